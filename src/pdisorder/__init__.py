@@ -1,0 +1,3 @@
+from ._model import Model
+from ._phase_type import PhaseType
+from ._rule import Rule

@@ -1,0 +1,75 @@
+# The odds that the change fell inside a bin, given only the bin's count.
+#
+# A change at s leaves the count Poisson with mean m(s) = λ0·width + d·(end - s), so the odds are
+# ∫ η(s) exp(g(s)) ds, where g(s) = H(end) - H(s) + count·log(m(s) / m(end)) - d·(end - s).
+# With counts in the thousands g has a sharp peak, which bisection finds.
+
+from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log, log1p
+
+from pdisorder._flow cimport Panel, hazard_between, scaled_hazard
+
+
+cdef extern from *:
+    """
+    static const double GAUSS_NODES[6] = {
+        0.1252334085114689, 0.3678314989981802, 0.5873179542866175,
+        0.7699026741943047, 0.9041172563704749, 0.9815606342467192};
+    static const double GAUSS_WEIGHTS[6] = {
+        0.2491470458134028, 0.2334925365383548, 0.2031674267230659,
+        0.1600783285433462, 0.1069393259953184, 0.0471753363865118};
+    """
+    const double GAUSS_NODES[6]
+    const double GAUSS_WEIGHTS[6]
+
+
+cdef struct Integral:
+    const Panel* panel
+    double panel_end
+    double later_hazard  # H(end) - H(panel_end)
+    double end
+    double count
+    double drift
+    double quiet_mean  # λ0·width
+    double log_total
+
+
+cdef inline double log_weight(const Integral* job, double s) noexcept nogil:
+    cdef double extra = job.drift * (job.end - s)
+    return (
+        job.later_hazard + hazard_between(job.panel, s, job.panel_end) - extra
+        + job.count * log1p(fmax(extra / job.quiet_mean, -1 + 1e-16))
+    )
+
+
+cdef inline void integrate(
+    Integral* job, double left, double right, double at_left, double at_right
+) noexcept nogil:
+    """Add the part from `left` to `right`, where g is `at_left` and `at_right`."""
+    cdef double half = (right - left) / 2, middle = left + half
+    cdef double at_middle = log_weight(job, middle)
+    cdef double top = fmax(at_middle, fmax(at_left, at_right))
+    cdef double bottom = fmin(at_middle, fmin(at_left, at_right))
+    cdef double log_scale = log(half) + job.panel.exponent * 0.6931471805599453
+    cdef double total = 0, s, part
+    cdef int k, side
+    # g is concave but for the slowly varying hazard, so a chord bounds it.
+    part = fmax(top, 2 * at_middle - bottom) + log(scaled_hazard(job.panel, middle)) + log_scale
+    if not part > job.log_total - 36:
+        return
+    if top - bottom > 2.5 + 1e-13 * fabs(top) and half > 4e-16 * right:
+        if at_left > at_right:
+            integrate(job, left, middle, at_left, at_middle)
+        integrate(job, middle, right, at_middle, at_right)
+        if not at_left > at_right:
+            integrate(job, left, middle, at_left, at_middle)
+        return
+    for k in range(6):
+        for side in range(-1, 2, 2):
+            s = middle + side * half * GAUSS_NODES[k]
+            total += (
+                GAUSS_WEIGHTS[k] * scaled_hazard(job.panel, s)
+                * exp(fmin(log_weight(job, s) - top, 50))
+            )
+    part = log(total) + top + log_scale
+    if part > -INFINITY:
+        job.log_total = fmax(part, job.log_total) + log1p(exp(-fabs(part - job.log_total)))
