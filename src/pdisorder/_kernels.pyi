@@ -1,0 +1,20 @@
+from ._grid import Grid
+from ._model import Model
+from ._quadrature import Quadrature
+from ._types import Array
+
+INSTRUCTION_SETS: tuple[str, ...]
+
+class Kernel:
+    def __init__(
+        self,
+        model: Model,
+        delay_cost: float,
+        grid: Grid,
+        quadrature: Quadrature,
+        instruction_set: str,
+    ) -> None: ...
+    def at_nodes(self, table: Array, directions: Array, odds: Array, out: Array) -> None: ...
+    def at_points(self, table: Array, directions: Array, odds: Array, out: Array) -> None: ...
+    def sweep(self, old: Array, new: Array, done: int, first: int, last: int) -> None: ...
+    def extend(self, table: Array) -> None: ...
