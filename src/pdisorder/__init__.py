@@ -1,3 +1,5 @@
 from ._model import Model
 from ._phase_type import PhaseType
 from ._rule import Rule
+from ._value_iteration import value_iteration
+from ._solve import solve

@@ -1,0 +1,107 @@
+# Functions on [0, 1] that are cubic on each cell, held as Legendre coefficients.
+# They come in pairs: the chance of a false alarm, and the delay.
+
+cdef enum:
+    ORDER = 4  # coefficients a cell
+
+
+cdef struct Cells:
+    const double* edges
+    Py_ssize_t count
+
+
+cdef inline Py_ssize_t cell_of(Cells cells, double y) noexcept nogil:
+    cdef Py_ssize_t low = 0, size = cells.count, half
+    while size > 1:
+        half = size // 2
+        low += half if cells.edges[low + half] <= y else 0
+        size -= half
+    return low
+
+
+cdef inline void legendre(Cells cells, Py_ssize_t cell, double y, double* p) noexcept nogil:
+    cdef double x = 2 * (y - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]) - 1
+    p[0], p[1], p[2], p[3] = 1, x, 1.5 * x * x - 0.5, (2.5 * x * x - 1.5) * x
+
+
+cdef inline void add_value(
+    Cells cells, const double* pair, double y, double weight, double* total
+) noexcept nogil:
+    """Add weight times the pair at y. Past 1 the alarm has rung: it is false, with no delay."""
+    cdef Py_ssize_t a, cell = cell_of(cells, y)
+    cdef double p[ORDER]
+    if not y <= 1:
+        total[0] += weight
+        return
+    legendre(cells, cell, y, p)
+    for a in range(ORDER):
+        total[0] += weight * p[a] * pair[2 * (ORDER * cell + a)]
+        total[1] += weight * p[a] * pair[2 * (ORDER * cell + a) + 1]
+
+
+cdef inline void add_jump(
+    Cells cells, double scale, double shift, double weight, double* matrix, double* rung
+) noexcept nogil:
+    """Add weight times the projection of f(scale * y + shift): to `rung` where that passes 1."""
+    cdef double[4] nodes = [0.0694318442029737, 0.3300094782075719,
+                            0.6699905217924281, 0.9305681557970263]
+    cdef double[4] weights = [0.17392742256872692, 0.32607257743127308,
+                              0.32607257743127308, 0.17392742256872692]
+    cdef Py_ssize_t a, b, k, cell = 0, size = ORDER * cells.count
+    cdef Py_ssize_t target = cell_of(cells, shift) if shift < 1 else cells.count
+    cdef double left = 0, right, leaves, y, share
+    cdef double p[ORDER]
+    cdef double[ORDER] q = [0, 0, 0, 0]
+    cdef double* row
+    while cell < cells.count:
+        leaves = (cells.edges[target + 1] - shift) / scale if target < cells.count else 2
+        right = min(cells.edges[cell + 1], leaves)
+        for k in range(4 if right - left > 1e-14 * right else 0):
+            y = left + (right - left) * nodes[k]
+            legendre(cells, cell, y, p)
+            if target < cells.count:
+                legendre(cells, target, scale * y + shift, q)
+            for a in range(ORDER):
+                share = weight * weights[k] * (2 * a + 1) * p[a] * (
+                    (right - left) / (cells.edges[cell + 1] - cells.edges[cell])
+                )
+                if target == cells.count:
+                    rung[ORDER * cell + a] += share
+                    continue
+                row = matrix + (ORDER * cell + a) * size + ORDER * target
+                for b in range(ORDER):
+                    row[b] += share * q[b]
+        if leaves < cells.edges[cell + 1]:
+            target += 1
+        else:
+            cell += 1
+        left = max(left, right)
+
+
+cdef inline void solve_banded(
+    double* matrix, Py_ssize_t size, Py_ssize_t lower, Py_ssize_t upper, double* pair
+) noexcept nogil:
+    """Gaussian elimination in place. Upwinding keeps the pivots sound, so rows stay put."""
+    cdef Py_ssize_t i, j, k, end
+    cdef double factor, first, second
+    cdef double* pivot
+    cdef double* row
+    for k in range(size):
+        pivot, end = matrix + k * size, min(k + upper + 1, size)
+        while pivot[end - 1] == 0 and end > k + 1:
+            end -= 1
+        pivot[k] = 1 / pivot[k]
+        for i in range(k + 1, min(k + lower + 1, size)):
+            row = matrix + i * size
+            if row[k] != 0:
+                factor = row[k] * pivot[k]
+                for j in range(k + 1, end):
+                    row[j] -= factor * pivot[j]
+                pair[2 * i] -= factor * pair[2 * k]
+                pair[2 * i + 1] -= factor * pair[2 * k + 1]
+    for k in range(size - 1, -1, -1):
+        pivot, first, second = matrix + k * size, pair[2 * k], pair[2 * k + 1]
+        for j in range(min(k + upper, size - 1), k, -1):
+            first -= pivot[j] * pair[2 * j]
+            second -= pivot[j] * pair[2 * j + 1]
+        pair[2 * k], pair[2 * k + 1] = first * pivot[k], second * pivot[k]
