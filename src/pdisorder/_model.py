@@ -117,7 +117,8 @@ class Model:
             raise ValueError(f"end is too far: the sample would pass {MAX_SAMPLE:,} values")
         if self.bin_width is not None:
             starts = self.bin_width * np.arange(self._whole_bins(np.asarray(length)))
-            return Sample(clock.time(change), random.poisson(self._bin_means(starts, change)))
+            counts = random.poisson(self._bin_means(starts, self.bin_width, change))
+            return Sample(clock.time(change), counts)
         parts = [random.uniform(*cuts[i : i + 2], random.poisson(means[i])) for i in (0, 1)]
         times = np.sort(np.concatenate(parts))
         events = np.array([clock.time(t) for t in times]) if clock.dated else clock.start + times
@@ -190,10 +191,9 @@ class Model:
         assert self.bin_width is not None
         return np.floor(np.minimum(elapsed / self.bin_width, 1e18) + 1e-6).astype(np.int64)
 
-    def _bin_means(self, starts: Array, change: Array | float) -> Array:
-        assert self.bin_width is not None
-        before = np.clip(change - starts, 0, self.bin_width)
-        return np.asarray(self.rate_before * before + self.rate_after * (self.bin_width - before))
+    def _bin_means(self, starts: Array | float, width: float, change: Array | float) -> Array:
+        before = np.clip(change - starts, 0, width)
+        return np.asarray(self.rate_before * before + self.rate_after * (width - before))
 
     def _check_first_event(self, elapsed: float) -> None:
         expected = elapsed * min(self.rate_before, self.rate_after)
