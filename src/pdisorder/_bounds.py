@@ -7,13 +7,17 @@ from ._model import Model
 from ._phase_type import PhaseType
 
 
-def problem(model: Model, delay_cost: float, user: str) -> tuple[PhaseType, float]:
-    """The prior and the cost, after checking that they pose the paper's problem."""
+def phase_type_prior(model: Model, user: str) -> PhaseType:
+    """The prior, after checking that the model is of the paper's kind."""
     _checks.instance("model", model, Model)
     prior = model._phase_type(user, "use solve, which takes any prior")
     if model.bin_width is not None:
         raise ValueError(f"{user} needs event times, but the model has a bin_width; use solve")
-    return prior, _checks.positive("delay_cost", delay_cost)
+    return prior
+
+
+def problem(model: Model, delay_cost: float, user: str) -> tuple[PhaseType, float]:
+    return phase_type_prior(model, user), _checks.positive("delay_cost", delay_cost)
 
 
 def stopping_odds(model: Model, delay_cost: float) -> float:

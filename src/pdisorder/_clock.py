@@ -88,6 +88,15 @@ class Clock:
             )
         return times
 
+    def window(self, events: Times, end: Time | None) -> tuple[Array, float]:
+        """`events`, and the time up to `end`, which is the last event unless given."""
+        times = self.events(events)
+        last = float(times[-1]) if len(times) else 0.0
+        until = last if end is None else self.moment("end", end)
+        if until < last:
+            raise ValueError(f"end ({end}) is before the last event; cut the events first")
+        return times, until
+
     def time(self, elapsed: float) -> Any:
         """The first time that can be written down which is `elapsed` or more after the start."""
         if not self.dated:

@@ -80,6 +80,11 @@ class Operator:
         self._kernel.extend(table)
         return table
 
+    def distance(self, first: Array, second: Array) -> float:
+        """The largest difference in V between two tables."""
+        gaps = abs(np.minimum(first, 0) - np.minimum(second, 0)).max(axis=0)
+        return float((gaps / (1 + self.grid.odds)).max())
+
     def sweep(self, table: Array, spread: Spread = in_turn) -> Array:
         """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀."""
         new, kernel = np.empty_like(table), self._kernel

@@ -278,6 +278,11 @@ class PhaseType:
     def _log_mass(self) -> float:
         return math.log1p(-self._atom) if self._atom < 0.5 else float(log(self._initial.sum()))
 
+    @property
+    def _belief(self) -> Array:
+        """The paper's π at the start."""
+        return np.append(self._initial, self._atom)
+
     @cached_property
     def _direction(self) -> Array:
         """The law of the first phase, given that the change has not yet come."""

@@ -27,7 +27,7 @@ class Quadrature:
         """
         from scipy.linalg import expm
 
-        flow = silent_generator(self.model)
+        flow = self.model.prior._full_generator - np.diag(event_rates(self.model))
         size, widths = len(flow), np.diff(self.edges)[:, None, None]
         # Van Loan's block gives the exponential and its integral at once.
         block = np.zeros((len(widths), 2 * size, 2 * size))
@@ -47,10 +47,9 @@ class Quadrature:
         return Quadrature(self.model, np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2])))
 
 
-def silent_generator(model: Model) -> Array:
-    """A - Λ: the generator of the unnormalised belief while no event comes."""
-    rates = np.append(np.full(model.prior.order, model.rate_before), model.rate_after)
-    return np.asarray(model.prior._full_generator - np.diag(rates))
+def event_rates(model: Model) -> Array:
+    """The diagonal of Λ."""
+    return np.append(np.full(model.prior.order, model.rate_before), model.rate_after)
 
 
 def horizon(model: Model, delay_cost: float, delta: float) -> tuple[float, float]:

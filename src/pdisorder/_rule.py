@@ -83,12 +83,7 @@ class Rule:
         """
         self._require(binned=False, instead="run_counts")
         clock = Clock(start, self.model.time_unit)
-        times = clock.events(events)
-        until = last = float(times[-1]) if len(times) else 0.0
-        if end is not None:
-            until = clock.moment("end", end)
-            if until < last:
-                raise ValueError(f"end ({end}) is before the last event; cut the events first")
+        times, until = clock.window(events, end)
         if len(times):
             self.model._check_first_event(times[0])
         check_events(times)

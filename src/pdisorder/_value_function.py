@@ -60,7 +60,7 @@ class ValueFunction:
     @cached_property
     def risk(self) -> float:
         """V at the prior."""
-        return float(self(np.append(self.model.prior.initial, self.model.prior._atom)))
+        return float(self(self.model.prior._belief))
 
     def __call__(self, points: ArrayLike) -> Any:
         """V at each point, by one more application of J₀, which keeps its kinks sharp."""

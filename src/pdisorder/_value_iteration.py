@@ -237,11 +237,10 @@ class _Search:
             rough = self._solve(coarser, found, expected / 10)
             if self._monitor.stopped:
                 return found, math.inf
-            if coarser.grid == grid:
-                other = np.minimum(rough.table, 0)
-            else:
-                other = coarser.at_nodes(rough.table, grid, self._spread)
-            gap = (abs(other - values).max(axis=0) / (1 + grid.odds)).max() + 1e-300
+            other = rough.table
+            if coarser.grid != grid:
+                other = coarser.at_nodes(other, grid, self._spread)
+            gap = operator.distance(other, values) + 1e-300
             if sizes[axis] > 1.3 * self._sizes[axis]:
                 order = math.log(self._gaps[axis] / gap, sizes[axis] / self._sizes[axis])
                 self._orders[axis] = min(max(order, 1), 2)

@@ -1,0 +1,107 @@
+"""Open whatever a `save` wrote. No file can make this run code."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ._detector import Detector
+from ._files import FORMAT, VERSION
+from ._law import prior_from_record
+from ._model import Model
+from ._rule import Rule
+from ._types import Array, FilePath, Record
+from ._value_function import ValueFunction
+
+MAX_JSON = 64 * 2**20  # bytes
+MAX_ARCHIVE = 512 * 2**20  # bytes, unpacked
+
+_DAMAGE = (
+    *(ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, RuntimeError),
+    *(TypeError, ValueError, zipfile.BadZipFile, zlib.error),
+)
+
+
+class _Refused(ValueError):
+    """The file may be sound, but is not for this version to open."""
+
+
+def load(path: FilePath) -> Any:
+    """The `PhaseType`, `Model`, `Rule`, `Detector` or `ValueFunction` that was saved at `path`.
+
+    Raises
+    ------
+    ValueError
+        If the file is cut off, damaged, not ours, or from a newer version.
+    """
+    with opened(path) as (record, table):
+        return restore(record, table)
+
+
+@contextlib.contextmanager
+def opened(path: FilePath) -> Iterator[tuple[Record, Array]]:
+    """A file's record and table. What goes wrong in using them is reported as damage."""
+    name = os.fspath(path)
+    with open(name, "rb") as file:
+        try:
+            yield _read(file)
+        except _Refused as error:
+            raise ValueError(f"{name} {error}") from None
+        except (*_DAMAGE, OSError) as error:
+            cause = f"{error} is missing" if type(error) is KeyError else error
+            raise ValueError(f"{name} is cut off or damaged: {cause}") from None
+
+
+def restore(record: Record, table: Array) -> Any:
+    match record["kind"]:
+        case "prior":
+            return prior_from_record(record)
+        case "model":
+            return Model._from_record(record)
+        case "rule":
+            return Rule._from_record(record)
+        case "detector":
+            return Detector._from_record(Rule._from_record(record["rule"]), record)
+        case "value function":
+            return ValueFunction._from_record(record, table)
+    raise _Refused(f"holds a {record['kind']!r}, which this version of pdisorder does not know")
+
+
+def _read(file: BinaryIO) -> tuple[Record, Array]:
+    opening = file.read(2)
+    if opening != b"PK":
+        return _record(opening + file.read(MAX_JSON)), np.empty(0)
+    with zipfile.ZipFile(file) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_ARCHIVE:
+            raise _Refused(f"unpacks to more than the limit of {MAX_ARCHIVE >> 20} MiB")
+        if "header.npy" not in archive.namelist():
+            raise _Refused("was not saved by pdisorder")
+
+        def array(name: str) -> Any:
+            with archive.open(f"{name}.npy") as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+
+        return _record(array("header").tobytes()), array("table").astype(float, casting="safe")
+
+
+def _record(text: bytes) -> Record:
+    if len(text) > MAX_JSON:
+        raise _Refused(f"is larger than the limit of {MAX_JSON >> 20} MiB")
+    if text and b"{" not in text[:64]:
+        raise _Refused("was not saved by pdisorder")
+    record = json.loads(text)
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise _Refused("was not saved by pdisorder")
+    if type(record["version"]) is not int or record["version"] < 1:
+        raise ValueError(f"its format version is {record['version']!r}")
+    if record["version"] > VERSION:
+        raise _Refused(
+            f"has format version {record['version']}, from a newer pdisorder; this one reads "
+            f"up to version {VERSION}, so upgrade it"
+        )
+    return record
