@@ -1,7 +1,50 @@
-from ._model import Model
+"""Ring as soon as the rate of a stream of events changes.
+
+State what you know in a `Model`, `solve` it for a `Rule`, and run the rule on recorded events or
+through a live `Detector`.
+"""
+
+from . import datasets, paper, plot
+from ._compare import Comparison, compare
+from ._detector import Detector
+from ._fixed_point import Sweep
+from ._load import load
+from ._model import Model, Sample
 from ._phase_type import PhaseType
-from ._rule import Rule
-from ._value_iteration import value_iteration
+from ._rate import RateEstimate, estimate_rate
+from ._reading import read_counts, read_events
+from ._rule import Rule, Run
+from ._simulate import Simulation, simulate
 from ._solve import solve
-from ._simulate import simulate
-from ._compare import compare
+from ._value_function import ValueFunction
+from ._value_iteration import value_iteration
+from ._version import __version__
+from ._warnings import AccuracyWarning, DataWarning
+
+__all__ = [
+    "AccuracyWarning",
+    "Comparison",
+    "DataWarning",
+    "Detector",
+    "Model",
+    "PhaseType",
+    "RateEstimate",
+    "Rule",
+    "Run",
+    "Sample",
+    "Simulation",
+    "Sweep",
+    "ValueFunction",
+    "__version__",
+    "compare",
+    "datasets",
+    "estimate_rate",
+    "load",
+    "paper",
+    "plot",
+    "read_counts",
+    "read_events",
+    "simulate",
+    "solve",
+    "value_iteration",
+]
