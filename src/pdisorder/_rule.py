@@ -16,7 +16,7 @@ from ._filter import Filter, Tracker
 from ._model import Model
 from ._types import Array, FilePath, Record, Time, Times
 
-_FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
+FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Rule:
         return hash((self.model, self.delay_cost, self.risk))
 
     def __repr__(self) -> str:
-        figures = (f"{name}={getattr(self, name):.{2 if name == 'error' else 6}g}" for name in _FIGURES)
+        figures = (f"{name}={getattr(self, name):.{2 if name == 'error' else 6}g}" for name in FIGURES)
         return f"Rule({', '.join(figures)})"
 
     def __getstate__(self) -> Record:
@@ -132,7 +132,7 @@ class Rule:
     def _record(self) -> Record:
         return {
             "model": self.model._record(),
-            **{name: getattr(self, name) for name in _FIGURES},
+            **{name: getattr(self, name) for name in FIGURES},
             "times": self._times.tolist(),
             "odds": self._odds.tolist(),
         }
@@ -143,7 +143,7 @@ class Rule:
         if not len(times) == len(odds) > 0 or times[0] != 0 or (np.diff(times) <= 0).any():
             raise ValueError("times must rise from 0, with one entry of odds for each")
         _checks.refuse("odds", odds, (odds < 0) | (odds > 1e150), "it is out of range")
-        figures = {name: _checks.nonnegative(name, record[name]) for name in _FIGURES}
+        figures = {name: _checks.nonnegative(name, record[name]) for name in FIGURES}
         return cls(Model._from_record(record["model"]), **figures, _times=times, _odds=odds)
 
     def _require(self, *, binned: bool, instead: str) -> float:

@@ -95,6 +95,8 @@ def _spaced_counts(line: str) -> bool:
 def _decimal_commas(body: list[str], source: Source, counts: bool) -> bool:
     """Whether lines such as 1851,25 hold one number each, and not two."""
     tails = [match[1] for match in map(_DECIMAL_COMMA.fullmatch, body) if match]
+    if source.several_columns or str(source.column) == "2":
+        return False
     if source.decimal or not all(tails):
         return source.decimal != "." or not any(tails)
     if counts:

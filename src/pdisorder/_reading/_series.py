@@ -66,6 +66,7 @@ def lifetimes(
     raw: bytes, source: Source, option: str, flags: str | None
 ) -> tuple[str, Array, NDArray[np.bool_] | None]:
     """The name of the column, the lifetimes, and the yes-or-no column `flags`."""
+    source.several_columns = flags is not None
     table = table_of(raw, source)
     flagged = None if flags is None else _columns.named(table, source, option, flags)
     column = _columns.of_durations(table, source, flagged)

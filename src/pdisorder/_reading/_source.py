@@ -21,6 +21,7 @@ class Source:
     encoding: str | None = None
     time_zone: str | None = None
     shell: bool = False
+    several_columns: bool = False  # are known to be there
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -48,7 +49,7 @@ class Source:
         return "--" + name.replace("_", "-") if self.shell else name + "="
 
     def error(self, cause: str, line: int | None = None) -> ValueError:
-        return ValueError(f"{self.name}{'' if line is None else f', line {line}'}: {cause}")
+        return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
 
     def warn(self, cause: str) -> None:
         warn(f"{self.name}: {cause}", DataWarning)

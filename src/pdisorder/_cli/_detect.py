@@ -1,0 +1,196 @@
+"""`pdisorder detect`."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import plot
+from .._clock import SECONDS, Clock
+from .._reading import _series
+from .._reading._source import Source
+from .._rule import Rule
+from . import _inputs, _picture
+from ._report import Report, unit_of
+from ._timeline import Timeline
+
+SUMMARY = "run a rule on recorded events or counts"
+EXAMPLES = """A rule with a bin width reads counts, and --start is then when the first bin begins.
+
+examples:
+  pdisorder detect rule.json coal.csv --start 1851
+  pdisorder detect rule.json quakes.csv --start 1990-01-01 --trim --plot run.png"""
+
+
+@dataclass
+class _Stream:
+    column: str
+    data: Any
+    timeline: Timeline
+    start: Any
+    end: Any
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _inputs.add_rule(parser)
+    _inputs.add_file(parser, "a CSV file or a log")
+    add = parser.add_argument
+    add("--start", metavar="TIME", help="when the prior's clock began (default: the first event)")
+    add("--end", metavar="TIME", help="when observation ended (default: the last event)")
+    add("--trim", action="store_true", help="leave out what comes before --start")
+    add("--gaps", action="store_true", help="the column holds the times between events")
+    _inputs.add_dates(parser)
+    add("--plot", metavar="FILE", help="draw the run")
+
+
+def run(options: argparse.Namespace) -> Report:
+    _inputs.protect(options.plot, options.file, options.rule)
+    rule = _inputs.rule_in(options.rule)
+    source = _inputs.source_of(options, options.file)
+    binned = rule.model.bin_width is not None
+    stream = (_counts if binned else _events)(rule, options, source)
+    line, start, end = stream.timeline, stream.start, stream.end
+    if binned:
+        result = rule.run_counts(stream.data, start=start)
+    else:
+        result = rule.run(stream.data, start=start, end=end)
+    if options.plot:
+        with _picture.drawn(options.plot) as ax:
+            plot.run(rule, stream.data, start=start, end=None if binned else end, ax=ax)
+
+    what = "bins" if binned else "events"
+    lines = [
+        f"Read {len(stream.data):,} {what} from column {stream.column!r}, "
+        f"watched from {line.text(start)} to {line.text(end)}."
+    ]
+    if result.alarm is None:
+        lines.append(f"No alarm. The chance that the rate has changed is {result.probability:.4g}.")
+    else:
+        lines.append(
+            f"ALARM at {line.text(result.alarm)}. "
+            f"The chance that the rate had changed by then is {result.probability:.4g}."
+        )
+    fields = {
+        "alarm": line.show(result.alarm),
+        "probability": result.probability,
+        "start": line.show(start),
+        "end": line.show(end),
+        what: len(stream.data),
+        "column": stream.column,
+    }
+    return Report(fields, lines, source.notes)
+
+
+def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
+    raw = _inputs.bytes_of(options.file)
+    found = (_series.gaps if options.gaps else _series.events)(raw, source)
+    own_times = len(found.times) and not options.gaps
+    if own_times:
+        line, times = Timeline.of(found, source, rule.model.time_unit)
+    else:
+        line, times = Timeline.typed("--start", options.start or "0", source), found.times
+    _require_unit(rule, line)
+    if options.start is not None:
+        start = line.parse("--start", options.start)
+    elif own_times:
+        start = times[0]
+        source.notes.append(f"no --start was given, so it is the first event, {line.text(start)}")
+    elif options.gaps:
+        start = 0.0
+    else:
+        raise source.error("it holds no events; give --start and --end to judge the silence")
+    if not own_times:
+        clock = Clock(start, rule.model.time_unit)
+        times = np.array([clock.time(time) for time in times], np.asarray(start).dtype)
+
+    if early := int(np.searchsorted(times, start)):
+        if not options.trim:
+            raise source.error(
+                f"{line.text(times[0])} is before --start ({line.text(start)}); move the start, "
+                f"or leave out the {early} earlier event(s) with --trim",
+                int(found.lines[0]),
+            )
+        source.notes.append(f"left out {early} event(s) before --start")
+    times = times[early:]
+    end = _end(options, line, start, times[-1] if len(times) else start)
+    if late := int((times > end).sum()):
+        source.notes.append(f"left out {late} event(s) after --end")
+    return _Stream(found.column, times[: len(times) - late], line, start, end)
+
+
+def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
+    if options.gaps:
+        raise ValueError("--gaps is for event times, but the rule has a bin width and reads counts")
+    found = _series.counts(_inputs.bytes_of(options.file), source)
+    width, unit = rule.model.bin_width or 0.0, rule.model.time_unit
+    values, (line, first) = found.values, _first_label(rule, found, source)
+    if options.start is not None and (first is None or not line.dated):
+        line = Timeline.typed("--start", options.start, source)
+        first = None if line.dated else first
+    _require_unit(rule, line)
+    if options.start is None:
+        start = 0.0 if first is None else first
+        source.notes.append(f"no --start was given, so the first bin begins at {line.text(start)}")
+    else:
+        start = line.parse("--start", options.start)
+        if first is not None:
+            bins = Clock(min(start, first), unit).moment("start", max(start, first)) / width
+            if options.trim and start > first:
+                values = values[round(bins) :]
+                source.notes.append(f"left out {len(found.values) - len(values)} bin(s) before --start")
+            elif bins > 1.1:
+                source.warn(
+                    f"the first bin is labelled {line.text(first)}, but is taken to begin at "
+                    f"--start ({line.text(start)}); --trim leaves out earlier bins"
+                )
+    if options.trim and first is None:
+        raise ValueError("--trim needs a column that gives each bin's time")
+    clock = Clock(start, unit)
+    if options.end is not None:
+        until = clock.moment("--end", _end(options, line, start, None))
+        # A month may be a tenth shorter than the mean month.
+        whole = int(until / width + (0.11 if line.dated else 1e-6))
+        if whole < len(values):
+            source.notes.append(f"left out {len(values) - whole} bin(s) after --end")
+        values = values[:whole]
+    return _Stream(found.column, values, line, start, clock.time(len(values) * width))
+
+
+def _first_label(rule: Rule, found: _series.Counts, source: Source) -> tuple[Timeline, Any]:
+    """When the first bin begins, if the file's labels are times that suit the rule."""
+    width, unit = rule.model.bin_width or 0.0, rule.model.time_unit
+    if found.labels is None or found.step is None:
+        return Timeline(source), None
+    line, labels = Timeline.of(found.labels, source, unit)
+    if line.dated and unit is None:
+        source.notes.append("solve the rule with --time-unit to get the alarm as a date")
+        return Timeline(source), None
+    step = found.step / (SECONDS[unit] * (line.epoch or 1) if line.dated and unit else 1)
+    if abs(step / width - 1) < 0.11:
+        return line, labels[0]
+    if line.dated:
+        raise source.error(
+            f"its rows are {step:.4g} {unit_of(rule.model)} apart, but the rule's bins are "
+            f"{width:.4g} wide; solve it again with --bin-width {step:.4g}"
+        )
+    source.notes.append(
+        f"column {found.labels.column!r} steps by {step:.4g}, not by the bin width, "
+        "so it gives only the order"
+    )
+    return Timeline(source), None
+
+
+def _end(options: argparse.Namespace, line: Timeline, start: Any, default: Any) -> Any:
+    end = default if options.end is None else line.parse("--end", options.end)
+    if end < start:
+        raise ValueError(f"--end ({line.text(end)}) is before the start ({line.text(start)})")
+    return end
+
+
+def _require_unit(rule: Rule, line: Timeline) -> None:
+    if line.dated and rule.model.time_unit is None:
+        raise ValueError(
+            "the times are dates, but the rule does not say what its rates are per; "
+            "solve it again with --time-unit"
+        )

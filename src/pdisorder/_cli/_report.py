@@ -1,0 +1,26 @@
+"""What a subcommand has to say."""
+
+import sys
+from dataclasses import dataclass, field
+
+from .._model import Model
+from .._types import Record
+
+
+@dataclass
+class Report:
+    """The result as `fields` for programs and as `lines` for people, and the choices made."""
+
+    fields: Record
+    lines: list[str]
+    notes: list[str] = field(default_factory=list)
+
+
+def say(message: str) -> None:
+    print(f"pdisorder: {message}", file=sys.stderr, flush=True)
+
+
+def unit_of(model: Model) -> str:
+    """The unit to write after a length of time."""
+    unit = model.time_unit or "time unit"
+    return unit if unit in ("s", "min") else unit + "s"

@@ -1,0 +1,57 @@
+"""`pdisorder solve`."""
+
+import argparse
+
+from .._clock import SECONDS
+from .._model import Model
+from .._rule import FIGURES
+from .._solve import solve
+from . import _inputs, _priors
+from ._report import Report, unit_of
+
+SUMMARY = "find the best rule for a model"
+EXAMPLES = f"""{_priors.HELP}
+
+example:
+  pdisorder solve --prior erlang:order=2,mean=50 --rate-before 3 --rate-after 1 \\
+      --false-alarm 0.05 --time-unit year -o rule.json"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--prior", required=True, help="when the change may come; see below")
+    for when in ("before", "after"):
+        meaning = f"events per unit of time {when} the change"
+        add(f"--rate-{when}", type=float, required=True, metavar="RATE", help=meaning)
+    aim = parser.add_mutually_exclusive_group(required=True).add_argument
+    aim("--false-alarm", type=float, metavar="P", help="the chance allowed of ringing too early")
+    aim("--delay-cost", type=float, metavar="C", help="per unit of time; a false alarm costs 1")
+    add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
+    add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
+    add("--rtol", type=float, default=1e-4, help="relative error in the risk (default: 1e-4)")
+    add("-o", "--output", metavar="FILE", help="save the rule here")
+
+
+def run(options: argparse.Namespace) -> Report:
+    _inputs.protect(options.output, options.prior)
+    model = Model(
+        _priors.prior_of(options.prior),
+        options.rate_before,
+        options.rate_after,
+        time_unit=options.time_unit,
+        bin_width=options.bin_width,
+    )
+    rule = solve(
+        model, delay_cost=options.delay_cost, false_alarm=options.false_alarm, rtol=options.rtol
+    )
+    if options.output:
+        rule.save(options.output)
+    lines = [
+        f"Chance of a false alarm  {rule.false_alarm:.4g}",
+        f"Mean delay               {rule.mean_delay:.4g} {unit_of(model)}",
+        f"Delay cost               {rule.delay_cost:.4g}",
+        f"Risk                     {rule.risk:.6g} ± {rule.error:.1g}",
+        f"Saved the rule to {options.output}." if options.output else "Save the rule with -o FILE.",
+    ]
+    figures = {name: getattr(rule, name) for name in FIGURES}
+    return Report({**figures, "output": options.output}, lines)

@@ -1,0 +1,9 @@
+"""Pictures. They need matplotlib, which the `plot` extra installs.
+
+Each function draws on `ax`, or on new axes, and returns them.
+"""
+
+from ._curves import prior, run, threshold, tradeoff
+from ._simplex import flow, value_function
+
+__all__ = ["flow", "prior", "run", "threshold", "tradeoff", "value_function"]

@@ -1,0 +1,130 @@
+"""Pictures of rules, runs and priors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._clock import Clock
+from .._law import law_of
+from .._model import Model
+from .._rule import Rule
+from .._solve import solve
+from .._types import Array, Time, Times
+from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MARKS = 2000
+
+
+def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None) -> Axes:
+    """The threshold against the time since the start, by default over 99% of the prior."""
+    model = _checks.instance("rule", rule, Rule).model
+    usual = float(model.prior.ppf(0.99)) or model._law.scale
+    times = np.linspace(0, usual if until is None else _checks.positive("until", until), 500)
+    ax = axes(ax)
+    ax.plot(times, rule.threshold(times), color=LIMIT, label="threshold")
+    ax.fill_between(times, rule.threshold(times), 1, color=LIMIT, alpha=0.15, lw=0, label="ring")
+    ax.set(xlabel=_in_unit("time since the start", model), ylabel="chance of a change")
+    ax.set(xlim=(0, times[-1]), ylim=(0, 1))
+    ax.legend(loc="best")
+    return ax
+
+
+def run(
+    rule: Rule, events: Times, *, start: Time = 0, end: Time | None = None, ax: Axes | None = None
+) -> Axes:
+    """The events (or counts, for a model with bins), the posterior, the threshold and the alarm."""
+    model = _checks.instance("rule", rule, Rule).model
+    clock = Clock(start, model.time_unit)
+    # Times since the start keep the work in numbers; only what is drawn becomes dates.
+    if model.bin_width is None:
+        data, until = clock.window(events, end)
+        alarm = rule.run(data, end=until).alarm
+        marks = data[:: len(data) // _MOST_MARKS + 1]
+        at = np.concatenate([np.linspace(0, until, 1500), marks, marks * (1 - 1e-12)])
+    else:
+        data = _checks.counts("counts", events)
+        if end is not None:
+            data = data[: model._whole_bins(np.asarray(clock.moment("end", end)))]
+        alarm = rule.run_counts(data).alarm
+        at = model.bin_width * np.arange(0, len(data) + 1, len(data) // (10 * _MOST_MARKS) + 1)
+    at = np.unique(np.append(at, [] if alarm is None else [alarm]))
+    chances = model.posterior(data, at)
+
+    def shown(times: Array) -> Any:
+        return [clock.time(time) for time in times] if clock.dated else clock.start + times
+
+    ax, x = axes(ax), shown(at)
+    ax.plot(x, chances, color=BELIEF, lw=1.2, label="chance of a change")
+    ax.plot(x, rule.threshold(at), color=LIMIT, ls="--", label="threshold")
+    if model.bin_width is None:
+        label = "events" if len(marks) == len(data) else "events (a sample)"
+        ax.plot(shown(marks), np.full(len(marks), -0.06), "|", color=DATA, mew=0.6, label=label)
+    elif len(data):
+        most = np.nanmax(data, initial=1)
+        edges = shown(model.bin_width * np.arange(len(data) + 1))
+        heights = np.append(data, data[-1]) / most * 0.2 - 0.25
+        label = f"counts (0 to {most:g})"
+        ax.fill_between(edges, -0.25, heights, step="post", color=DATA, alpha=0.6, lw=0, label=label)
+    if alarm is not None:
+        when = clock.time(alarm)
+        label = f"alarm, {str(when)[:19].replace('T', ' ') if clock.dated else f'{when:.6g}'}"
+        ax.axvline(when, color=ALARM, label=label)
+    ax.set(xlabel="time", ylabel="probability", yticks=np.linspace(0, 1, 6))
+    ax.margins(x=0.01)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    return ax
+
+
+def tradeoff(
+    model: Model, false_alarms: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The least mean delay against the false-alarm budget, by default from 0.001 to 0.3."""
+    budgets = np.geomspace(1e-3, 0.3, 10) if false_alarms is None else false_alarms
+    budgets = np.sort(_checks.vector("false_alarms", _checks.finite("false_alarms", budgets)))
+    rules = [solve(model, false_alarm=budget, rtol=1e-3) for budget in budgets]
+    ax = axes(ax)
+    ax.semilogx([r.false_alarm for r in rules], [r.mean_delay for r in rules], "o-")
+    ax.set(xlabel="chance of a false alarm", ylabel=_in_unit("mean delay", model))
+    ax.update_datalim([(0.1, 0)], updatex=False)
+    ax.autoscale_view()
+    return ax
+
+
+def prior(
+    prior: Any,
+    lifetimes: ArrayLike | None = None,
+    *,
+    censored: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A prior's survival curve, against the Kaplan-Meier curve of `lifetimes`."""
+    until = law_of(prior).scale
+    if lifetimes is None:
+        ax, until = axes(ax), float(prior.ppf(0.99)) or until
+    else:
+        from scipy import stats
+
+        times = _checks.vector("lifetimes", _checks.durations("lifetimes", lifetimes))
+        running = np.zeros(len(times), bool) if censored is None else np.asarray(censored, bool)
+        curve = stats.ecdf(stats.CensoredData.right_censored(times, running)).sf
+        ax, until = axes(ax), 1.05 * times.max(initial=0) or until
+        steps = np.append(0, curve.quantiles), np.append(1, curve.probabilities)
+        ax.step(*steps, where="post", color=DATA, lw=1, label="data")
+        if running.any():
+            ax.plot(times[running], curve.evaluate(times[running]), "+", c=DATA, label="censored")
+    grid = np.linspace(0, until, 400)
+    ax.plot(grid, prior.sf(grid), color=BELIEF, label="prior")
+    ax.set(xlabel="time", ylabel="chance of no change yet", xlim=(0, until), ylim=(0, 1.02))
+    ax.legend(loc="best")
+    return ax
+
+
+def _in_unit(label: str, model: Model) -> str:
+    return f"{label} ({model.time_unit})" if model.time_unit else label
