@@ -22,17 +22,23 @@ _RANDOM_STARTS = 6
 _SKETCH = 120  # groups that stand for the sample while starts are screened
 
 
-def valid_sample(lifetimes: ArrayLike, censored: ArrayLike | None) -> tuple[Array, NDArray[np.bool_]]:
+def valid_sample(
+    lifetimes: ArrayLike, censored: ArrayLike | None
+) -> tuple[Array, NDArray[np.bool_]]:
     times = _checks.vector("lifetimes", _checks.finite("lifetimes", lifetimes))
     _checks.refuse("lifetimes", times, times < 0, "a lifetime cannot be negative")
     extreme = (times > 1e80) | ((times > 0) & (times < 1e-80))
     _checks.refuse("lifetimes", times, extreme, "it must lie between 1e-80 and 1e80")
     flags = np.zeros(len(times)) if censored is None else _checks.floats("censored", censored)
     if flags.shape != times.shape:
-        raise ValueError(f"censored has shape {flags.shape}; give one flag for each of {len(times)} lifetimes")
+        raise ValueError(
+            f"censored has shape {flags.shape}; give one flag for each of {len(times)} lifetimes"
+        )
     _checks.refuse("censored", flags, (flags != 0) & (flags != 1), "it must be True or False")
     if not ((times > 0) & (flags == 0)).any():
-        raise ValueError("lifetimes holds no positive time that is not censored, so nothing can be fitted")
+        raise ValueError(
+            "lifetimes holds no positive time that is not censored, so nothing can be fitted"
+        )
     return times, flags == 1
 
 
@@ -44,7 +50,10 @@ def maximise_likelihood(
     random = _checks.generator(0 if rng is None else rng)
     at_start = int(np.sum((times == 0) & ~running))
     if at_start:
-        warn(f"{at_start} of the lifetimes are 0, and count as a change before the start", DataWarning)
+        warn(
+            f"{at_start} of the lifetimes are 0, and count as a change before the start",
+            DataWarning,
+        )
     mass = 1 - at_start / len(times)
     unit = times.sum() / np.sum((times > 0) & ~running)
     if order == 1:
@@ -53,15 +62,23 @@ def maximise_likelihood(
     times, running = times[times > 0] / unit, running[times > 0]
     sketch, whole = (_Search(_grouped(times, running, n), order) for n in (_SKETCH, len(times)))
     starts = _starts(times[~running], order, random)
-    screened = sorted((sketch.run(code, 12 * order) for code in starts), key=lambda found: found.fun)
+    screened = sorted(
+        (sketch.run(code, 12 * order) for code in starts), key=lambda found: found.fun
+    )
     finalists = [found.x for found in screened[:3]]
     # Cycles may help where the best start had none.
     finalists.append(finalists[0] + np.append(np.zeros(order), 0.15 * _allowed(order)))
     # A sketch rounds the times, which can favour the wrong one of two close optima.
     judge = whole if len(times) <= 5000 else _Search(_grouped(times, running, 3000), order)
-    best = min((judge.run(sketch.run(x, 30 * order).x, 10 * order) for x in finalists), key=lambda found: found.fun)
+    best = min(
+        (judge.run(sketch.run(x, 30 * order).x, 10 * order) for x in finalists),
+        key=lambda found: found.fun,
+    )
     best = whole.run(best.x, 40 * order)
-    if best.status == 1 and (best.fun - (best := whole.run(best.x, 20 * order)).fun) * len(times) > 0.05:
+    if (
+        best.status == 1
+        and (best.fun - (best := whole.run(best.x, 20 * order)).fun) * len(times) > 0.05
+    ):
         warn("the likelihood was still rising when the search stopped", AccuracyWarning)
     leaving, chances = _decode(best.x, order)
     if leaving.max() >= 0.99 * math.exp(whole.fastest):
@@ -91,7 +108,10 @@ def _grouped(times: Array, running: NDArray[np.bool_], most: int) -> Lifetimes:
             logs = np.log(values / values[0])
             place = weights.cumsum() / weights.sum() + logs / (logs[-1] + 1e-300)
             firsts = np.unique((place * most / 2).astype(int), return_index=True)[1]
-            sums, weights = np.add.reduceat(values * weights, firsts), np.add.reduceat(weights, firsts)
+            sums, weights = (
+                np.add.reduceat(values * weights, firsts),
+                np.add.reduceat(weights, firsts),
+            )
             values = sums / weights
         parts.append((values, np.full(len(values), flag), weights / len(times)))
     return Lifetimes(*(np.concatenate(part) for part in zip(*parts, strict=True)))

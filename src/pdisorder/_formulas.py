@@ -146,12 +146,19 @@ class _Waiting:
         whole = self._gauss(beliefs[owner // edges.shape[1]], left, right)
         while len(owner):
             middle = (left + right) / 2
-            owner, left, right = np.tile(owner, 2), np.append(left, middle), np.append(middle, right)
+            owner, left, right = (
+                np.tile(owner, 2),
+                np.append(left, middle),
+                np.append(middle, right),
+            )
             halves = self._gauss(beliefs[owner // edges.shape[1]], left, right)
             change = abs(halves.reshape(2, -1).sum(axis=0) - whole)
             rough = np.tile(change > _TOLERANCE * np.maximum(abs(whole), 1), 2)
             if rough.sum() > most:
-                warn(f"w is too rough to integrate; J may be off by {change.sum():.1g}", AccuracyWarning)
+                warn(
+                    f"w is too rough to integrate; J may be off by {change.sum():.1g}",
+                    AccuracyWarning,
+                )
                 rough[:] = False
             np.add.at(pieces, owner[~rough], halves[~rough])
             owner, left, right, whole = owner[rough], left[rough], right[rough], halves[rough]
@@ -164,7 +171,9 @@ class _Waiting:
         times = left[:, None] + half * (1 + _NODES)
         chance, moved = self._silence.after(times.ravel(), beliefs.repeat(len(_NODES), axis=0))
         intensity = moved @ self._silence.rates
-        values = _checks.finite("w(points)", self._w(moved * self._silence.rates / intensity[:, None]))
+        values = _checks.finite(
+            "w(points)", self._w(moved * self._silence.rates / intensity[:, None])
+        )
         if values.shape not in ((), chance.shape):
             raise ValueError(f"w must return one value for each point, not shape {values.shape}")
         integrand = chance * (self._cost * moved[:, -1] + intensity * values)

@@ -61,7 +61,9 @@ def log_likelihood(
     by_exits, by_masses = masses @ (shares * ~sample.running), ends * shares
     by_square = np.zeros((order, order))
     for square, peak, digit, masses in reversed(trail):
-        by_square = (by_square @ square.T + square.T @ by_square + (masses * digit) @ by_masses.T) / peak
+        by_square = (
+            by_square @ square.T + square.T @ by_square + (masses * digit) @ by_masses.T
+        ) / peak
         by_masses = np.where(digit, square @ by_masses, by_masses)
     by_series = poisson[:, :-1] @ by_masses.T
     by_powers = initial[:, None] * by_series[:, None] + poisson[:, -1, None, None] * by_square

@@ -102,7 +102,9 @@ class Mesh:
         hazards = survey.hazards
         tops = np.minimum((hazards + self._drift) / self._cost, self.ceilings(survey.times[1:]))
         matter = (survey.totals[1:] > 1e-3) & (survey.totals[:-1] < 7)
-        floored = np.maximum(hazards, 1e-4 * hazards[matter].min(where=hazards[matter] > 0, initial=np.inf))
+        floored = np.maximum(
+            hazards, 1e-4 * hazards[matter].min(where=hazards[matter] > 0, initial=np.inf)
+        )
         settled = floored / (floored + self._drift)
         ratio = float((tops / settled)[matter].max())
         return min(math.log(max(3 * ratio, 10)), 60)
@@ -117,17 +119,25 @@ class Mesh:
         since, hazards = times - times[0], survey.hazards[: last - 1]
         information = model._drift * math.log(model.rate_after / model.rate_before) / 2
         weights = 1 / (1 + totals[:-1]) ** 2
-        bends = abs(np.diff(np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + 0.1 * typical)))
+        bends = abs(
+            np.diff(
+                np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + 0.1 * typical)
+            )
+        )
         steps = (
             8 * np.diff(np.cbrt(-np.expm1(-totals)))
             + 5 * np.diff(np.log1p(totals))
             + 4 * np.diff(since / (since + model._law.scale))
-            + 1.5 * weights * np.diff(np.log(since + max(survey.time_of(_EARLY) - times[0], since[1])))
+            + 1.5
+            * weights
+            * np.diff(np.log(since + max(survey.time_of(_EARLY) - times[0], since[1])))
             + 2 * weights * np.append(bends, 0)
             + 2 * np.diff(np.minimum(totals, late + 2)) * hazards / (hazards + information + 1e-300)
         )
         reached = np.append(0, steps.cumsum())
-        return np.unique(np.interp(np.linspace(0, reached[-1], int(reached[-1]) + 4), reached, times))
+        return np.unique(
+            np.interp(np.linspace(0, reached[-1], int(reached[-1]) + 4), reached, times)
+        )
 
 
 def _halved(times: Array) -> Array:

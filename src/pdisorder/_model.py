@@ -231,7 +231,7 @@ class Model:
         log_odds = ends[seen]
         # Since the last bin that was seen, only the prior has spoken.
         since, step = seen * self.bin_width, np.empty((2, 1))
-        for i in np.flatnonzero((times.ravel() > since + 1e-6 * self.bin_width)):
+        for i in np.flatnonzero(times.ravel() > since + 1e-6 * self.bin_width):
             flow.bin_steps(since[i], times.flat[i], np.full(1, np.nan), step)
             factor, fresh = step[:, 0]
             log_odds[i] = fresh if fresh == np.inf else np.logaddexp(log_odds[i] + factor, fresh)

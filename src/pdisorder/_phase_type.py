@@ -292,7 +292,9 @@ class PhaseType:
     @cached_property
     def _full_generator(self) -> Array:
         """The paper's A, with the changed state last."""
-        return np.vstack([np.column_stack([self._generator, self._exits]), np.zeros(self.order + 1)])
+        return np.vstack(
+            [np.column_stack([self._generator, self._exits]), np.zeros(self.order + 1)]
+        )
 
     @cached_property
     def _surviving(self) -> tuple[Chain, Any, Array]:

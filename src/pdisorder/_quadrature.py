@@ -44,7 +44,9 @@ class Quadrature:
 
     def sharpened(self) -> "Quadrature":
         """The same, with the short waits resolved that decide whether to stop."""
-        return Quadrature(self.model, np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2])))
+        return Quadrature(
+            self.model, np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2]))
+        )
 
 
 def event_rates(model: Model) -> Array:

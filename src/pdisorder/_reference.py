@@ -91,7 +91,9 @@ class Reference:
 
     def at_points(self, table: Array, directions: Array, odds: Array, out: Array) -> None:
         w = table.tolist().__getitem__
-        out[:] = [self.minimise(w, *x) for x in zip(directions.tolist(), odds.tolist(), strict=True)]
+        out[:] = [
+            self.minimise(w, *x) for x in zip(directions.tolist(), odds.tolist(), strict=True)
+        ]
 
     def sweep(self, old: Array, new: Array, done: int, first: int, last: int) -> None:
         table = new[:done].tolist() + old[done:].tolist()

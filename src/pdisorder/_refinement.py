@@ -43,7 +43,10 @@ def refine(scheme: Scheme, rtol: float, false_alarm_rtol: float) -> Estimate:
             return estimate
         # The false alarm of a binned rule jumps with the threshold, so it is not chased as far.
         most = _MOST_WORK if estimate.error > allowed[0] else _MOST_WORK / 10
-        options = [((in_time / allowed).max(), time + 1, space), ((in_space / allowed).max(), time, space + 1)]
+        options = [
+            ((in_time / allowed).max(), time + 1, space),
+            ((in_space / allowed).max(), time, space + 1),
+        ]
         options = [
             (share, t, s)
             for share, t, s in options

@@ -123,7 +123,9 @@ class Rule:
         return hash((self.model, self.delay_cost, self.risk))
 
     def __repr__(self) -> str:
-        figures = (f"{name}={getattr(self, name):.{2 if name == 'error' else 6}g}" for name in FIGURES)
+        figures = (
+            f"{name}={getattr(self, name):.{2 if name == 'error' else 6}g}" for name in FIGURES
+        )
         return f"Rule({', '.join(figures)})"
 
     def __getstate__(self) -> Record:
@@ -160,7 +162,9 @@ class Rule:
             model = self.model
             panels = model._panels(until)
             boundary = _boundary.prepare(panels, model._drift, self._times, self._odds)
-            known = Filter(panels.edges, panels.table, model.rate_before, model.rate_after, boundary)
+            known = Filter(
+                panels.edges, panels.table, model.rate_before, model.rate_after, boundary
+            )
             self.__dict__["_known_filter"] = known
         return known
 

@@ -89,7 +89,9 @@ class Scheme(ABC):
         backward = self._pass(times[::-1], steps[::-1].copy(), space)
         figures = np.array(backward.run(odds, min(start, 1e150), _PRECISION))
         odds = np.maximum(odds[::-1], least) if self._given is None else least
-        odds = np.where(odds < 1.1e-12 * steps[:, HIGH], 0.0, odds) if self.model.bin_width else odds
+        odds = (
+            np.where(odds < 1.1e-12 * steps[:, HIGH], 0.0, odds) if self.model.bin_width else odds
+        )
         if start >= odds[0]:
             figures = np.array([1.0, 0.0])
         return Outcome(times, np.minimum(odds, 1e150), figures / (1 + start))
@@ -116,7 +118,9 @@ class EventScheme(Scheme):
             slopes = 1.5 * rises[:-1] - 0.5 * rises[1:]
             # Where the steps grow abruptly, the second-order slope is no guide.
             second = np.append(slopes[:, 0] > 0.2 * rises[:-1, 0], False)
-            steps[:-1, NOW : HAZARD + 1] = np.column_stack([np.tile([1, 1, 0], (len(rises), 1)), rises])
+            steps[:-1, NOW : HAZARD + 1] = np.column_stack(
+                [np.tile([1, 1, 0], (len(rises), 1)), rises]
+            )
             steps[:-1][second, NOW:TIME] = 1.5, 2, -0.5
             steps[:-1][second, TIME:DELAY] = np.maximum(slopes[second[:-1]], 0)
             steps[-1, TIME:DELAY] = rises[-1]

@@ -56,12 +56,17 @@ def value_sequence(
             sizes = sizes[0], plan.sizes(4)[1] * resolution // 4, sizes[2]
             if found and not (plan.fits(sizes) and plan.grid(sizes).size * count <= MAX_VALUES):
                 reached = f"the error is {found.error:.2g}"
-                warn(f"the grid reached its limit before tol={tol:g} was met; {reached}", AccuracyWarning)
+                warn(
+                    f"the grid reached its limit before tol={tol:g} was met; {reached}",
+                    AccuracyWarning,
+                )
                 break
             operator = plan.operator(sizes)
             tables = [np.zeros(operator.grid.shape)]
             for _ in range(count):
-                tables.append(operator.extended(operator.at_nodes(tables[-1], operator.grid, spread)))
+                tables.append(
+                    operator.extended(operator.at_nodes(tables[-1], operator.grid, spread))
+                )
             error = found._distance(operator, tables, spread) if found else 1.0
             found, resolution = ValueSequence(operator, tuple(tables), error), 2 * resolution
     return found
@@ -156,7 +161,9 @@ class EventRule:
         times, until = clock.window(events, end)
         belief, now = model.prior._belief, 0.0
         events_then_none = [*times[: self.sequence.iterations].tolist(), math.inf]
-        for m, event in zip(reversed(range(self.sequence.iterations)), events_then_none, strict=False):
+        for m, event in zip(
+            reversed(range(self.sequence.iterations)), events_then_none, strict=False
+        ):
             wait = float(self.sequence.waiting_time(m, belief))
             if wait == 0 or event > now + wait or event == math.inf:
                 rung = now + wait <= until

@@ -88,7 +88,9 @@ class ValueFunction:
             "error": self.error,
             "converged": self.converged,
             "history": [astuple(sweep) for sweep in self.history],
-            "grid": {name: getattr(grid, name) for name in ("steps", "per_octave", "octaves", "top")},
+            "grid": {
+                name: getattr(grid, name) for name in ("steps", "per_octave", "octaves", "top")
+            },
             "waits": self._operator.quadrature.edges.tolist(),
         }
         header = np.frombuffer(_files.encode("value function", record), np.uint8)
@@ -110,7 +112,9 @@ class ValueFunction:
             _checks.integer(name, record["grid"][name], most=most)
             for name, most in zip(names, (2**16, 2**16, 60), strict=True)
         )
-        grid = Grid(prior, steps, per_octave, octaves, _checks.positive("top", record["grid"]["top"]))
+        grid = Grid(
+            prior, steps, per_octave, octaves, _checks.positive("top", record["grid"]["top"])
+        )
         edges = _checks.vector("waits", _checks.finite("waits", record["waits"]))
         if not 1 < len(edges) < 10_000 or edges[0] != 0 or (np.diff(edges) <= 0).any():
             raise ValueError("waits must rise from 0")

@@ -12,6 +12,7 @@ from ._bounds import (
     truncation_time,
     truncation_tolerance,
 )
+from ._examples import examples
 from ._formulas import J0, J, flow, jump
 from ._sequence import EventRule, ValueSequence, value_sequence
 
@@ -20,6 +21,7 @@ __all__ = [
     "EventRule",
     "J",
     "ValueSequence",
+    "examples",
     "flow",
     "hitting_time_bound",
     "iteration_bound",

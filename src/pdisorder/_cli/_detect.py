@@ -138,7 +138,9 @@ def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
             bins = Clock(min(start, first), unit).moment("start", max(start, first)) / width
             if options.trim and start > first:
                 values = values[round(bins) :]
-                source.notes.append(f"left out {len(found.values) - len(values)} bin(s) before --start")
+                source.notes.append(
+                    f"left out {len(found.values) - len(values)} bin(s) before --start"
+                )
             elif bins > 1.1:
                 source.warn(
                     f"the first bin is labelled {line.text(first)}, but is taken to begin at "

@@ -46,7 +46,9 @@ class Feed:
             return None
         if self._decoder is None:
             wide = chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            self._decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8-sig")("replace")
+            self._decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8-sig")(
+                "replace"
+            )
         self.ended = not chunk
         *lines, rest = _LINE_END.split(self._partial + self._decoder.decode(chunk, self.ended))
         self._partial = rest[:_LONGEST_LINE]
@@ -75,7 +77,9 @@ def time_in(line: str, source: Source, after: dt.datetime) -> tuple[dt.datetime,
                 return dt.datetime.fromtimestamp(number / scale, dt.UTC), scale
         elif is_date(cell):
             try:
-                values, zone = dates([cell], [0], Source("", date_order=source.date_order, shell=True))
+                values, zone = dates(
+                    [cell], [0], Source("", date_order=source.date_order, shell=True)
+                )
             except ValueError as error:
                 raise ValueError(str(error).removeprefix(": ")) from None
             time: dt.datetime = np.datetime64(values[0], "us").item()

@@ -90,7 +90,9 @@ class Timeline:
         moment = time.astype("M8[us]").item()
         if not isinstance(moment, dt.datetime):
             return str(time)
-        return (moment.replace(tzinfo=dt.UTC).astimezone(self.zone) if self.zone else moment).isoformat()
+        return (
+            moment.replace(tzinfo=dt.UTC).astimezone(self.zone) if self.zone else moment
+        ).isoformat()
 
     def text(self, time: Any) -> str:
         """A time for people."""

@@ -87,7 +87,9 @@ def _by_name(table: Table, test: Callable[[str], bool]) -> Callable[[int], bool]
 def _valued(table: Table, kinds: tuple[str, ...], keep: int = 0) -> list[int]:
     """The columns of these kinds, without one that only numbers the rows, unless `keep`."""
     columns = [i for i, kind in enumerate(table.kinds) if kind in kinds]
-    return columns[1:] if len(columns) > 1 and not keep and _is_index(table, columns[0]) else columns
+    return (
+        columns[1:] if len(columns) > 1 and not keep and _is_index(table, columns[0]) else columns
+    )
 
 
 def _is_index(table: Table, column: int) -> bool:
@@ -95,9 +97,12 @@ def _is_index(table: Table, column: int) -> bool:
         return False
     cells = [row[column].strip() for row in table.rows[:50]]
     runs = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
-    return any(run in (cells, cells[::-1]) for run in runs) or _names.key(
-        table.names[column]
-    ) in ("id", "#", "index", "rownames")
+    return any(run in (cells, cells[::-1]) for run in runs) or _names.key(table.names[column]) in (
+        "id",
+        "#",
+        "index",
+        "rownames",
+    )
 
 
 def _only(
@@ -106,7 +111,9 @@ def _only(
     """The one candidate, or the one that passes the first test that any passes."""
     if len(table.kinds) == 1:
         return 0
-    likely = next((found for test in tests if (found := list(filter(test, candidates)))), candidates)
+    likely = next(
+        (found for test in tests if (found := list(filter(test, candidates)))), candidates
+    )
     if len(likely) == 1:
         return likely[0]
     cause = "several columns may hold" if likely else "no column seems to hold"

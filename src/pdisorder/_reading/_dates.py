@@ -177,7 +177,13 @@ def _names_month(text: str) -> bool:
     tokens = _tokens(text)
     sizes = sorted(len(token) for token in tokens if token.isdigit())
     months = sum(_WORDS.month(token) is not None for token in tokens)
-    return months == 1 == len(tokens) - len(sizes) and sizes in ([4], [1, 4], [2, 4], [1, 2], [2, 2])
+    return months == 1 == len(tokens) - len(sizes) and sizes in (
+        [4],
+        [1, 4],
+        [2, 4],
+        [1, 2],
+        [2, 2],
+    )
 
 
 def _offsets(

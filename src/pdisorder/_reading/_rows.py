@@ -108,5 +108,7 @@ def _decimal_commas(body: list[str], source: Source, counts: bool) -> bool:
             f"lines such as {body[-1]!r} may hold two numbers, or one with a decimal comma; "
             f"name the decimal mark with {source.option('decimal')}"
         )
-    source.notes.append(f"commas are read as decimal marks; {source.option('decimal')} changes that")
+    source.notes.append(
+        f"commas are read as decimal marks; {source.option('decimal')} changes that"
+    )
     return True

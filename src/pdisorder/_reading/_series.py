@@ -118,7 +118,9 @@ def _place(found: Counts, labels: Events, source: Source) -> None:
     step = float(np.mean(spaces[spaces < 1.2 * spaces.min()]))
     steps = np.rint(spaces / step)
     if (abs(spaces / step - steps) > 0.1 + 0.02 * steps).any() or steps.sum() > MAX_BINS:
-        source.warn(f"column {labels.column!r} is unevenly spaced; each row is taken as the next bin")
+        source.warn(
+            f"column {labels.column!r} is unevenly spaced; each row is taken as the next bin"
+        )
         return
     places = np.append(0, np.cumsum(steps)).astype(np.int64)
     values = np.full(places[-1] + 1, np.nan)
@@ -129,14 +131,18 @@ def _place(found: Counts, labels: Events, source: Source) -> None:
 def _times(table: Table, columns: list[int], source: Source) -> Events:
     cells = table.cells(columns[0])
     if len(columns) > 1:
-        cells = [f"{day} {clock}" for day, clock in zip(cells, table.cells(columns[1]), strict=True)]
+        cells = [
+            f"{day} {clock}" for day, clock in zip(cells, table.cells(columns[1]), strict=True)
+        ]
     label, lines = " and ".join(map(table.label, columns)), np.array(table.lines, np.int64)
     kind = table.kinds[columns[0]]
     if kind == "number" and cells and all(map(is_date, cells[:: max(1, len(cells) // 100)])):
         source.notes.append(f"numbers such as {cells[0]} are read as dates")
         kind = "date"
     if kind == "number" or not cells:
-        return Events(label, numbers(cells, table.lines, source, semicolons=table.semicolons), lines)
+        return Events(
+            label, numbers(cells, table.lines, source, semicolons=table.semicolons), lines
+        )
     if kind is None and not is_date(cells[0]):
         cause = f"{quoted(cells[0])} is not a number, or a date with a year"
         raise source.error(cause, table.lines[0])
@@ -150,7 +156,9 @@ def _order(found: Events, source: Source) -> NDArray[np.intp]:
     if len(back) and (times[1:] <= times[:-1]).all():
         source.notes.append("the rows are newest first, and were turned round")
     elif len(back):
-        source.warn(f"line {found.lines[back[0] + 1]} is out of order; the rows were sorted by time")
+        source.warn(
+            f"line {found.lines[back[0] + 1]} is out of order; the rows were sorted by time"
+        )
     return np.argsort(times, kind="stable")
 
 

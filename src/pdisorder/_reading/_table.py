@@ -56,7 +56,9 @@ def table_of(raw: bytes, source: Source, *, counts: bool = False) -> Table:
         names, header = [], first  # a title with no header below it
 
     if header:
-        source.notes.append(f"skipped the title above line {lines[header]}: {quoted(text[lines[0] - 1])}")
+        source.notes.append(
+            f"skipped the title above line {lines[header]}: {quoted(text[lines[0] - 1])}"
+        )
     if remarks:
         source.notes.append(f"skipped {len(remarks)} comment line(s), from line {min(remarks)}")
     rows, lines = rows[first:], lines[first:]
@@ -156,7 +158,9 @@ def _header(rows: list[list[str]], kinds: list[str | None], source: Source) -> i
     return header if header >= 0 else None
 
 
-def _square(rows: list[list[str]], lines: list[int], kinds: list[str | None], source: Source) -> None:
+def _square(
+    rows: list[list[str]], lines: list[int], kinds: list[str | None], source: Source
+) -> None:
     """Pad short rows. Extra cells are harmless only after free text, which may hold delimiters."""
     width = len(kinds)
     for row, line in zip(rows, lines, strict=True):

@@ -59,7 +59,7 @@ def _guess(raw: bytes, source: Source) -> str:
     from charset_normalizer import from_bytes
 
     # Only names and remarks are at stake: digits are the same in every code page.
-    sample = b"\n".join([line for line in raw[:2**20].splitlines() if not line.isascii()][:200])
+    sample = b"\n".join([line for line in raw[: 2**20].splitlines() if not line.isascii()][:200])
     likely = [match.encoding for match in from_bytes(sample) if "utf" not in match.encoding]
     # A few accents among plain letters give the detector too little to go on.
     western = not re.search(rb"[\x80-\xff]{3}", sample)

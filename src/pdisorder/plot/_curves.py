@@ -71,7 +71,9 @@ def run(
         edges = shown(model.bin_width * np.arange(len(data) + 1))
         heights = np.append(data, data[-1]) / most * 0.2 - 0.25
         label = f"counts (0 to {most:g})"
-        ax.fill_between(edges, -0.25, heights, step="post", color=DATA, alpha=0.6, lw=0, label=label)
+        ax.fill_between(
+            edges, -0.25, heights, step="post", color=DATA, alpha=0.6, lw=0, label=label
+        )
     if alarm is not None:
         when = clock.time(alarm)
         label = f"alarm, {str(when)[:19].replace('T', ' ') if clock.dated else f'{when:.6g}'}"

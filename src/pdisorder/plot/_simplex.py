@@ -119,8 +119,12 @@ def _stopping_region(value: ValueFunction, ax: Axes) -> None:
 
 def _frame(ax: Axes) -> Axes:
     ax.fill(*_CORNERS.T, fill=False, color=DATA, lw=0.8)
-    for corner, name, side in zip(_CORNERS, ("phase 1", "phase 2", "changed"), (-1, -1, 1), strict=True):
-        ax.annotate(name, corner, (0, 9 * side), textcoords="offset points", ha="center", va="center")
+    for corner, name, side in zip(
+        _CORNERS, ("phase 1", "phase 2", "changed"), (-1, -1, 1), strict=True
+    ):
+        ax.annotate(
+            name, corner, (0, 9 * side), textcoords="offset points", ha="center", va="center"
+        )
     ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.08, 0.95))
     ax.set_axis_off()
     ax.legend(loc="upper left", fontsize="small", frameon=False)
@@ -130,7 +134,9 @@ def _frame(ax: Axes) -> Axes:
 def _surface(value: ValueFunction, ax: Any) -> Any:
     points, edge = _lattice(50), _edge_of_region(value)
     ax.computed_zorder = False
-    ax.plot_trisurf(points[:, 0], points[:, 1], value(points), cmap="Blues", lw=0, antialiased=False)
+    ax.plot_trisurf(
+        points[:, 0], points[:, 1], value(points), cmap="Blues", lw=0, antialiased=False
+    )
     ax.plot(edge[:, 0], edge[:, 1], value(edge), color=LIMIT, label="edge of the stopping region")
     ax.set(xlabel="P(phase 1)", ylabel="P(phase 2)", zlabel="V")
     ax.view_init(25, -125)
