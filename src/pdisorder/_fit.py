@@ -104,7 +104,7 @@ def _grouped(times: Array, running: NDArray[np.bool_], most: int) -> Lifetimes:
     for flag in np.unique(running):
         values, weights = np.unique(times[running == flag], return_counts=True)
         if len(values) > most:
-            # Groups are narrow both in rank and in the logarithm, so that the tails keep their shape.
+            # Groups are narrow in rank and in the logarithm, so that the tails keep their shape.
             logs = np.log(values / values[0])
             place = weights.cumsum() / weights.sum() + logs / (logs[-1] + 1e-300)
             firsts = np.unique((place * most / 2).astype(int), return_index=True)[1]

@@ -80,7 +80,7 @@ def amplification(operator: Operator) -> float:
 def settle(
     operator: Operator, values: Array, accuracy: float, monitor: Monitor, spread: Spread
 ) -> Array:
-    """Sweep from `values` to a table within `accuracy` of the fixed point, or until told to stop."""
+    """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped."""
     goal = max(accuracy / amplification(operator), _ROUNDING)
     table, mixer = operator.extended(values), _Anderson(values.size)
     best, since = np.inf, 0

@@ -183,7 +183,7 @@ def law_of(prior: object) -> Law:
         return PhaseTypeLaw(prior)
     from scipy import stats  # slow to import, and not needed for phase-type priors
 
-    family = getattr(prior, "dist", prior)
+    family: Any = getattr(prior, "dist", prior)
     if isinstance(family, stats.rv_discrete):
         raise TypeError(f"prior {family.name} is discrete; it must be a continuous distribution")
     if not isinstance(family, stats.rv_continuous):
@@ -191,7 +191,7 @@ def law_of(prior: object) -> Law:
             "prior must be a PhaseType or a frozen continuous scipy.stats distribution, "
             f"not {prior!r:.60}"
         )
-    if family is prior:
+    if not hasattr(prior, "dist"):
         raise TypeError(
             f"prior {family.name} is not frozen; call it with its parameters, as in "
             "scipy.stats.gamma(2, scale=25)"

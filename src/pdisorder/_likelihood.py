@@ -18,7 +18,7 @@ _TINY = 1e-150
 
 @dataclass(frozen=True)
 class Lifetimes:
-    """Positive times, whether each was still running, and how many of the sample each stands for."""
+    """Positive times, whether each was still running, and how many lifetimes each stands for."""
 
     times: Array
     running: NDArray[np.bool_]

@@ -120,7 +120,7 @@ class Chain:
     def _log_poisson(self, means: Array) -> Array:
         result = np.zeros((len(means), len(self._log_factorials)))
         result[:, 1:] = log(means)[:, None] * np.arange(1, result.shape[1])
-        return result - means[:, None] - self._log_factorials
+        return np.asarray(result - means[:, None] - self._log_factorials)
 
     def _series(self, logs: Array, rest: Array) -> Array:
         weights = self._log_poisson(rest)

@@ -38,7 +38,7 @@ class Survey:
             wide = np.flatnonzero((parts > 0) & (np.diff(times) > 1e-9 * times[1:]))
             if not len(wide):
                 break
-            extra = [np.linspace(*times[i : i + 2], int(2 * parts[i]) + 3)[1:-1] for i in wide]
+            extra = [np.linspace(times[i], times[i + 1], int(2 * parts[i]) + 3)[1:-1] for i in wide]
             known = np.hstack([known, look(np.concatenate(extra))])
         keep = (times > law.start) & (np.append(0, totals[:-1]) < _DEEPEST)
         return cls(np.append(law.start, times[keep]), np.append(0.0, totals[keep]))
@@ -78,7 +78,7 @@ class Mesh:
         """Times past the horizon, at which the hazard is taken as steady."""
         law = self._model._law
         times = self._times[0][-1] * 2.0 ** np.arange(1, 11)
-        return times[times < law.far]
+        return np.asarray(times[times < law.far])
 
     def edges(self, level: int) -> Array:
         """Cells in odds / threshold: the size of an event's jump at the top, and wider below."""

@@ -119,7 +119,7 @@ class Model:
             starts = self.bin_width * np.arange(self._whole_bins(np.asarray(length)))
             counts = random.poisson(self._bin_means(starts, self.bin_width, change))
             return Sample(clock.time(change), counts)
-        parts = [random.uniform(*cuts[i : i + 2], random.poisson(means[i])) for i in (0, 1)]
+        parts = [random.uniform(cuts[i], cuts[i + 1], random.poisson(means[i])) for i in (0, 1)]
         times = np.sort(np.concatenate(parts))
         events = np.array([clock.time(t) for t in times]) if clock.dated else clock.start + times
         return Sample(clock.time(change), events)

@@ -92,7 +92,7 @@ def _opening(law: Law, drift: float) -> Panels:
     first = candidates[np.argmax(slight)] if slight.any() else 0
     edges = np.unique([0.0, law.start, law.at(positions[first : first + 1])[0]])
     hazards = law.cumulative_hazard(edges[1:]) / np.diff(edges)
-    rows = [_constant(*edges[i : i + 2], hazard, drift) for i, hazard in enumerate(hazards)]
+    rows = [_constant(edges[i], edges[i + 1], hazard, drift) for i, hazard in enumerate(hazards)]
     return Panels(edges, np.array(rows), int(positions[first]))
 
 

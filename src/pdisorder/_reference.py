@@ -50,7 +50,7 @@ class Reference:
         return min(value, 0.0)
 
     def extended(self, row: list[float]) -> list[float]:
-        """The last chord under 0 continued upwards, so that the kink at 0 may fall between nodes."""
+        """The last chord under 0, continued so that the kink at 0 may fall between nodes."""
         odds, k = self._odds, max((i for i, w in enumerate(row[:-1]) if w < 0), default=0)
         slope = (row[k] - row[k - 1]) / (odds[k] - odds[k - 1]) if k else 0.0
         return row[: k + 1] + [max(row[k] + slope * (x - odds[k]), 0.0) for x in odds[k + 1 :]]

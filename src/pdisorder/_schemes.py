@@ -104,7 +104,7 @@ class EventScheme(Scheme):
         edges = self.mesh.edges(space)
         jump = self.model.rate_after / self.model.rate_before
         band = np.searchsorted(edges, min(jump, 1 / jump))
-        return 500.0 * len(self.mesh.times(0)) * 2**time * len(edges) * (len(edges) - int(band) + 3)
+        return 500.0 * (len(self.mesh.times(0)) << time) * len(edges) * (len(edges) - int(band) + 3)
 
     def _knots(self, times: Array) -> Array:
         return times

@@ -14,6 +14,7 @@ from ._model import Model
 from ._refinement import refine
 from ._rule import Rule
 from ._schemes import CountScheme, Curve, EventScheme
+from ._types import Array
 from ._warnings import AccuracyWarning, warn
 
 MAX_EVENTS = 1e12
@@ -83,7 +84,11 @@ def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
     survey = Survey.of(model._law)
     mesh = Mesh(model, survey, delay_cost)
     knots = np.append(mesh.times(3), mesh.tail())
-    given = partial(np.interp, xp=knots, fp=threshold(knots))
+    levels = threshold(knots)
+
+    def given(times: Array) -> Array:
+        return np.interp(times, knots, levels)
+
     return refine(EventScheme(model, survey, delay_cost, given), 1e-4, 2e-3).rule()
 
 

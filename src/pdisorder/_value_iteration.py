@@ -153,9 +153,10 @@ class Plan:
         if not self.fits(sizes):
             nodes = self.grid(sizes).size
             raise ValueError(
-                f"the grid would have {nodes:.3g} nodes and need {nodes * _BYTES_PER_NODE / 1e9:.3g}"
-                f" GB of memory; the limits are {MAX_NODES:,} nodes and {MAX_STEPS:,} steps a "
-                "side. Raise tol, lower resolution, or use solve, which needs no such grid"
+                f"the grid would have {nodes:.3g} nodes and need "
+                f"{nodes * _BYTES_PER_NODE / 1e9:.3g} GB of memory; the limits are "
+                f"{MAX_NODES:,} nodes and {MAX_STEPS:,} steps a side. "
+                "Raise tol, lower resolution, or use solve, which needs no such grid"
             )
 
     def operator(self, sizes: Sizes) -> Operator:

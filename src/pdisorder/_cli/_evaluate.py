@@ -10,7 +10,7 @@ from . import _inputs
 from ._report import Report, unit_of
 
 SUMMARY = "simulate a rule, beside the classic ones"
-EXAMPLES = """CUSUM, Shiryaev-Roberts and Shiryaev's rule are tuned to the same chance of a false alarm.
+EXAMPLES = """CUSUM, Shiryaev-Roberts and Shiryaev's rule are tuned to the same false alarms.
 
 example:
   pdisorder evaluate rule.json --runs 100000"""

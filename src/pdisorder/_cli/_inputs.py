@@ -9,6 +9,7 @@ from .._detector import Detector
 from .._load import load
 from .._reading._source import DATE_ORDERS, Source
 from .._rule import Rule
+from .._types import Record
 from .._value_function import ValueFunction
 
 
@@ -32,7 +33,7 @@ def add_dates(parser: argparse.ArgumentParser) -> None:
 
 def source_of(options: argparse.Namespace, name: str) -> Source:
     names = ("column", "date_order", "decimal", "encoding", "time_zone")
-    given = {name: getattr(options, name, None) for name in names}
+    given: Record = {option: getattr(options, option, None) for option in names}
     return Source("standard input" if name == "-" else name, **given, shell=True)
 
 

@@ -13,8 +13,8 @@ from ._report import Report, say
 from ._vigil import Vigil
 
 SUMMARY = "watch a live feed, and ring on the wall clock"
-EXAMPLES = """Each line of standard input is one event, and holds a date or a Unix time. The command ends
-when the alarm rings or the input ends. The rule needs a time unit.
+EXAMPLES = """Each line of standard input is one event, and holds a date or a Unix time.
+The command ends when the alarm rings or the input ends. The rule needs a time unit.
 
 example:
   tail -f events.log | pdisorder watch rule.json --state state.json"""
@@ -138,7 +138,9 @@ class _Watch:
         chance = detector.probability if rung is None else rung
 
         def shown(time: dt.datetime | None) -> float | str | None:
-            return time and (time.timestamp() * vigil.epoch if vigil.epoch else time.isoformat())
+            if time is None:
+                return None
+            return time.timestamp() * vigil.epoch if vigil.epoch else time.isoformat()
 
         fields = {
             "alarm": shown(alarm),

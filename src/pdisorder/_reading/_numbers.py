@@ -43,7 +43,7 @@ def numbers(
     bad = ~np.isfinite(values)
     if counts:
         bad |= (values < 0) | (values != np.floor(values))
-    for i in np.flatnonzero(bad):
+    for i in np.flatnonzero(bad).tolist():
         if not (counts and cells[i].casefold() in MISSING):
             wanted = "a count (a whole number, 0 or more)" if counts else "a number"
             found = quoted(cells[i]) if cells[i] else "an empty cell"

@@ -21,7 +21,7 @@ WHOLE, LOG, SPACES, WIDE_SPACES = "whole", "log", r"\s+", r"\s{2,}"
 
 
 def kind_of(cell: str) -> str | None:
-    """ "date", "number", "clock" for a time of day, or None for other text."""
+    """One of "date", "number" and "clock" (a time of day), or None for other text."""
     if len(cell) > 80:
         return None
     if is_number(cell):

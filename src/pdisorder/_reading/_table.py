@@ -84,7 +84,8 @@ def _split(text: list[str], delimiter: str, source: Source) -> tuple[list[list[s
         if delimiter == _rows.WHOLE:
             return [[text[i - 1].strip().strip('"')] for i in lines], lines
         return [_rows.cells_of(text[i - 1], delimiter) for i in lines], lines
-    rows, lines, line = [], [], 1
+    rows: list[list[str]] = []
+    lines, line = [], 1
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:

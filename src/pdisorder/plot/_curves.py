@@ -13,7 +13,7 @@ from .._law import law_of
 from .._model import Model
 from .._rule import Rule
 from .._solve import solve
-from .._types import Array, Time, Times
+from .._types import Time, Times
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def run(
     at = np.unique(np.append(at, [] if alarm is None else [alarm]))
     chances = model.posterior(data, at)
 
-    def shown(times: Array) -> Any:
+    def shown(times: Any) -> Any:
         return [clock.time(time) for time in times] if clock.dated else clock.start + times
 
     ax, x = axes(ax), shown(at)

@@ -28,9 +28,11 @@ def value_function(value: ValueFunction, *, ax: Axes | None = None) -> Axes:
     _require_two_phases(value.model)
     ax = axes(ax)
     if ax.name == "3d":
-        return _surface(value, ax)
+        _surface(value, ax)
+        return ax
     points = _lattice(60)
-    levels = ax.tricontourf(*(points @ _CORNERS).T, value(points), levels=12, cmap="Blues")
+    x, y = (points @ _CORNERS).T
+    levels = ax.tricontourf(x, y, value(points), levels=12, cmap="Blues")
     ax.figure.colorbar(levels, ax=ax, label="V", shrink=0.7)
     _stopping_region(value, ax)
     return _frame(ax)
@@ -97,7 +99,7 @@ def _require_two_phases(model: Model) -> PhaseType:
 def _lattice(steps: int) -> Array:
     """Evenly spread beliefs, with the corner "changed" last."""
     rows = [(i, steps - k - i, k) for k in range(steps + 1) for i in range(steps - k + 1)]
-    return np.array(rows) / steps
+    return np.array(rows, float) / steps
 
 
 def _edge_of_region(value: ValueFunction) -> Array:
@@ -131,7 +133,7 @@ def _frame(ax: Axes) -> Axes:
     return ax
 
 
-def _surface(value: ValueFunction, ax: Any) -> Any:
+def _surface(value: ValueFunction, ax: Any) -> None:
     points, edge = _lattice(50), _edge_of_region(value)
     ax.computed_zorder = False
     ax.plot_trisurf(
@@ -141,7 +143,6 @@ def _surface(value: ValueFunction, ax: Any) -> Any:
     ax.set(xlabel="P(phase 1)", ylabel="P(phase 2)", zlabel="V")
     ax.view_init(25, -125)
     ax.legend(loc="upper left", fontsize="small", frameon=False)
-    return ax
 
 
 def _on_a_line(value: ValueFunction, ax: Axes) -> Axes:

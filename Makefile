@@ -1,0 +1,78 @@
+# Every target does its own set-up, in .venv.
+
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto
+KERNELS := $(wildcard src/pdisorder/*.pyx src/pdisorder/*.pxd src/pdisorder/*.h)
+
+.PHONY: demo test lint bench figures wheel test-bounds test-sanitizers test-oldest clean
+
+demo: .venv/built
+	$(BIN)/pdisorder demo
+
+test: .venv/built .venv/extra-test
+	$(PYTEST)
+
+lint: .venv/extra-lint .venv/extra-plot
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(filter-out %.h,$(KERNELS))
+	$(BIN)/mypy
+
+bench: .venv/built .venv/extra-bench
+	$(BIN)/python -m benchmarks
+
+figures: .venv/built .venv/extra-plot
+	$(BIN)/python examples/paper_figures.py figures
+
+# The wheel is built from the sdist. LDSHARED keeps the interpreter's own folder out of RUNPATH.
+wheel: .venv/extra-wheel
+	rm -rf dist wheelhouse
+ifeq ($(shell uname),Linux)
+	LDSHARED="$(CC) -shared" $(BIN)/python -m build
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair dist/*.whl --wheel-dir wheelhouse
+else
+	$(BIN)/python -m build --outdir wheelhouse
+endif
+
+# These two build the package anew in a folder of its own, which the tests then import.
+define build_apart
+	rm -rf build/$@
+	$(1) $(BIN)/python setup.py -q build --build-base build/$@ --build-lib build/$@/lib
+endef
+SANITIZE := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+
+test-bounds: .venv/built .venv/extra-test
+	$(call build_apart,PDISORDER_BOUNDSCHECK=1)
+	PYTHONPATH=$(CURDIR)/build/$@/lib $(PYTEST)
+
+# Needs gcc on Linux. Python never frees some of its own memory, so leaks are not reported.
+test-sanitizers: .venv/built .venv/extra-test
+	$(call build_apart,CC=gcc CFLAGS="$(SANITIZE) -fno-wrapv" LDFLAGS="$(SANITIZE)")
+	PYTHONPATH=$(CURDIR)/build/$@/lib PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" $(PYTEST)
+
+# The lowest NumPy and SciPy that pyproject.toml allows. They need Python 3.11.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	build/oldest/bin/pip install -q ".[test]" numpy==1.26.0 scipy==1.11.1
+	build/oldest/bin/python -m pytest -q -n auto
+
+clean:
+	rm -rf .venv build dist wheelhouse figures src/*.egg-info src/pdisorder/*.so
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --disable-pip-version-check "setuptools>=77" "Cython>=3.1"
+	touch $@
+
+INSTALL := $(BIN)/pip install -q --disable-pip-version-check
+
+.venv/built: .venv/ready setup.py $(KERNELS)
+	$(INSTALL) --no-build-isolation --editable .
+	touch $@
+
+# With the package in place, naming it installs an extra's packages and compiles nothing.
+.venv/extra-%: .venv/ready | .venv/built
+	$(INSTALL) "pdisorder[$*]"
+	touch $@
