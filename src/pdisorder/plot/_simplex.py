@@ -99,7 +99,7 @@ def _require_two_phases(model: Model) -> PhaseType:
 def _lattice(steps: int) -> Array:
     """Evenly spread beliefs, with the corner "changed" last."""
     rows = [(i, steps - k - i, k) for k in range(steps + 1) for i in range(steps - k + 1)]
-    return np.array(rows, float) / steps
+    return np.asarray(np.divide(rows, steps))
 
 
 def _edge_of_region(value: ValueFunction) -> Array:

@@ -1,0 +1,156 @@
+import _thread
+import functools
+
+import numpy as np
+import pytest
+from cases import COAL, CYCLIC, SMALL, coal_model, model_of, random_points
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, optimize, stats
+
+from pdisorder import AccuracyWarning, Model, PhaseType, datasets, paper, solve, value_iteration
+from pdisorder._kernels import INSTRUCTION_SETS
+
+FIGURES = [name for name in SMALL if name.startswith("figure")]
+EXAMPLE = model_of(SMALL["figure-1cd"])
+
+
+@functools.cache
+def solved(name):
+    return value_iteration(model_of(SMALL[name]), delay_cost=SMALL[name]["delay_cost"])
+
+
+@pytest.mark.parametrize("name", [name for name in SMALL if len(SMALL[name]["initial"]) <= 3])
+def test_meets_the_reference_and_knows_its_error(name):
+    case, value = SMALL[name], solved(name)
+    points, expected = zip(*((row["point"], row["value"]) for row in case["values"]), strict=True)
+    assert value.converged
+    assert value.error <= 1e-4
+    assert_allclose(value(points), expected, rtol=0, atol=value.error + case["uncertainty"])
+    assert value.risk == pytest.approx(case["risk"], abs=value.error + case["uncertainty"])
+    times, levels = zip(*(row.values() for row in case["thresholds"]), strict=True)
+    assert_allclose(value.rule().threshold(times), levels, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_the_papers_theorems(name):
+    value = solved(name)
+    first, second = random_points(2, 2000, 1), random_points(2, 2000, 2)
+    middle = (first + second) / 2
+    assert (value(first) >= 0).all()
+    assert (value(first) <= 1 - first[:, -1] + 1e-15).all()
+    assert (value(middle) >= (value(first) + value(second)) / 2 - value.error).all()
+    both = value.should_stop(first) & value.should_stop(second)
+    assert both.any()
+    assert value.should_stop(middle[both]).all()
+    high = first[:, -1] >= paper.stopping_level(value.model, delay_cost=value.delay_cost)
+    assert high.any()
+    assert value.should_stop(first[high]).all()
+    fixed = paper.J0(value.model, value, first[:3], delay_cost=value.delay_cost)
+    assert_allclose(fixed, value(first[:3]), rtol=0, atol=value.error)
+
+
+def test_closed_form_with_a_kink():
+    value = value_iteration(Model(PhaseType.exponential(2), 2, 6), delay_cost=1.5)
+    p = np.linspace(1 / 3, 0.99, 80)
+    expected = (1 - p) * np.minimum(1 + (p / (1 - p) - 1.5) / 4, 1)
+    assert_allclose(value(np.column_stack([1 - p, p])), expected, rtol=0, atol=value.error)
+    assert value.rule().threshold(1.0) == pytest.approx(0.6, abs=1e-3)
+
+
+def test_equal_rates_leave_a_fixed_time():
+    prior = PhaseType.erlang(2, 1)
+    best = optimize.minimize_scalar(
+        lambda t: prior.sf(t) + 0.4 * integrate.quad(prior.cdf, 0, t)[0], bounds=(0.5, 9)
+    )
+    value = value_iteration(Model(prior, 2, 2), delay_cost=0.4)
+    assert value.risk == pytest.approx(best.fun, abs=value.error)
+
+
+def test_coal():
+    rule = value_iteration(coal_model(), delay_cost=0.02, tol=1e-3).rule()
+    assert rule.risk == pytest.approx(COAL["risk"], abs=1e-3)
+    assert rule.run(datasets.coal(), start=1851).alarm == pytest.approx(COAL["alarm"], abs=0.2)
+
+
+@pytest.mark.parametrize("order", [4, 5])
+def test_more_phases(order):
+    model = Model(PhaseType.erlang(order, order), 2, 5)
+    value = value_iteration(model, delay_cost=1, tol=1e-2)
+    assert value.error <= 1e-2
+    assert value.risk == pytest.approx(solve(model, delay_cost=1).risk, abs=value.error)
+
+
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
+@pytest.mark.parametrize(
+    "model", [Model(PhaseType.exponential(1), 3, 1), EXAMPLE, Model(CYCLIC, 4, 1.5)]
+)
+def test_kernels_agree_with_plain_python(model, instructions, monkeypatch):
+    monkeypatch.setenv("PDISORDER_SIMD", instructions)
+    fast, plain = (
+        value_iteration(model, delay_cost=1, resolution=4, backend=backend)
+        for backend in ("compiled", "python")
+    )
+    points = random_points(model.prior.order, 50)
+    assert_allclose(fast(points), plain(points), rtol=0, atol=1e-10)
+
+
+def test_workers_change_no_bit():
+    points = random_points(3, 100)
+    one, three = (
+        value_iteration(Model(CYCLIC, 4, 1.5), delay_cost=1, resolution=48, workers=workers)
+        for workers in (1, 3)
+    )
+    assert_array_equal(one(points), three(points))
+    assert one.history == three.history
+
+
+@pytest.mark.parametrize("resolution", [8, 32])
+def test_a_fixed_grid_owns_up_to_its_error(resolution):
+    value = value_iteration(EXAMPLE, delay_cost=1, resolution=resolution)
+    assert 1e-4 < abs(value.risk - SMALL["figure-1cd"]["risk"]) <= value.error < 1 / resolution
+
+
+def test_running_out_of_iterations():
+    with pytest.warns(AccuracyWarning, match="max_iter"):
+        value = value_iteration(EXAMPLE, delay_cost=1, max_iter=3)
+    assert (value.converged, value.iterations) == (False, 3)
+    assert abs(value.risk - SMALL["figure-1cd"]["risk"]) <= value.error
+
+
+def test_a_callback_can_stop_it(capsys):
+    value = value_iteration(
+        EXAMPLE, delay_cost=1, callback=lambda s: s.iteration == 4, progress=True
+    )
+    assert [sweep.iteration for sweep in value.history] == [1, 2, 3, 4]
+    assert not value.converged
+    assert "sweep 4" in capsys.readouterr().err
+
+
+def test_ctrl_c():
+    with pytest.raises(KeyboardInterrupt):
+        value_iteration(EXAMPLE, delay_cost=1, callback=lambda _: _thread.interrupt_main())
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (Model(PhaseType.erlang(8, 1), 1, 2), {}, "GB.*solve"),
+        (Model(PhaseType.erlang(50, 1), 1, 2), {}, "nodes.*solve"),
+        (EXAMPLE, {"resolution": 10**6}, "GB"),
+        (Model(stats.gamma(2), 1, 2), {}, "use solve"),
+        (coal_model(bin_width=1), {}, "use solve"),
+        (EXAMPLE, {"delay_cost": 0}, "delay_cost"),
+        (EXAMPLE, {"tol": np.nan}, "tol"),
+        (EXAMPLE, {"workers": 0}, "workers"),
+        (EXAMPLE, {"backend": "numba"}, "backend"),
+    ],
+)
+def test_bad_input(model, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        value_iteration(model, **{"delay_cost": 1, **options})
+
+
+@pytest.mark.parametrize("point", [[0.5, 0.6, 0], [1.1, -0.1, 0], [np.nan, 0, 1], [0.5, 0.5]])
+def test_points_off_the_simplex(point):
+    with pytest.raises(ValueError, match="points"):
+        solved("figure-1cd")(point)
