@@ -47,7 +47,7 @@ def test_the_alarm_in_a_silence_has_a_closed_form():
 
 def test_a_crossing_that_the_silence_takes_back():
     # The hazard is high for a moment. The odds rise through the threshold, and later fall again.
-    rule = solve(Model(PhaseType.hyperexponential([0.97, 0.03], [50, 0.01]), 1, 3), delay_cost=2)
+    rule = solve(Model(PhaseType.hyperexponential([0.97, 0.03], [50, 0.01]), 1, 5), delay_cost=2)
     assert rule.model.posterior([], 9) < rule.threshold(9)
     assert 0 < rule.run([], end=9).alarm < 0.2
 
