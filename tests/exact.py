@@ -1,5 +1,7 @@
 """The posterior by Bayes' formula, in ways that share nothing with the package's filter."""
 
+import itertools
+
 import mpmath
 import numpy as np
 from scipy import integrate
@@ -31,7 +33,7 @@ def _chance(model, at, likelihood, cuts):
     levels = np.unique(prior.cdf(np.clip([0, *cuts, at], 0, at)))
     changed = sum(
         integrate.quad(lambda u: likelihood(prior.ppf(u)), low, high, epsabs=0, epsrel=1e-10)[0]
-        for low, high in zip(levels, levels[1:], strict=False)
+        for low, high in itertools.pairwise(levels)
     )
     return changed / (changed + prior.sf(at))
 

@@ -44,8 +44,12 @@ def assert_chances(values):
 
 @pytest.mark.parametrize(
     "form",
-    [list, tuple, lambda x: x.astype("f4"), lambda x: x.astype("u1"), lambda x: x.astype(">f8")]
-    + [
+    [
+        list,
+        tuple,
+        lambda x: x.astype("f4"),
+        lambda x: x.astype("u1"),
+        lambda x: x.astype(">f8"),
         lambda x: x.repeat(2)[::2],
         lambda x: np.frombuffer(x.tobytes()),
         lambda x: x.astype(object),
@@ -131,7 +135,7 @@ CELLS = [
     "1e999",
     "#",
 ]
-TEXTS = st.lists(st.sampled_from(CELLS + [*",;\t \n\n\n\r"]), max_size=30).map("".join)
+TEXTS = st.lists(st.sampled_from([*CELLS, *",;\t \n\n\n\r"]), max_size=30).map("".join)
 
 
 @settings(SEEDED, max_examples=600)

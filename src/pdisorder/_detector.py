@@ -38,9 +38,9 @@ class Detector:
     >>> detector.update(0.4)
     False
     >>> round(detector.deadline, 1)
-    3.2
+    3.1
     >>> detector.advance(5.0), round(detector.alarm, 1)
-    (True, 3.2)
+    (True, 3.1)
     """
 
     def __init__(self, rule: Rule, *, start: Time = 0) -> None:

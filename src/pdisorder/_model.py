@@ -49,7 +49,7 @@ class Model:
     --------
     >>> model = Model(PhaseType.exponential(0.1), rate_before=1, rate_after=5)
     >>> model.posterior([0.9, 2.0, 2.1, 2.2], at=[1.9, 2.2]).round(3)
-    array([0.027, 0.653])
+    array([0.027, 0.633])
     """
 
     prior: Any

@@ -61,7 +61,7 @@ def test_a_missing_bin_is_not_zero(read, lines):
 
 def test_labels_that_wrap_round(read):
     assert read(["week,n", "201151,1", "201152,2", "201201,3"]).tolist() == [1, 2, 3]
-    with pytest.warns(DataWarning, match="wrap|repeats"):
+    with pytest.warns(DataWarning, match="wraps"):
         assert read(["week,n", "51,1", "52,2", "1,3", "2,4"]).tolist() == [1, 2, 3, 4]
 
 

@@ -32,6 +32,8 @@ def of_times(table: Table, source: Source) -> list[int]:
         lambda i: table.kinds[i] == "date",
         _by_name(table, _names.like_time),
     )
+    if "clock" in table.kinds and "date" not in table.kinds and not any(table.names):
+        raise source.error("it has times of day, but no date with a year", table.lines[0])
     # A column named as the time is the time, even if its cells are bad.
     spoilt = [i for i, kind in enumerate(table.kinds) if kind is None and tests[0](i)]
     candidates = sorted(_valued(table, ("date", "number")) + spoilt)
@@ -69,7 +71,7 @@ def of_counts(table: Table, source: Source) -> tuple[int, int | None]:
         numeric = [i for i in valued if table.kinds[i] == "number"]
         candidates = [i for i in numeric if i not in labels] or numeric[-1:]
         if len(candidates) > 1:
-            candidates = [i for i in candidates if not _is_index(table, i)]
+            candidates = [i for i in candidates if i or not _is_index(table, i)]
         asked = _only(table, source, "the counts", candidates, _by_name(table, _names.like_count))
     return asked, next((i for i in labels if i != asked), None)
 

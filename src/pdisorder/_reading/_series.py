@@ -102,10 +102,14 @@ def counts(raw: bytes, source: Source) -> Counts:
 
 def _place(found: Counts, labels: Events, source: Source) -> None:
     """Put the counts in the order of their labels, with NaN where a label is passed over."""
-    if len(np.unique(labels.times)) < len(labels.times):
-        newest_first = (labels.times[1:] <= labels.times[:-1]).all() and np.ptp(labels.times)
+    times = labels.times
+    newest_first = (times[1:] <= times[:-1]).all() and times[-1] < times[0]
+    # Numbers of weeks or months begin again each year.
+    restarts = times[1:][times[1:] < times[:-1]]
+    wraps = times.dtype.kind == "f" and not newest_first and len(restarts) and restarts.max() <= 1
+    if wraps or len(np.unique(times)) < len(times):
         found.values = found.values[:: -1 if newest_first else 1]
-        source.warn(f"column {labels.column!r} has repeats; each row is taken as the next bin")
+        source.warn(f"column {labels.column!r} repeats or wraps; each row is taken as the next bin")
         return
     order = _order(labels, source)
     labels.times, found.values, found.labels = labels.times[order], found.values[order], labels
