@@ -13,6 +13,8 @@ from setuptools import Extension, setup
 CHECKED = os.environ.get("PDISORDER_BOUNDSCHECK") == "1"
 # Without errno and traps the compiler may vectorise selects; no result changes.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+# The filter gives the same bits one event at a time and in vectors of any width.
+OWN_FLAGS = {"_filter": ["-ffp-contract=off"]}
 WINDOWS = sys.platform == "win32"
 
 extensions = [
@@ -23,7 +25,7 @@ extensions = [
         depends=[header.as_posix() for header in source.parent.glob("*.h")],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
-        extra_compile_args=["/O2"] if WINDOWS else FLAGS,
+        extra_compile_args=["/O2"] if WINDOWS else FLAGS + OWN_FLAGS.get(source.stem, []),
         libraries=[] if WINDOWS else ["m"],
     )
     for source in sorted(Path("src/pdisorder").glob("*.pyx"))

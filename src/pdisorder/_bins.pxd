@@ -41,28 +41,49 @@ cdef inline double log_weight(const Integral* job, double s) noexcept nogil:
     )
 
 
-cdef inline void integrate(
-    Integral* job, double left, double right, double at_left, double at_right
+cdef struct Piece:
+    double left, right
+    double at_left, at_right  # g
+
+
+cdef enum:
+    DEEPEST = 256
+
+
+cdef inline void integrate(Integral* job, double left, double right) noexcept nogil:
+    """Add the part from `left` to `right`, the heavier half first so that the rest is pruned."""
+    cdef Piece stack[DEEPEST]
+    cdef Piece piece
+    cdef double half, middle, at_middle, top, bottom, log_scale, most
+    cdef int depth = 1, falling
+    stack[0] = Piece(left, right, log_weight(job, left), log_weight(job, right))
+    while depth:
+        depth -= 1
+        piece = stack[depth]
+        half = (piece.right - piece.left) / 2
+        middle = piece.left + half
+        at_middle = log_weight(job, middle)
+        top = fmax(at_middle, fmax(piece.at_left, piece.at_right))
+        bottom = fmin(at_middle, fmin(piece.at_left, piece.at_right))
+        log_scale = log(half) + job.panel.exponent * 0.6931471805599453
+        # g is concave but for the slowly varying hazard, so a chord bounds it.
+        most = fmax(top, 2 * at_middle - bottom) + log(scaled_hazard(job.panel, middle)) + log_scale
+        if not most > job.log_total - 36:
+            continue
+        if top - bottom > 2.5 + 1e-13 * fabs(top) and half > 4e-16 * middle and depth + 1 < DEEPEST:
+            falling = piece.at_left > piece.at_right
+            stack[depth + falling] = Piece(piece.left, middle, piece.at_left, at_middle)
+            stack[depth + 1 - falling] = Piece(middle, piece.right, at_middle, piece.at_right)
+            depth += 2
+        else:
+            add_gauss(job, middle, half, top, log_scale)
+
+
+cdef inline void add_gauss(
+    Integral* job, double middle, double half, double top, double log_scale
 ) noexcept nogil:
-    """Add the part from `left` to `right`, where g is `at_left` and `at_right`."""
-    cdef double half = (right - left) / 2, middle = left + half
-    cdef double at_middle = log_weight(job, middle)
-    cdef double top = fmax(at_middle, fmax(at_left, at_right))
-    cdef double bottom = fmin(at_middle, fmin(at_left, at_right))
-    cdef double log_scale = log(half) + job.panel.exponent * 0.6931471805599453
     cdef double total = 0, s, part
     cdef int k, side
-    # g is concave but for the slowly varying hazard, so a chord bounds it.
-    part = fmax(top, 2 * at_middle - bottom) + log(scaled_hazard(job.panel, middle)) + log_scale
-    if not part > job.log_total - 36:
-        return
-    if top - bottom > 2.5 + 1e-13 * fabs(top) and half > 4e-16 * right:
-        if at_left > at_right:
-            integrate(job, left, middle, at_left, at_middle)
-        integrate(job, middle, right, at_middle, at_right)
-        if not at_left > at_right:
-            integrate(job, left, middle, at_left, at_middle)
-        return
     for k in range(6):
         for side in range(-1, 2, 2):
             s = middle + side * half * GAUSS_NODES[k]

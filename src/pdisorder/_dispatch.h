@@ -1,4 +1,4 @@
-/* Compiles the body of `_kernels.pyx` once for each instruction set, to be chosen at run time. */
+/* Compiles a module's `vector_body` once for each instruction set, to be chosen at run time. */
 
 #if defined(_MSC_VER)
 #define RESTRICT __restrict
@@ -11,14 +11,20 @@
 /* The body takes on a caller's instruction set only if all of it is inlined there. */
 #undef CYTHON_INLINE
 #define CYTHON_INLINE __inline__ __attribute__((always_inline))
-static CYTHON_INLINE void wait_and_minimise(void *job);
+static CYTHON_INLINE void vector_body(void *job);
 
 #define AVX2 "avx2,fma"
 #define AVX512 "avx512f,avx512dq,avx512vl,fma"
 
-__attribute__((target(AVX2))) static void with_avx2(void *job) { wait_and_minimise(job); }
+__attribute__((target(AVX2))) static void with_avx2(void *job) { vector_body(job); }
 
-__attribute__((target(AVX512))) static void with_avx512(void *job) { wait_and_minimise(job); }
+__attribute__((target(AVX512))) static void with_avx512(void *job) { vector_body(job); }
+
+static void run_vectorised(int width, void *job) {
+    if (width == 2) with_avx512(job);
+    else if (width == 1) with_avx2(job);
+    else vector_body(job);
+}
 
 static int widest_supported(void) {
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
@@ -27,8 +33,7 @@ static int widest_supported(void) {
 
 #else
 
-#define with_avx2 wait_and_minimise
-#define with_avx512 wait_and_minimise
+#define run_vectorised(width, job) vector_body(job)
 #define widest_supported() 0
 
 #endif

@@ -22,6 +22,7 @@ cdef class Filter:
     cdef double rate_before, drift, ratio
     cdef readonly double reach
     cdef bint armed
+    cdef int width
     cdef const double[::1] stops, levels, safe
 
     cdef const Panel* panel(self, Py_ssize_t index) noexcept nogil
@@ -29,6 +30,7 @@ cdef class Filter:
     cdef double crossing(self, const State* state, double until) noexcept nogil
     cdef Wide silence(self, State* state, double until) noexcept nogil
     cdef void event(self, State* state, double time) noexcept nogil
+    cdef Py_ssize_t events(self, State* state, const double* times, Py_ssize_t size) noexcept nogil
     cdef Bin bin(self, double start, double end, double count) noexcept nogil
     cdef void close_bin(self, State* state, double end, Bin step) noexcept nogil
 

@@ -1,14 +1,15 @@
 from collections.abc import Sequence
 
+from ._panels import Panels
 from ._types import Array
 
 class Filter:
     def __init__(
         self,
-        edges: Array,
-        table: Array,
+        panels: Panels,
         rate_before: float,
         rate_after: float,
+        width: int,
         boundary: tuple[Array, Array, Array] | None = None,
     ) -> None: ...
     @property

@@ -6,9 +6,34 @@ that. A time beyond it would give a wrong number, but reads no memory that it sh
 
 from libc.math cimport INFINITY, NAN, expm1, fmax, fmin, isnan, log
 
-from pdisorder._bins cimport Integral, integrate, log_weight
-from pdisorder._flow cimport Panel, flow, hazard_between
+from pdisorder._bins cimport Integral, integrate
+from pdisorder._dispatch cimport run_vectorised, widest_supported
+from pdisorder._flow cimport Panel, factor_and_fresh, flow, hazard_between, stretch
 from pdisorder._wide cimport Wide, add, logarithm, narrow, times_exp, wide
+
+
+cdef enum:
+    LANES = 8  # of the widest vector
+    BLOCK = 64
+
+
+cdef struct Block:
+    # The silences before successive events in one panel. None depends on the odds.
+    Panel panel
+    double drift
+    Py_ssize_t size
+    double times[BLOCK + LANES]
+    double factors[BLOCK]
+    double fresh[BLOCK]
+
+
+cdef inline void fill_block "vector_body"(void* work) noexcept nogil:
+    cdef Block* block = <Block*>work
+    cdef Py_ssize_t i
+    for i in range((block.size + LANES - 1) // LANES * LANES):
+        block.factors[i] = factor_and_fresh(
+            stretch(&block.panel, block.drift, block.times[i], block.times[i + 1]), &block.fresh[i]
+        )
 
 
 cdef inline Py_ssize_t locate(const double* edges, Py_ssize_t size, double time) noexcept nogil:
@@ -29,8 +54,9 @@ cdef inline double chance(Wide odds) noexcept nogil:
 cdef class Filter:
     """A model's panels and, optionally, a boundary as `_boundary.py` prepares it. Immutable."""
 
-    def __init__(self, edges, table, double rate_before, double rate_after, boundary=None):
-        self.edges, self.table = edges, table
+    def __init__(self, panels, double rate_before, double rate_after, int width, boundary=None):
+        self.edges, self.table = panels.edges, panels.table
+        self.width = min(width, widest_supported())
         if self.table.shape[1] * sizeof(double) != sizeof(Panel) or not (
             self.edges.shape[0] - 1 == self.table.shape[0] > 0
         ):
@@ -135,6 +161,40 @@ cdef class Filter:
         elif state.alarm == time and self.ratio > 1:
             state.alarm_odds = odds  # events tied with the one that rang count too
 
+    cdef Py_ssize_t events(self, State* state, const double* times, Py_ssize_t size) noexcept nogil:
+        """`event` for each time up to the alarm, with the same bits. Returns how many it took."""
+        cdef Block block
+        cdef Py_ssize_t i, index, taken = 0
+        cdef double end, safe, odds, value
+        block.drift = self.drift
+        while taken < size and not times[taken] > state.alarm:
+            index, end, i = state.panel, self.edges[state.panel + 1], 0
+            while i < BLOCK and taken + i < size and times[taken + i] < end:
+                block.times[i + 1] = times[taken + i]
+                i += 1
+            if i < 2 or state.odds.exponent or self.panel(index).exponent or state.alarm >= 0:
+                self.event(state, times[taken])
+                taken += 1
+                continue
+            block.panel, block.size, block.times[0] = self.panel(index)[0], i, state.time
+            for i in range(1, LANES):
+                block.times[block.size + i] = block.times[block.size]
+            run_vectorised(self.width, &block)
+
+            safe, odds = min(self.safe[index], 1e180) if self.armed else 1e180, state.odds.value
+            for i in range(block.size):
+                taken += 1
+                value = odds * block.factors[i] + block.fresh[i]
+                if odds < safe and 1e-160 < value < safe and value * self.ratio < safe:
+                    odds = value * self.ratio
+                    state.time, state.odds.value = block.times[i + 1], odds
+                    continue
+                self.event(state, block.times[i + 1])
+                odds = state.odds.value
+                if state.odds.exponent or state.alarm >= 0:
+                    break
+        return taken
+
     cdef Bin bin(self, double start, double end, double count) noexcept nogil:
         """The step over a bin with `count` events, or over unobserved time if that is NaN."""
         cdef Py_ssize_t index = locate(&self.edges[0], self.table.shape[0], end)
@@ -148,10 +208,7 @@ cdef class Filter:
             job.panel = self.panel(index)
             left = fmax(self.edges[index], start)
             if left < job.panel_end and not isnan(count):
-                integrate(
-                    &job, left, job.panel_end,
-                    log_weight(&job, left), log_weight(&job, job.panel_end),
-                )
+                integrate(&job, left, job.panel_end)
             job.later_hazard += hazard_between(job.panel, left, job.panel_end)
             job.panel_end = left
             index -= 1
@@ -245,12 +302,9 @@ cdef class Tracker:
         self.now, self.current = end, self.state.odds
 
     def events_until_alarm(self, const double[::1] times):
-        cdef Py_ssize_t i
-        with nogil:
-            for i in range(times.shape[0]):
-                if times[i] > self.state.alarm:
-                    break
-                self.filter.event(&self.state, times[i])
+        if times.shape[0]:
+            with nogil:
+                self.filter.events(&self.state, &times[0], times.shape[0])
         self.now, self.current = self.state.time, self.state.odds
 
     def trace_events(self, const double[::1] times, const double[::1] at, double[::1] log_odds):

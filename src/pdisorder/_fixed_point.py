@@ -86,8 +86,8 @@ def settle(
     best, since = np.inf, 0
     while not monitor.stopped:
         swept = operator.sweep(table, spread)
-        values = np.minimum(swept, 0)
-        residual = values - np.minimum(table, 0)
+        values = swept.clip(-1, 0)
+        residual = values - table.clip(-1, 0)
         change = float(max(residual.max(), -residual.min()))
         monitor.record(table.size, change, goal)
         if change <= goal or monitor.stopped:

@@ -10,13 +10,11 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 
+from pdisorder._dispatch cimport Output, run_vectorised, widest_supported
 
-cdef extern from "_dispatch.h" nogil:
+
+cdef extern from *:
     const double ROOT3 "1.7320508075688772"
-    ctypedef double* Output "double* RESTRICT"
-    void with_avx2(void* job)
-    void with_avx512(void* job)
-    int widest_supported()
 
 
 cdef enum:
@@ -184,7 +182,7 @@ cdef inline void minimise(
         least[i] = dip if dip < least[i] else least[i]
 
 
-cdef inline void wait_and_minimise "wait_and_minimise"(void* work) noexcept nogil:
+cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
     """J₀w at one direction."""
     cdef const Job* job = <const Job*>work
     cdef Py_ssize_t i, size = job.size
@@ -234,9 +232,9 @@ cdef class Kernel:
     cdef const Py_ssize_t[:, ::1] binomials
     cdef const Py_ssize_t[::1] rows
 
-    def __init__(self, model, double delay_cost, grid, quadrature, str instruction_set):
+    def __init__(self, model, double delay_cost, grid, quadrature, int width):
         cdef Job* job = &self.job
-        self.width = INSTRUCTION_SETS.index(instruction_set)
+        self.width = min(width, widest_supported())
         self.edges, self.masses = quadrature.edges, quadrature.masses
         self.exits, self.odds, self.directions = model.prior.exit_rates, grid.odds, grid.directions
         self.binomials, self.rows = grid.binomials, grid.rows
@@ -272,12 +270,7 @@ cdef class Kernel:
         return job
 
     cdef void run(self, Job* job, double* out) noexcept nogil:
-        if self.width == 2:
-            with_avx512(job)
-        elif self.width == 1:
-            with_avx2(job)
-        else:
-            wait_and_minimise(job)
+        run_vectorised(self.width, job)
         memcpy(out, job.least, job.size * sizeof(double))
 
     def at_nodes(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _files
+from . import _checks, _files, _simd
 from ._clock import Clock, valid_unit
 from ._filter import Filter, Tracker
 from ._law import Law, law_of, prior_from_record
@@ -183,8 +183,7 @@ class Model:
         return panels
 
     def _filter(self, until: float) -> Filter:
-        panels = self._panels(until)
-        return Filter(panels.edges, panels.table, self.rate_before, self.rate_after)
+        return Filter(self._panels(until), self.rate_before, self.rate_after, _simd.width())
 
     def _whole_bins(self, elapsed: Array) -> Any:
         """How many bins have ended, forgiving the rounding in a bin's end."""

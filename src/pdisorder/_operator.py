@@ -5,15 +5,15 @@ The pieces depend on the grid alone, so results have the same bits for any numbe
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from . import _simd
 from ._grid import Grid
-from ._kernels import INSTRUCTION_SETS, Kernel
+from ._kernels import Kernel
 from ._model import Model
 from ._quadrature import Quadrature
 from ._reference import Reference
@@ -21,14 +21,6 @@ from ._types import Array
 from ._workers import Spread, in_turn
 
 _PIECE = 1_000_000  # pairs of a node and a quadrature point: a few milliseconds
-
-
-def instruction_set() -> str:
-    """The widest that the processor has, unless PDISORDER_SIMD names another."""
-    name = os.environ.get("PDISORDER_SIMD") or INSTRUCTION_SETS[-1]
-    if name not in INSTRUCTION_SETS:
-        raise ValueError(f"PDISORDER_SIMD is {name!r}; this machine has {INSTRUCTION_SETS}")
-    return name
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +92,7 @@ class Operator:
     @cached_property
     def _kernel(self) -> Kernel | Reference:
         parts = self.model, self.delay_cost, self.grid, self.quadrature
-        return Reference(*parts) if self.backend == "python" else Kernel(*parts, instruction_set())
+        return Reference(*parts) if self.backend == "python" else Kernel(*parts, _simd.width())
 
     @cached_property
     def _sharpened(self) -> Operator:

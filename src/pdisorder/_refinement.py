@@ -65,7 +65,8 @@ def _estimate(scheme: Scheme, time: int, space: int) -> tuple[Estimate, Array, A
     coarse, middle, finest = (scheme.outcome(time + k, space) for k in range(3))
     shift = scheme.outcome(time, space + 1).figures - coarse.figures
     first, second = middle.figures - coarse.figures, finest.figures - middle.figures
-    figures = np.maximum(finest.figures + second / 3 + shift, 0)
+    most = 1 / (1 + scheme.model._law.initial_odds), np.inf
+    figures = np.clip(finest.figures + second / 3 + shift, 0, most)
 
     parts = np.array([[1, scheme.delay_cost], [1, 0]])  # the risk, and the false alarm
     # The first term is the change in the extrapolation; the second, a guard for when that is luck.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _boundary, _checks, _files
+from . import _boundary, _checks, _files, _simd
 from ._clock import Clock
 from ._detector import Detector
 from ._diagnostics import check_counts, check_events
@@ -163,7 +163,7 @@ class Rule:
             panels = model._panels(until)
             boundary = _boundary.prepare(panels, model._drift, self._times, self._odds)
             known = Filter(
-                panels.edges, panels.table, model.rate_before, model.rate_after, boundary
+                panels, model.rate_before, model.rate_after, _simd.width(), boundary
             )
             self.__dict__["_known_filter"] = known
         return known

@@ -109,10 +109,25 @@ def _seen_as(truth: Model, rule: Rule) -> Model:
     return replace(truth, bin_width=rule.model.bin_width)
 
 
+def _quiet_time(rule: Rule) -> float:
+    """A time before which events need not be drawn.
+
+    The odds that have built up by then are a martingale, so the chance that they ever matter is
+    as small as they are. A sharp prior would spend most of each run on them.
+    """
+    law = rule.model._law
+    times = law.at(np.arange(-8, 0, 0.125))
+    chances = law.cumulative_hazard(times) + law.initial_odds
+    return float(times[chances < 1e-25 * min(rule._odds.min(), 1)].max(initial=0))
+
+
 def _tally(rule: Rule, batch: Batch) -> Array:
     alarms, initial = np.full(batch.size, np.inf), rule.model._law.initial_odds
     if rule.model.bin_width is None:
-        batch.streams().follow(rule._filter(batch.changes.max() + batch.patience), initial, alarms)
+        begun = rule._tracker(batch.changes.max() + batch.patience)
+        if batch.truth == rule.model and (quiet := _quiet_time(rule)):
+            begun.count(quiet, math.nan)
+        batch.streams().follow(begun, alarms)
         return batch.tally(alarms)
 
     log_odds = np.full(batch.size, log(np.asarray(initial)))

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 
 from ._classic import Statistic
-from ._filter import Filter
+from ._filter import Tracker
 from ._types import Array
 
 class Streams:
@@ -13,7 +13,7 @@ class Streams:
         patience: float,
         fill: Callable[[Array], None],
     ) -> None: ...
-    def follow(self, filter: Filter, initial_odds: float, alarms: Array) -> None: ...
+    def follow(self, begun: Tracker, alarms: Array) -> None: ...
     def follow_classic(
         self, statistic: Statistic, ratio: float, levels: Array, alarms: Array, peaks: Array
     ) -> None: ...

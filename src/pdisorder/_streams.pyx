@@ -8,6 +8,10 @@ from pdisorder._filter cimport Filter, State, Tracker
 import numpy as np
 
 
+cdef enum:
+    AHEAD = 64  # events that are drawn at a time
+
+
 cdef class Streams:
     """Poisson streams that change at the given times. `fill` writes standard exponentials."""
 
@@ -28,49 +32,67 @@ cdef class Streams:
         self.used = 0
         return 0
 
+    cdef inline double later(self, double now, double change, double gap) noexcept nogil:
+        if now >= change:
+            return now + gap * self.after
+        now += gap * self.before
+        return now if now <= change else change + (now - change) * (self.after / self.before)
+
     cdef inline double next_event(self, double now, double change) except -1 nogil:
-        cdef double gap, time
         if self.used == self.gaps.shape[0]:
             with gil:
                 self.refill()
-        gap = self.gaps[self.used]
         self.used += 1
-        if now >= change:
-            return now + gap * self.after
-        time = now + gap * self.before
-        return time if time <= change else change + (time - change) * (self.after / self.before)
+        return self.later(now, change, self.gaps[self.used - 1])
 
-    def follow(self, Filter filter not None, double initial_odds, double[::1] alarms):
-        """Write when the filter rings on each stream; infinity if not within the patience."""
-        cdef Py_ssize_t run, panel, known = 1, panels = filter.table.shape[0]
+    cdef int run(self, Filter filter, State* state, double time, double change) except -1 nogil:
+        """Follow one stream from its first event, at `time`."""
+        cdef double times[AHEAD]
+        cdef double end = change + self.patience
+        cdef Py_ssize_t size, most = 4
+        while isnan(state.alarm) and time < end:
+            size, times[0] = 1, time
+            while size < most and self.used + size <= self.gaps.shape[0]:
+                time = self.later(time, change, self.gaps[self.used + size - 1])
+                if time >= end:
+                    break
+                times[size] = time
+                size += 1
+            # Gaps that the filter did not get to are still fair draws, and are used again.
+            self.used += filter.events(state, times, size) - 1
+            time, most = self.next_event(times[size - 1], change), min(4 * most, AHEAD)
+        if isnan(state.alarm):
+            filter.silence(state, max(end, state.time))
+        return 0
+
+    def follow(self, Tracker begun not None, double[::1] alarms):
+        """Write when each stream rings, going on from `begun`; infinity if not in the patience."""
+        cdef Filter filter = begun.filter
+        cdef State state = begun.state
+        cdef Py_ssize_t run, panel, known = state.panel + 1, panels = filter.table.shape[0]
         cdef double time, change, end
-        cdef State state = (<Tracker>Tracker.fresh(filter, initial_odds)).state
         if alarms.shape[0] != self.changes.shape[0]:
             raise ValueError("alarms must be as long as changes")
         # The many short panels before a first event are the same for every stream.
         cdef State* silent = <State*>malloc(panels * sizeof(State))
         if silent == NULL:
             raise MemoryError
-        silent[0] = state
+        silent[state.panel] = state
         try:
             with nogil:
                 for run in range(alarms.shape[0]):
                     change = self.changes[run]
-                    end = change + self.patience
-                    time = self.next_event(0, change)
-                    while known < panels and filter.edges[known] <= min(time, end):
+                    time = self.next_event(begun.now, change)
+                    end = max(min(time, change + self.patience), begun.now)
+                    while known < panels and filter.edges[known] <= end:
                         silent[known] = silent[known - 1]
                         filter.silence(&silent[known], filter.edges[known])
                         known += 1
                     panel = known - 1
-                    while filter.edges[panel] > min(time, end):
+                    while filter.edges[panel] > end:
                         panel -= 1
                     state = silent[panel]
-                    while isnan(state.alarm) and time < end:
-                        filter.event(&state, time)
-                        time = self.next_event(time, change)
-                    if isnan(state.alarm):
-                        filter.silence(&state, end)
+                    self.run(filter, &state, time, change)
                     alarms[run] = INFINITY if isnan(state.alarm) else state.alarm
         finally:
             free(silent)

@@ -31,6 +31,7 @@ def rows(form):
         rows("{year} {count}"),
         rows("{count:.18e}"),
         rows("{count}\n"),
+        ["Coal report", '""', *rows("{count}")],
         [row.replace(".", ",") for row in rows("{count:.3e}")],
     ],
 )
@@ -76,3 +77,9 @@ def test_several_likely_columns(read):
     with pytest.raises(ValueError, match="'Berlin', 'Bremen' with column"):
         read(lines)
     assert read(lines, column="bremen").tolist() == read(lines, column=3).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("lines", [["year,n"], ["year,n", *rows("{year},")], ["year", *rows("{year}")]])
+def test_labels_are_not_taken_for_counts(read, lines):
+    with pytest.raises(ValueError, match="counts"):
+        read(lines)

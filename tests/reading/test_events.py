@@ -135,6 +135,8 @@ def test_what_is_ambiguous_names_its_option(read):
         read(["start_time,end_time", "1.5,2.5"])
     with pytest.raises(ValueError, match="decimal"):
         read(["time\tpit", "1,250\tx", "2,500\tx"])
+    with pytest.raises(ValueError, match="decimal"):
+        read(["time;pit", "450;x", "1.150;x"])
     assert read(["time\tpit", "1,250\tx"], decimal=".").tolist() == [1250]
 
 

@@ -65,11 +65,13 @@ def of_counts(table: Table, source: Source) -> tuple[int, int | None]:
         if _names.like_time(table.names[i]) and not _names.like_count(table.names[i])
     ]
     if not labels and valued and len(valued) + (asked is not None) > 1:
-        cells = table.cells(valued[0])
-        labels = valued[:1] if len(set(cells)) == len(cells) > 2 and _runs(cells) else []
+        labels = valued[:1] if _runs(table.cells(valued[0])) else []
     if asked is None:
         numeric = [i for i in valued if table.kinds[i] == "number"]
         candidates = [i for i in numeric if i not in labels] or numeric[-1:]
+        if candidates and candidates[0] in labels and _runs(table.cells(candidates[0])):
+            cause = f"column {table.label(candidates[0])!r} labels the bins, and none holds counts"
+            raise source.error(f"{cause}; if it does, name it with {source.option('column')}")
         if len(candidates) > 1:
             candidates = [i for i in candidates if i or not _is_index(table, i)]
         asked = _only(table, source, "the counts", candidates, _by_name(table, _names.like_count))
@@ -79,7 +81,7 @@ def of_counts(table: Table, source: Source) -> tuple[int, int | None]:
 def _runs(cells: list[str]) -> bool:
     """Whether the cells are whole numbers that only rise or only fall."""
     values = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
-    return len(values) == len(cells) and sorted(values) in (values, values[::-1])
+    return len(set(values)) == len(cells) > 2 and sorted(values) in (values, values[::-1])
 
 
 def _by_name(table: Table, test: Callable[[str], bool]) -> Callable[[int], bool]:

@@ -63,7 +63,7 @@ def _plain(cell: str, decimal: str) -> str:
 
 def _decimal_mark(cells: Sequence[str], source: Source, counts: bool, semicolons: bool) -> str:
     marked = {mark: [cell for cell in cells if mark in cell] for mark in ".,"}
-    if not marked[","] and not (counts and semicolons and marked["."]):
+    if not marked[","] and not (semicolons and marked["."]):
         return "."
     sample = marked["."][:1000] + marked[","][:1000]
     fits = {mark: sum(bool(_PLAIN.fullmatch(_plain(c, mark))) for c in sample) for mark in ".,"}
@@ -73,7 +73,7 @@ def _decimal_mark(cells: Sequence[str], source: Source, counts: bool, semicolons
     # Every mark has three digits after it, so it may part thousands or decimals.
     if counts and not all(cell.endswith("000") for cell in marked[mark]):
         return other
-    if len(marked[mark]) == len(cells) if counts else semicolons:
+    if len(marked[mark]) == len(cells) and (counts or semicolons):
         return mark
     raise source.error(
         f"{quoted(marked[mark][0])} may have a decimal mark or a thousands separator; "

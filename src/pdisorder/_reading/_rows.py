@@ -37,7 +37,9 @@ def stamp_of(line: str) -> str:
 
 def delimiter_of(sample: list[str], source: Source, counts: bool) -> str:
     """How the lines of `sample`, none of them blank, are divided."""
-    body = [line.strip(" ") for line in sample if re.search(r"\d", line)][-50:] or sample
+    body = [line.strip(" ") for line in sample if re.search(r"\d", line)][-50:]
+    if not body:
+        return next((delimiter for delimiter in "\t;|," if delimiter in sample[-1]), WHOLE)
 
     def most(test: Callable[[str], object]) -> bool:
         return sum(bool(test(line)) for line in body) > len(body) / 2

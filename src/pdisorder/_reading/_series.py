@@ -92,6 +92,8 @@ def counts(raw: bytes, source: Source) -> Counts:
     column, labelled = _columns.of_counts(table, source)
     cells = table.cells(column)
     values = numbers(cells, table.lines, source, counts=True, semicolons=table.semicolons)
+    if np.isnan(values).all():
+        raise source.error("it holds no counts")
     found = Counts(table.label(column), values)
     if labelled is not None and len(values) > 1:
         _place(found, _times(table, _columns.with_clock(table, labelled), source), source)

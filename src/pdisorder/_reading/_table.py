@@ -61,6 +61,8 @@ def table_of(raw: bytes, source: Source, *, counts: bool = False) -> Table:
         )
     if remarks:
         source.notes.append(f"skipped {len(remarks)} comment line(s), from line {min(remarks)}")
+    if len(names) == 1 and " " in names[0] and rows[first : first + 1] == [[""]]:
+        first += 1  # the blank row under a title, which a spreadsheet writes as ""
     rows, lines = rows[first:], lines[first:]
     if counts and lines and len(kinds) == 1 and lines[-1] - lines[0] >= len(lines):
         source.notes.append("skipped blank lines; write NA for a bin that is missing")

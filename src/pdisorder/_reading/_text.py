@@ -39,7 +39,7 @@ def lines_of(raw: bytes, source: Source) -> list[str]:
         ) from None
     # Files that were joined keep their marks, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if _CONTROL.search(text, 0, 4096):
+    if len(_CONTROL.findall(text, 0, 4096)) > min(len(text), 4096) / 100:
         raise source.error("this is not a text file; save the data as CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
