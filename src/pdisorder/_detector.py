@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _checks, _files
 from ._clock import Clock
-from ._filter import Tracker
+from ._filter import Live, Tracker
 from ._types import FilePath, Record, Time
 
 if TYPE_CHECKING:
@@ -23,12 +23,12 @@ _STATE = tuple(
 )
 
 
-class Detector:
+class Detector(Live):
     """Takes a stream piece by piece, in constant memory. Made by `Rule.detector`.
 
-    The methods that take data return whether the alarm has rung. It rings once and stays until
-    `reset`. A call that raises an error leaves the detector as it was. Use one detector from one
-    thread at a time.
+    `update(time)` takes in one event. The methods that take data return whether the alarm has
+    rung. It rings once and stays until `reset`. A call that raises an error leaves the detector as
+    it was. Use one detector from one thread at a time.
 
     Examples
     --------
@@ -98,18 +98,6 @@ class Detector:
         except (OverflowError, ValueError):
             return None  # after the last date that can be written
 
-    def update(self, time: Time) -> bool:
-        """Take in one event."""
-        if isinstance(time, float):
-            elapsed = time - self._origin
-            if 0.0 < self._tracker.now <= elapsed < self._reach:
-                return self._tracker.event(elapsed)
-        self._rule._require(binned=False, instead="update_count")
-        elapsed = self._next(time)
-        if self._tracker.now == 0:
-            self._rule.model._check_first_event(elapsed)
-        return self._covering(elapsed).event(elapsed)
-
     def advance(self, time: Time) -> bool:
         """Take in that no event came up to `time`."""
         self._rule._require(binned=False, instead="update_count")
@@ -150,6 +138,13 @@ class Detector:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._rule, clock, snapshot = state
         self._adopt(clock, Tracker(self._rule._filter(snapshot[0]), snapshot))
+
+    def _checked_update(self, time: Time) -> bool:
+        self._rule._require(binned=False, instead="update_count")
+        elapsed = self._next(time)
+        if self._tracker.now == 0:
+            self._rule.model._check_first_event(elapsed)
+        return self._covering(elapsed).event(elapsed)
 
     def _record(self) -> Record:
         # JSON has no words for NaN (no alarm yet) and infinity (a sure change).
@@ -192,7 +187,7 @@ class Detector:
         self._clock, self._tracker, self._reach = clock, tracker, min(tracker.reach, 1e150)
         # NaN sends every call of `update` down the checked path.
         plain = not clock.dated and self._rule.model.bin_width is None
-        self._origin: float = clock.start if plain else math.nan
+        self._origin = clock.start if plain else math.nan
 
     def _next(self, time: Time) -> float:
         elapsed = self._clock.moment("time", time)

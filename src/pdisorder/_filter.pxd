@@ -40,3 +40,5 @@ cdef class Tracker:
     cdef State state
     cdef Wide current
     cdef readonly double now
+
+    cpdef bint event(self, double time)

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from ._panels import Panels
-from ._types import Array
+from ._types import Array, Time
 
 class Filter:
     def __init__(
@@ -38,3 +38,9 @@ class Tracker:
     def events_until_alarm(self, times: Array) -> None: ...
     def trace_events(self, times: Array, at: Array, log_odds: Array) -> None: ...
     def trace_counts(self, width: float, counts: Array, log_odds: Array) -> None: ...
+
+class Live:
+    _tracker: Tracker
+    _origin: float
+    _reach: float
+    def update(self, time: Time) -> bool: ...

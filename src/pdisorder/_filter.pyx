@@ -286,7 +286,7 @@ cdef class Tracker:
     def probability_at_alarm(self):
         return None if isnan(self.state.alarm) else chance(self.state.alarm_odds)
 
-    def event(self, double time):
+    cpdef bint event(self, double time):
         """Take in one event, and say whether the alarm has rung."""
         self.filter.event(&self.state, time)
         self.now, self.current = time, self.state.odds
@@ -334,3 +334,19 @@ cdef class Tracker:
                 self.filter.close_bin(&self.state, end, self.filter.bin(i * width, end, counts[i]))
                 log_odds[i] = logarithm(self.state.odds)
         self.now, self.current = self.state.time, self.state.odds
+
+
+cdef class Live:
+    """The quick path of `Detector.update`, where a Python frame would cost more than the event."""
+
+    cdef public Tracker _tracker
+    cdef public double _origin, _reach
+
+    def update(self, time):
+        """Take in one event."""
+        cdef double elapsed
+        if isinstance(time, float) and self._tracker is not None:
+            elapsed = <double>time - self._origin
+            if 0 < self._tracker.now <= elapsed < self._reach:
+                return self._tracker.event(elapsed)
+        return self._checked_update(time)

@@ -14,7 +14,8 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
 from . import _bounds, _checks
-from ._markov import Chain, log_sum
+from ._logs import log_sum
+from ._markov import Chain
 from ._model import Model
 from ._quadrature import event_rates
 from ._types import Array

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._markov import log, log_sum
+from ._logs import log_sum
+from ._markov import log
 from ._phase_type import PhaseType
 from ._types import Array, Record
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ._logs import log_matmul, log_sum
 from ._types import Array
 
 # After 2**RUNGS steps the decay is exponential to the last digit.
@@ -21,32 +22,6 @@ def log(values: Array) -> Array:
     """The logarithm, with log 0 = -inf in silence."""
     with np.errstate(divide="ignore"):
         return np.log(values)
-
-
-def _peak(logs: Array, axis: int) -> Array:
-    return np.asarray(np.maximum(logs.max(axis=axis, keepdims=True), -1e300))
-
-
-def log_sum(logs: Array) -> Array:
-    """log Σ exp over the last axis, at a tenth of the cost of a call to SciPy's."""
-    peak = _peak(logs, -1)
-    return log(np.exp(logs - peak).sum(axis=-1)) + peak[..., 0]
-
-
-def log_matmul(left: Array, right: Array) -> Array:
-    """log(exp(left) @ exp(right)), without underflow."""
-    row_peak, column_peak = _peak(left, 1), _peak(right, 0)
-    product = np.exp(left - row_peak) @ np.exp(right - column_peak)
-    result = log(product) + row_peak + column_peak
-    doubtful = product < 1e-280
-    if doubtful.any():
-        doubtful &= (left > -np.inf).astype(float) @ (right > -np.inf).astype(float) > 0
-        rows, columns = np.nonzero(doubtful)
-        block = _BLOCK // len(right)
-        for first in range(0, len(rows), block):
-            i, j = rows[first : first + block], columns[first : first + block]
-            result[i, j] = log_sum(left[i] + right.T[j])
-    return result
 
 
 def reachable(sources: Array, generator: Array) -> NDArray[np.bool_]:
@@ -142,7 +117,7 @@ class Chain:
             if len(rows):
                 offset, matrix, _ = self._rungs[height]
                 moved = log_matmul(logs[rows], matrix)
-                peak = _peak(moved, 1)
+                peak = moved.max(axis=1, keepdims=True, initial=-1e300)
                 logs[rows] = moved - peak
                 offsets[rows] += offset + peak[:, 0]
         return offsets, logs

@@ -65,6 +65,8 @@ class Mesh:
         # that can have built up by then.
         self._ceiling = 100 * max((survey.hazard_at(_EARLY) + self._drift) / delay_cost, 1)
         self._times = [self._coarsest()]
+        self._totals = np.empty((2, 0))
+        self._edges: dict[int, Array] = {}
 
     def ceilings(self, times: Array) -> Array:
         return np.where(times < self.survey.time_of(_EARLY), self._ceiling, 1e140)
@@ -74,6 +76,14 @@ class Mesh:
             self._times.append(_halved(self._times[-1]))
         return self._times[level]
 
+    def totals(self, times: Array) -> Array:
+        """The cumulative hazard at the times of one level. The first three share one evaluation."""
+        if len(times) > self._totals.shape[1]:
+            finest = max(times, self.times(2), key=len)
+            totals = np.maximum.accumulate(self._model._law.cumulative_hazard(finest))
+            self._totals = np.array([finest, totals])
+        return np.asarray(self._totals[1, np.searchsorted(self._totals[0], times)])
+
     def tail(self) -> Array:
         """Times past the horizon, at which the hazard is taken as steady."""
         law = self._model._law
@@ -82,6 +92,11 @@ class Mesh:
 
     def edges(self, level: int) -> Array:
         """Cells in odds / threshold: the size of an event's jump at the top, and wider below."""
+        if level not in self._edges:
+            self._edges[level] = self._cells(level)
+        return self._edges[level]
+
+    def _cells(self, level: int) -> Array:
         jump = abs(math.log(self._model.rate_after / self._model.rate_before))
         first = min(max(jump, 1e-5), 0.5) if jump else 0.25
         # Events carry the kink at the threshold down to these depths.

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks, _files
-from ._markov import Chain, log, log_sum, reachable
+from ._logs import log_sum
+from ._markov import Chain, log, reachable
 from ._types import Array, FilePath, Record, Seed
 
 MAX_ORDER = 500

@@ -114,7 +114,7 @@ class EventScheme(Scheme):
         if steady:
             steps[:, TIME], steps[:, HAZARD] = 1.0, np.exp(law.log_hazard(times))
         else:
-            rises = np.diff([times, np.maximum.accumulate(law.cumulative_hazard(times))]).T
+            rises = np.diff([times, self.mesh.totals(times)]).T
             slopes = 1.5 * rises[:-1] - 0.5 * rises[1:]
             # Where the steps grow abruptly, the second-order slope is no guide.
             second = np.append(slopes[:, 0] > 0.2 * rises[:-1, 0], False)
