@@ -18,7 +18,12 @@ from pdisorder import Model, PhaseType, paper
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pdisorder.DataWarning", "ignore::pdisorder.AccuracyWarning"
 )
-SEEDED = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), report_multiple_bugs=False)
+SEEDED = settings(
+    derandomize=True,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+    report_multiple_bugs=False,
+)
 SIZES = st.one_of(st.floats(), st.floats(-120, 120).map(lambda x: 10**x), st.floats(0.1, 10))
 WIDE = st.floats(-7, 7).map(lambda x: 10**x)
 ODD_ARRAYS = arrays.arrays(
@@ -107,7 +112,9 @@ def test_huge_and_tiny_rates_in_solve(order, before, after, cost):
         rule = pd.solve(
             Model(PhaseType.erlang(order, order), before, after), delay_cost=cost, rtol=0.01
         )
-        assert_chances([max(rule.risk - rule.error, 0), rule.false_alarm, *rule.threshold([0, 1, 100])])
+        assert_chances(
+            [max(rule.risk - rule.error, 0), rule.false_alarm, *rule.threshold([0, 1, 100])]
+        )
         # Ringing at a fixed time is one of the rules on offer.
         times = np.linspace(0, 30, 300)
         assert rule.risk - rule.error <= (rule.model.prior.sf(times) + cost * times).min()

@@ -134,11 +134,11 @@ class Mesh:
         since, hazards = times - times[0], survey.hazards[: last - 1]
         information = model._drift * math.log(model.rate_after / model.rate_before) / 2
         weights = 1 / (1 + totals[:-1]) ** 2
-        bends = abs(
-            np.diff(
-                np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + 0.1 * typical)
-            )
-        )
+        # The threshold follows the hazard, down to the slowest part of a mixture.
+        floor = min(0.1 * typical, survey.hazard_at(4.0) + self._drift / 2)
+        shape = np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + floor + 1e-300)
+        bends = np.append(abs(np.diff(shape)), 0)
+        falls = np.append(np.maximum(-np.diff(shape), 0), 0) * np.exp(-totals[:-1] / 3)
         steps = (
             8 * np.diff(np.cbrt(-np.expm1(-totals)))
             + 5 * np.diff(np.log1p(totals))
@@ -146,7 +146,8 @@ class Mesh:
             + 1.5
             * weights
             * np.diff(np.log(since + max(survey.time_of(_EARLY) - times[0], since[1])))
-            + 2 * weights * np.append(bends, 0)
+            + 2 * weights * bends
+            + 6 * falls
             + 2 * np.diff(np.minimum(totals, late + 2)) * hazards / (hazards + information + 1e-300)
         )
         reached = np.append(0, steps.cumsum())

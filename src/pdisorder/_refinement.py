@@ -1,6 +1,6 @@
 """Refine the threshold pass in time and in the odds until its measured error is small enough."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,8 +35,10 @@ class Estimate:
 def refine(scheme: Scheme, rtol: float, false_alarm_rtol: float) -> Estimate:
     """The first estimate within both tolerances, or the last that the limits on work allow."""
     time = space = 0
+    risks = []
     while True:
         estimate, in_time, in_space = _estimate(scheme, time, space)
+        risks.append(estimate.risk)
         allowed = np.array([rtol * estimate.risk, false_alarm_rtol * estimate.false_alarm])
         allowed = np.maximum(allowed, 1e-300)
         if estimate.error <= allowed[0] and estimate.false_alarm_error <= allowed[1]:
@@ -56,7 +58,10 @@ def refine(scheme: Scheme, rtol: float, false_alarm_rtol: float) -> Estimate:
             and max(scheme.work(t + 2, s), scheme.work(t, s + 1)) <= most
         ]
         if not options:
-            return estimate
+            if estimate.error <= allowed[0]:
+                return estimate
+            # Refinement has not settled, so its own measure of the error is in doubt too.
+            return replace(estimate, error=max(2 * estimate.error, float(np.ptp(risks[-3:]))))
         _, time, space = max(options)
 
 

@@ -162,9 +162,7 @@ class Rule:
             model = self.model
             panels = model._panels(until)
             boundary = _boundary.prepare(panels, model._drift, self._times, self._odds)
-            known = Filter(
-                panels, model.rate_before, model.rate_after, _simd.width(), boundary
-            )
+            known = Filter(panels, model.rate_before, model.rate_after, _simd.width(), boundary)
             self.__dict__["_known_filter"] = known
         return known
 

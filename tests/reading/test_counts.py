@@ -79,7 +79,9 @@ def test_several_likely_columns(read):
     assert read(lines, column="bremen").tolist() == read(lines, column=3).tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("lines", [["year,n"], ["year,n", *rows("{year},")], ["year", *rows("{year}")]])
+@pytest.mark.parametrize(
+    "lines", [["year,n"], ["year,n", *rows("{year},")], ["year", *rows("{year}")]]
+)
 def test_labels_are_not_taken_for_counts(read, lines):
     with pytest.raises(ValueError, match="counts"):
         read(lines)

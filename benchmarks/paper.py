@@ -1,0 +1,133 @@
+"""Value iteration."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from pdisorder import Model, PhaseType, ValueFunction, _workers, paper, solve, value_iteration
+from pdisorder._fixed_point import amplification
+from pdisorder._operator import Operator
+from pdisorder._types import Array
+
+from . import numba_peer, numpy_peer
+from .measure import Row, measure, once, reference
+
+SMALL = reference("small")
+COAL = Model(PhaseType.erlang(2, 0.04), 3, 1)
+
+
+def erlang(order: int) -> Model:
+    return Model(PhaseType.erlang(order, 2), 2, 5)
+
+
+def rows() -> Iterator[Row]:
+    yield from _examples()
+    three = measure(
+        "value_iteration, 3 phases, 1e-4",
+        lambda: value_iteration(erlang(3), delay_cost=0.5),
+        repeats=3,
+    )
+    three.error = _true_error(three.result, "erlang-3")
+    yield three.within(10, 1000)
+    model, cost = paper.examples()["1cd"]
+    yield from _sweeps(value_iteration(model, delay_cost=cost))
+    yield from _sweeps(value_iteration(erlang(3), delay_cost=0.5, tol=1e-3))
+    yield _threads(three.result)
+    yield from _coal()
+    yield from map(_best_in_30_seconds, (4, 5))
+
+
+def _true_error(function: Callable[[Any], Any], name: str) -> float:
+    return max(abs(function(row["point"]) - row["value"]) for row in SMALL[name]["values"])
+
+
+def _examples() -> Iterator[Row]:
+    examples = paper.examples
+    for name in examples():
+        row = measure(f"value_iteration, Figure {name}, 1e-4", lambda n=name: _ours(*examples()[n]))
+        row.error = _true_error(row.result, f"figure-{name}")
+        yield row.within(0.3)
+    numba_peer.value_iteration(*examples()["1ab"])  # compiles it
+    row = measure(
+        "All four, one thread",
+        lambda: {name: _ours(*example) for name, example in examples().items()},
+        "Numba",
+        lambda: {name: numba_peer.value_iteration(*x) for name, x in examples().items()},
+    )
+    row.error = max(_true_error(value, f"figure-{name}") for name, value in row.result.items())
+    row.its_error = max(
+        _true_error(lambda x, table=table: numba_peer.at(table, *x[:2]), f"figure-{name}")
+        for name, table in row.its_result.items()
+    )
+    yield row.at_least(8)
+
+
+def _ours(model: Model, cost: float) -> ValueFunction:
+    return value_iteration(model, delay_cost=cost, workers=1)
+
+
+def _sweeps(value: ValueFunction) -> Iterator[Row]:
+    operator, table = value._operator, value._table
+    work = f"Sweep, {value.model.prior.order} phases, {table.size:,} nodes, one thread"
+    ours, plain = (
+        partial(each.at_nodes, table, operator.grid)
+        for each in (operator, replace(operator, backend="python"))
+    )
+    for name, theirs, target, repeats in (
+        ("pure Python", plain, 500, 3 if table.size < 10_000 else 1),
+        ("NumPy", partial(numpy_peer.sweep, operator, table), 10, 9),
+    ):
+        # Ten sweeps in a row are long enough to time.
+        row = measure(work, lambda: [ours() for _ in range(10)][0], name, theirs, repeats)
+        row.its_error = abs(row.result - row.its_result).max()
+        yield row.per(10, 1).at_least(target)
+
+
+def _threads(value: ValueFunction) -> Row:
+    sweep = partial(value._operator.at_nodes, value._table, value._operator.grid)
+    work = f"Sweep, 3 phases, {value._table.size:,} nodes, two threads"
+    with _workers.pool(2) as spread:
+        return measure(work, partial(sweep, spread), "one thread", sweep, 15).at_least(1.7)
+
+
+def _coal() -> Iterator[Row]:
+    risk = solve(COAL, delay_cost=0.02, rtol=1e-6).risk
+    run = partial(value_iteration, COAL, delay_cost=0.02)
+    row = measure("value_iteration, coal, 1e-3", partial(run, tol=1e-3))
+    row.error = abs(row.result.risk - risk)
+    yield row.within(2)
+    value = run()
+    plain = partial(_plain_iteration, value._operator)
+    row = measure("value_iteration, coal, 1e-4", run, "plain iteration", plain, repeats=1)
+    row.error = abs(row.result.risk - risk)
+    row.its_error = abs(replace(value, _table=row.its_result).risk - risk)
+    yield row.at_least(10)
+
+
+def _plain_iteration(operator: Operator) -> Array:
+    """From h, until the bound on the iteration's error is what value_iteration allows it."""
+    table, change = np.zeros(operator.grid.shape), 1.0
+    with _workers.pool(None) as spread:
+        while change * amplification(operator) > 1e-4 / 15:
+            values = operator.at_nodes(table, operator.grid, spread)
+            table, change = operator.extended(values), abs(values - np.minimum(table, 0)).max()
+    return table
+
+
+def _best_in_30_seconds(order: int) -> Row:
+    best, tol = None, 1e-2
+    # Halving the tolerance takes about 2**((order + 1) / 2) times as long.
+    while best is None or best.seconds * 2 ** ((order + 1) / 2) < 40:
+        end = perf_counter() + 30
+        run = partial(value_iteration, erlang(order), delay_cost=0.5, tol=tol)
+        work = partial(run, callback=lambda _, end=end: perf_counter() > end)
+        row = once(f"value_iteration, {order} phases, {tol:.2g}", work)
+        if best and not row.result.converged:
+            break
+        best, tol = row, tol / 2
+    best.error = abs(best.result.risk - solve(erlang(order), delay_cost=0.5).risk)
+    return best.within(30)

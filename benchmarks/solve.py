@@ -1,0 +1,54 @@
+"""The threshold pass. Each run builds its prior anew, so that nothing is cached."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from scipy import stats
+
+from pdisorder import Model, PhaseType, Rule, paper, solve
+
+from .measure import Row, measure, reference
+
+
+def _erlang(order: int, mean: float, before: float, after: float, **aim: float) -> Rule:
+    return solve(Model(PhaseType.erlang(order, order / mean), before, after), **aim)
+
+
+def _example(name: str) -> Rule:
+    model, cost = paper.examples()[name]
+    return solve(model, delay_cost=cost)
+
+
+def _busy(case: dict[str, Any]) -> Rule:
+    spec = case["prior"]
+    prior = getattr(stats, spec["scipy"])(*spec["args"], scale=spec["scale"])
+    model = Model(prior, case["rate_before"], case["rate_after"])
+    return solve(model, delay_cost=case["delay_cost"])
+
+
+def _stated(row: Row) -> Row:
+    row.error = row.result.error
+    return row
+
+
+def rows() -> Iterator[Row]:
+    for name in paper.examples():
+        row = measure(f"solve, Figure {name}", partial(_example, name), repeats=21)
+        row.error = abs(row.result.risk - reference("small")[f"figure-{name}"]["risk"])
+        yield row.within(0.02)
+    coal = partial(_erlang, 2, 50, 3, 1)
+    yield _stated(measure("solve, coal", partial(coal, delay_cost=0.02))).within(0.1)
+    sharp = partial(_erlang, 50, 4, 3, 6, delay_cost=0.5)
+    yield _stated(measure("solve, Erlang-50", sharp)).within(0.5)
+    for name, case in reference("busy").items():
+        row = measure(f"solve, {name}", partial(_busy, case))
+        row.error = abs(row.result.risk - case["risk"])
+        yield row.within(1, 200)
+
+    many, few = (partial(_erlang, 4, n / 10, 10, 15, delay_cost=100 / n) for n in (1e6, 1e4))
+    row = _stated(measure("solve, 10⁶ events before the change", many, "10⁴ events", few))
+    yield row.at_least(0.34)
+    budget = partial(coal, false_alarm=0.05)
+    plain = partial(coal, delay_cost=budget().delay_cost)
+    yield _stated(measure("solve, coal, from a budget", budget, "its cost", plain)).at_least(0.1)
