@@ -78,11 +78,11 @@ def _sweeps(value: ValueFunction) -> Iterator[Row]:
         for each in (operator, replace(operator, backend="python"))
     )
     for name, theirs, target, repeats in (
-        ("pure Python", plain, 500, 3 if table.size < 10_000 else 1),
+        ("pure Python", plain, 500, 1),
         ("NumPy", partial(numpy_peer.sweep, operator, table), 10, 9),
     ):
         # Ten sweeps in a row are long enough to time.
-        row = measure(work, lambda: [ours() for _ in range(10)][0], name, theirs, repeats)
+        row = measure(work, lambda: [ours() for _ in range(10)][-1], name, theirs, repeats)
         row.its_error = abs(row.result - row.its_result).max()
         yield row.per(10, 1).at_least(target)
 
