@@ -96,13 +96,15 @@ def _threads(value: ValueFunction) -> Row:
 
 def _coal() -> Iterator[Row]:
     risk = solve(COAL, delay_cost=0.02, rtol=1e-6).risk
-    run = partial(value_iteration, COAL, delay_cost=0.02)
-    row = measure("value_iteration, coal, 1e-3", partial(run, tol=1e-3))
+    run = partial(value_iteration, COAL, delay_cost=0.02, workers=1)
+    row = measure("value_iteration, coal, 1e-3, one thread", partial(run, tol=1e-3))
     row.error = abs(row.result.risk - risk)
     yield row.within(2)
     value = run()
     plain = partial(_plain_iteration, value._operator)
-    row = measure("value_iteration, coal, 1e-4", run, "plain iteration", plain, repeats=1)
+    row = measure(
+        "value_iteration, coal, 1e-4, one thread", run, "plain iteration", plain, repeats=1
+    )
     row.error = abs(row.result.risk - risk)
     row.its_error = abs(replace(value, _table=row.its_result).risk - risk)
     yield row.at_least(10)
@@ -111,10 +113,9 @@ def _coal() -> Iterator[Row]:
 def _plain_iteration(operator: Operator) -> Array:
     """From h, until the bound on the iteration's error is what value_iteration allows it."""
     table, change = np.zeros(operator.grid.shape), 1.0
-    with _workers.pool(None) as spread:
-        while change * amplification(operator) > 1e-4 / 15:
-            values = operator.at_nodes(table, operator.grid, spread)
-            table, change = operator.extended(values), abs(values - np.minimum(table, 0)).max()
+    while change * amplification(operator) > 1e-4 / 15:
+        values = operator.at_nodes(table, operator.grid)
+        table, change = operator.extended(values), abs(values - np.minimum(table, 0)).max()
     return table
 
 

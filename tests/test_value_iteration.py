@@ -72,6 +72,25 @@ def test_coal():
     assert rule.run(datasets.coal(), start=1851).alarm == pytest.approx(COAL["alarm"], abs=0.2)
 
 
+@pytest.mark.parametrize(
+    ("prior", "rates", "cost"),
+    [
+        (PhaseType.exponential(0.01), (10, 5), 0.02),
+        (PhaseType.exponential(0.001), (10, 15), 0.02),
+        (PhaseType.erlang(2, 1.4136), (102, 3.76), 0.1),
+        (PhaseType.erlang(2, 2), (3, 60), 1000),
+        (PhaseType.erlang(2, 2), (4, 4.04), 0.002),
+        (PhaseType.hyperexponential([0.5, 0.5], [1e5, 1]), (8, 0.3), 0.5),
+    ],
+)
+def test_extreme_models_against_solve(prior, rates, cost):
+    value = value_iteration(Model(prior, *rates), delay_cost=cost)
+    assert value.converged
+    for point in np.eye(prior.order + 1)[:-1]:
+        rule = solve(Model(PhaseType(point[:-1], prior.generator), *rates), delay_cost=cost)
+        assert value(point) == pytest.approx(rule.risk, abs=value.error + rule.error)
+
+
 @pytest.mark.parametrize("order", [4, 5])
 def test_more_phases(order):
     model = Model(PhaseType.erlang(order, order), 2, 5)

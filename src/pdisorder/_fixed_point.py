@@ -11,7 +11,9 @@ from ._operator import Operator
 from ._types import Array
 from ._workers import Spread
 
-MEMORY = 6  # past sweeps that an extrapolation draws on
+MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
+_LONG_MEMORY = 24
+_PATIENCE = 18  # sweeps without progress
 _ROUNDING = 2e-15
 
 
@@ -93,7 +95,7 @@ def settle(
         if change <= goal or monitor.stopped:
             return swept
         best, since = (change, 0) if change < best else (best, since + 1)
-        if since == 3 * MEMORY:
+        if since == _PATIENCE:
             # J₀ is not smooth, so extrapolation can stall. A fresh start frees it.
             table, mixer, best = swept, _Anderson(table.size), np.inf
         else:
@@ -103,13 +105,14 @@ def settle(
 
 class _Anderson:
     def __init__(self, size: int) -> None:
-        self._values, self._residuals = np.empty((2, MEMORY, size))
-        self._products = np.empty((MEMORY, MEMORY))
+        self._memory = min(max(4_000_000 // size, MEMORY), _LONG_MEMORY)
+        self._values, self._residuals = np.empty((2, self._memory, size))
+        self._products = np.empty((self._memory, self._memory))
         self._count = 0
 
     def extrapolate(self, value: Array, residual: Array) -> Array:
         """The mixture of past sweeps whose residuals cancel best."""
-        slot, used = self._count % MEMORY, min(self._count + 1, MEMORY)
+        slot, used = self._count % self._memory, min(self._count + 1, self._memory)
         self._count += 1
         self._values[slot], self._residuals[slot] = value.ravel(), residual.ravel()
         # einsum keeps BLAS's own threads out of the way of the kernels'.

@@ -25,19 +25,17 @@ class Quadrature:
         The two parts of an interval add up to the exact integral, entry by entry. So a linear w
         is integrated without error, and no probability leaks however many events follow.
         """
-        from scipy.linalg import expm
-
         flow = self.model.prior._full_generator - np.diag(event_rates(self.model))
         size, widths = len(flow), np.diff(self.edges)[:, None, None]
         # Van Loan's block gives the exponential and its integral at once.
         block = np.zeros((len(widths), 2 * size, 2 * size))
         block[:, :size, :size], block[:, :size, size:] = widths * flow, np.eye(size)
-        whole = np.maximum(expm(block)[:, :size], 0)
+        whole = _expm(block)[:, :size]
         starts = [np.eye(size)]
         for step in whole[:-1, :, :size]:
             starts.append(starts[-1] @ step)
         integrals = starts @ whole[:, :, size:] * widths
-        offsets = np.maximum(expm(widths[:, None] * _GAUSS[:, None, None] * flow), 0)
+        offsets = _expm(widths[:, None] * _GAUSS[:, None, None] * flow)
         points = np.array(starts)[:, None] @ offsets + 1e-300
         shares = points / points.sum(axis=1, keepdims=True)
         return np.ascontiguousarray((shares * integrals[:, None]).reshape(-1, size, size))
@@ -47,6 +45,21 @@ class Quadrature:
         return Quadrature(
             self.model, np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2]))
         )
+
+
+def _expm(matrices: Array) -> Array:
+    """Exponentials with no negative entry. SciPy's takes a stack one at a time, 10 times slower.
+
+    Squaring exp - 1, and not exp, keeps the slow rates of a stiff matrix.
+    """
+    squarings = max(math.frexp(abs(matrices).sum(axis=-1).max())[1] + 3, 0)
+    small, identity = np.ldexp(matrices, -squarings), np.eye(matrices.shape[-1])
+    less_one = small / 11
+    for k in range(10, 0, -1):
+        less_one = small @ (identity + less_one) / k
+    for _ in range(squarings):
+        less_one = 2 * less_one + less_one @ less_one
+    return np.asarray(np.maximum(identity + less_one, 0))
 
 
 def event_rates(model: Model) -> Array:

@@ -219,7 +219,9 @@ class _Search:
 
     def _solve(self, operator: Operator, start: _Solution | None, accuracy: float) -> _Solution:
         if start is None:
-            table = np.zeros(operator.grid.shape)
+            # From V = h the boundary has far to move, and extrapolation cannot follow it. From
+            # below, it is nearly in place after a few sweeps.
+            table = np.tile(operator.grid.odds / operator.grid.top - 1, (operator.grid.shape[0], 1))
         elif start.operator.grid == operator.grid:
             table = start.table
         else:
@@ -233,6 +235,9 @@ class _Search:
         residual = abs(values - np.minimum(found.table, 0)).max() + self._plan.truncation
         bound = float(residual * amplification(operator))
         for axis in range(self._phases == 1, 3):
+            if sizes[axis] == self._sizes[axis] and self._orders[axis] > 1.9:
+                self._gaps[axis] *= 1.1  # a margin, in place of measuring a settled axis again
+                continue
             steps, levels, intervals = (size >> (k == axis) for k, size in enumerate(sizes))
             coarser = self._plan.operator((steps, levels, intervals))
             rough = self._solve(coarser, found, expected / 10)
@@ -244,7 +249,11 @@ class _Search:
             gap = operator.distance(other, values) + 1e-300
             if sizes[axis] > 1.3 * self._sizes[axis]:
                 order = math.log(self._gaps[axis] / gap, sizes[axis] / self._sizes[axis])
-                self._orders[axis] = min(max(order, 1), 2)
+                # A short step says little, so it cannot vouch for a better order than is known.
+                most = (
+                    2 if sizes[axis] > 1.9 * self._sizes[axis] else np.fmax(self._orders[axis], 1.4)
+                )
+                self._orders[axis] = min(max(order, 1), most)
             self._gaps[axis], self._sizes[axis] = gap, sizes[axis]
         error = bound + float(self._gaps @ _tail(np.nan_to_num(self._orders, nan=1)))
         return replace(found, error=min(error, 1.0)), bound
