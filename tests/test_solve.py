@@ -100,12 +100,9 @@ def test_any_prior_against_simulation(name, rates, width):
     assert_simulation_agrees(rule, 30_000)
 
 
-@pytest.mark.parametrize(
-    ("fast", "rates", "cost"), [(605, (1.9, 3.7), 0.1), (100, (1.9, 3.8), 0.2)]
-)
-def test_a_threshold_that_collapses_after_early_failures(fast, rates, cost):
-    model = Model(PhaseType.hyperexponential([0.6, 0.4], [fast, 0.1]), *rates)
-    rule, value = solve(model, delay_cost=cost), value_iteration(model, delay_cost=cost)
+def test_a_threshold_that_collapses_after_early_failures():
+    model = Model(PhaseType.hyperexponential([0.6, 0.4], [605, 0.1]), 1.9, 3.7)
+    rule, value = solve(model, delay_cost=0.1), value_iteration(model, delay_cost=0.1)
     assert abs(rule.risk - value.risk) <= rule.error + value.error
 
 

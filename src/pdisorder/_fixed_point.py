@@ -85,13 +85,17 @@ def settle(
     """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped."""
     goal = max(accuracy / amplification(operator), _ROUNDING)
     table, mixer = operator.extended(values), _Anderson(values.size)
-    best, since = np.inf, 0
+    best, since, second_looks = np.inf, 0, 5
     while not monitor.stopped:
         swept = operator.sweep(table, spread)
         values = swept.clip(-1, 0)
         residual = values - table.clip(-1, 0)
         change = float(max(residual.max(), -residual.min()))
         monitor.record(table.size, change, goal)
+        # A node that enters or leaves the stopping region moves its row's extension by a jump.
+        if change <= goal and second_looks and ((swept < 0) != (table < 0)).any():
+            table, second_looks = swept, second_looks - 1
+            continue
         if change <= goal or monitor.stopped:
             return swept
         best, since = (change, 0) if change < best else (best, since + 1)

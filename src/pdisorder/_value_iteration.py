@@ -253,6 +253,8 @@ class _Search:
                 most = (
                     2 if sizes[axis] > 1.9 * self._sizes[axis] else np.fmax(self._orders[axis], 1.4)
                 )
+                if self._gaps[2] > 5 * self._gaps[axis]:
+                    most = 1.2  # the last gap was measured under a far larger error of quadrature
                 self._orders[axis] = min(max(order, 1), most)
             self._gaps[axis], self._sizes[axis] = gap, sizes[axis]
         error = bound + float(self._gaps @ _tail(np.nan_to_num(self._orders, nan=1)))
