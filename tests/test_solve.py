@@ -111,6 +111,21 @@ def test_counts_in_the_thousands():
     assert_simulation_agrees(rule, 10_000)
 
 
+@pytest.mark.parametrize("rates", [(0.3, 3), (2, 12), (8, 1)])
+def test_bins_that_say_much(rates):
+    # The odds gather in clusters, and the false alarm jumps as the threshold passes one.
+    rule = solve(Model(PhaseType.exponential(0.1), *rates, bin_width=1), false_alarm=0.05)
+    assert 0.0495 <= rule.false_alarm <= 0.05
+    assert_simulation_agrees(rule, 600_000)
+
+
+def test_bins_that_say_all_have_a_closed_form():
+    # An unchanged bin is all but surely empty, and any event proves the change.
+    rule = solve(Model(PhaseType.exponential(1), 2e-9, 1e3, bin_width=1), delay_cost=0.1)
+    assert rule.false_alarm < 1e-8
+    assert rule.mean_delay == pytest.approx(1 / -np.expm1(-1) - 1 + 1e-3, abs=1e-5)
+
+
 def test_wider_bins_cost_more():
     risks = [solve(coal_model(bin_width=w), delay_cost=0.02).risk for w in (None, 0.05, 1, 4)]
     assert risks == sorted(risks)

@@ -78,7 +78,11 @@ def test_coal():
         (PhaseType.exponential(0.01), (10, 5), 0.02),
         (PhaseType.exponential(0.001), (10, 15), 0.02),
         (PhaseType.erlang(2, 1.4136), (102, 3.76), 0.1),
-        (PhaseType([1, 0, 0], [[-6.1, 2.8, 2.6], [0.9, -1.7, 0.1], [0.3, 0.4, -1.1]]), (65, 2.4), 10),
+        (
+            PhaseType([1, 0, 0], [[-6.1, 2.8, 2.6], [0.9, -1.7, 0.1], [0.3, 0.4, -1.1]]),
+            (65, 2.4),
+            10,
+        ),
         (PhaseType.erlang(2, 2), (3, 60), 1000),
         (PhaseType.erlang(2, 2), (4, 4.04), 0.002),
         (PhaseType.hyperexponential([0.5, 0.5], [1e5, 1]), (8, 0.3), 0.5),

@@ -45,7 +45,7 @@ class Scheme(ABC):
         """Roughly the multiplications that `outcome` takes."""
 
     @abstractmethod
-    def _knots(self, times: Array) -> Array:
+    def knots(self, times: Array) -> Array:
         """The nearest times at which the alarm may ring."""
 
     @abstractmethod
@@ -57,14 +57,14 @@ class Scheme(ABC):
 
     def outcome(self, time: int, space: int) -> Outcome:
         if (time, space) not in self._outcomes:
-            times = self._knots(self.mesh.times(time))
+            times = self.knots(self.mesh.times(time))
             self._outcomes[time, space] = self._run(times, space, steady=False)
         return self._outcomes[time, space]
 
     def curve(self, outcome: Outcome) -> tuple[Array, Array]:
         """The outcome's threshold, continued back to the start and on into the prior's tail."""
         times, odds = outcome.times, outcome.odds
-        tail = self._knots(self.mesh.tail())
+        tail = self.knots(self.mesh.tail())
         tail = tail[tail > times[-1]]
         if len(tail):
             times, odds = np.append(times, tail), np.append(odds, self._run(tail, 0, True).odds)
@@ -106,7 +106,7 @@ class EventScheme(Scheme):
         band = np.searchsorted(edges, min(jump, 1 / jump))
         return 500.0 * (len(self.mesh.times(0)) << time) * len(edges) * (len(edges) - int(band) + 3)
 
-    def _knots(self, times: Array) -> Array:
+    def knots(self, times: Array) -> Array:
         return times
 
     def _steps(self, times: Array, steady: bool) -> Array:
@@ -143,42 +143,42 @@ class CountScheme(Scheme):
     def __init__(self, model: Model, survey: Survey, delay_cost: float) -> None:
         super().__init__(model, survey, delay_cost)
         assert model.bin_width is not None
-        self._width = model.bin_width
+        self.width, self._flow = model.bin_width, model._filter(0.0)
         self._known_maps: dict[tuple[int, float], Array] = {}
 
     def work(self, time: int, space: int) -> float:
-        knots = np.rint(self._knots(self.mesh.times(time)) / self._width)
+        knots = np.rint(self.knots(self.mesh.times(time)) / self.width)
         size, strides = 4 * len(self.mesh.edges(space)), int((np.diff(knots) > 1).sum())
-        each = size * (100 * len(self._counts(space)[0]) + 4 * size)
+        each = size * (100 * len(self.counts(500 << space)[0]) + 4 * size)
         return float(len(knots) * each + strides * (2 * each + size**3 / 4))
 
-    def _knots(self, times: Array) -> Array:
-        bins = np.unique(np.floor(times / self._width + 1e-9))
-        if len(bins) and bins[0] * self._width <= self.model._law.start + 1e-9 * self._width:
+    def knots(self, times: Array) -> Array:
+        bins = np.unique(np.floor(times / self.width + 1e-9))
+        if len(bins) and bins[0] * self.width <= self.model._law.start + 1e-9 * self.width:
             bins = np.union1d(bins, bins[0] + np.arange(3))
-        starts = bins * self._width
+        starts = bins * self.width
         return np.asarray(starts[starts < self.model._law.far])
 
     def _steps(self, times: Array, steady: bool) -> Array:
         steps = np.zeros((len(times), 8))
-        steps[:, NOW], steps[:, TIME] = 1.0, self._width
+        steps[:, NOW], steps[:, TIME] = 1.0, self.width
         if not steady:
             # Lagrange's weights for one bin on, from this knot and the next two.
-            near = np.rint(np.diff(times) / self._width)
+            near = np.rint(np.diff(times) / self.width)
             far = near + np.append(near[1:], near[-1:])
             curved = np.append(near[:-1] < 4 * near[1:], False)[: len(near)]
             after = np.where(curved, (1 - near) / (far * (far - near)), 0.0)
             following = (1 - after * far) / near
             steps[:-1, NOW:TIME] = np.column_stack([1 - following - after, following, after])
-        steps[:, HAZARD], steps[:, DELAY] = self._within_bins(times)
-        steps[:, HIGH] = 1 / (self.delay_cost * self._width)
+        steps[:, HAZARD], steps[:, DELAY] = self.within_bins(times)
+        steps[:, HIGH] = 1 / (self.delay_cost * self.width)
         sure = (-np.expm1(-steps[:, HAZARD]) - self.delay_cost * steps[:, DELAY]).clip(1e-12)
         steps[:, LOW] = sure * steps[:, HIGH]
         return steps
 
-    def _within_bins(self, starts: Array) -> tuple[Array, Array]:
+    def within_bins(self, starts: Array) -> tuple[Array, Array]:
         """Each bin's hazard, and the mean time by which a change inside it precedes its end."""
-        law, ends = self.model._law, starts + self._width
+        law, ends = self.model._law, starts + self.width
         cuts = np.union1d(np.append(starts, ends), self.mesh.survey.times)
         owner = np.searchsorted(starts, cuts[:-1], side="right") - 1
         inside = (owner >= 0) & (cuts[:-1] < ends[owner])
@@ -191,11 +191,11 @@ class CountScheme(Scheme):
         delays = np.bincount(owner, changed @ weights * width / 2, len(starts))
         return np.clip(after - before, 1e-13, 1e100), delays.clip(0)
 
-    def _counts(self, space: int) -> tuple[Array, Array]:
-        """The counts that an unchanged bin may hold, thinned if many, and their chances."""
-        mean = self.model.rate_before * self._width
+    def counts(self, most: int) -> tuple[Array, Array]:
+        """The counts that an unchanged bin may hold, thinned to `most`, and their chances."""
+        mean = self.model.rate_before * self.width
         reach = 8 * math.sqrt(mean) + 15
-        stride = math.ceil(2 * reach / (500 * 2**space))
+        stride = math.ceil(2 * reach / most)
         counts = np.arange(max(math.floor(mean - reach), 0), mean + reach, stride, dtype=float)
         # Differences of logarithms keep their digits however large the counts.
         middle = counts[:-1] + (stride + 1) / 2
@@ -205,13 +205,18 @@ class CountScheme(Scheme):
         likely = chances > 1e-15 * min(mean, 1)
         return counts[likely], chances[likely] / chances[likely].sum()
 
+    def map_of(self, start: float, counts: Array) -> Array:
+        """What each count in the bin from `start` does to the odds: a factor, and fresh odds."""
+        logs, end = np.empty((2, len(counts))), start + self.width
+        if self._flow.reach <= end:
+            self._flow = self.model._filter(end)
+        self._flow.bin_steps(start, end, counts, logs)
+        return np.asarray(np.exp(np.minimum(logs, 340)))
+
     def _pass(self, times: Array, steps: Array, space: int) -> Pass:
-        counts, chances = self._counts(space)
-        flow = self.model._filter(times[0] + self._width)
+        counts, chances = self.counts(500 << space)
         for start in times.tolist():
             if (len(counts), start) not in self._known_maps:
-                logs = np.empty((2, len(counts)))
-                flow.bin_steps(start, start + self._width, counts, logs)
-                self._known_maps[len(counts), start] = np.exp(np.minimum(logs, 340))
+                self._known_maps[len(counts), start] = self.map_of(start, counts)
         maps = np.array([self._known_maps[len(counts), start] for start in times.tolist()])
         return CountPass(self.mesh.edges(space), steps, self.delay_cost, chances, maps)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from . import _budget, _checks
+from . import _budget, _checks, _forward
 from ._mesh import Mesh, Survey
 from ._model import Model
 from ._refinement import refine
@@ -65,7 +65,11 @@ def solve(
     scheme_for = partial(scheme, model, Survey.of(model._law))
     if false_alarm is None:
         cost = _checks.positive("delay_cost", delay_cost)
-        found = refine(scheme_for(cost), rtol, max(20 * rtol, 1e-3))
+        if _forward.applies(model):
+            counted = scheme_for(cost)
+            found = _forward.Forward(counted).corrected(refine(counted, rtol, 1.0).rule())
+        else:
+            found = refine(scheme_for(cost), rtol, max(20 * rtol, 1e-3)).rule()
     else:
         budget = _checks.fraction("false_alarm", false_alarm)
         if budget < LEAST_BUDGET:
@@ -76,7 +80,7 @@ def solve(
     if found.error > rtol * found.risk:
         reached = found.error / max(found.risk, 1e-300)
         warn(f"rtol={rtol:g} could not be reached; the error is {reached:.2g}", AccuracyWarning)
-    return found.rule()
+    return found
 
 
 def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
