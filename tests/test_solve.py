@@ -120,10 +120,11 @@ def test_bins_that_say_much(rates):
 
 
 def test_bins_that_say_all_have_a_closed_form():
-    # An unchanged bin is all but surely empty, and any event proves the change.
+    # An unchanged bin is all but surely empty, and any event proves the change. A change so late in
+    # its bin that no event follows, with chance 1e-3 / (e - 1), costs one more bin.
     rule = solve(Model(PhaseType.exponential(1), 2e-9, 1e3, bin_width=1), delay_cost=0.1)
     assert rule.false_alarm < 1e-8
-    assert rule.mean_delay == pytest.approx(1 / -np.expm1(-1) - 1 + 1e-3, abs=1e-5)
+    assert rule.mean_delay == pytest.approx((1 + 1e-3) / np.expm1(1), abs=1e-5)
 
 
 def test_wider_bins_cost_more():

@@ -1,0 +1,86 @@
+"""The examples in the README, the tutorial, the docstrings and examples/ do what they say."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from importlib import resources
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import pdisorder
+from pdisorder._cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    found = re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    assert found
+    return found
+
+
+@pytest.fixture(autouse=True)
+def _like_a_clone(tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    shutil.copytree(resources.files("pdisorder") / "data", tmp_path / "src/pdisorder/data")
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_readme(capsys):
+    (code,) = blocks("README.md", "python")
+    exec(code, {})
+    assert capsys.readouterr().out.split() == re.findall(r"print.*# (.*)", code)
+    assert Path("coal.png").exists()
+
+
+def test_the_tutorial():
+    text = "\n".join(blocks("docs/tutorial.md", "pycon"))
+    test = doctest.DocTestParser().get_doctest(text, {}, "tutorial", None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_commands(page, capsys):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        program, *arguments = shlex.split(line)
+        assert program == "make" or main(arguments) == 0
+    assert "ALARM at 189" in capsys.readouterr().out
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(pdisorder.__path__, "pdisorder.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 20
+    assert not any(result.failed for result in results)
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(
+        (ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "mathematics.md")
+    )
+    modules = pdisorder, pdisorder.paper, pdisorder.plot, pdisorder.datasets
+    names = {name for module in modules for name in module.__all__} - {"__version__"}
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_the_papers_figures():
+    runpy.run_path(str(ROOT / "examples/paper_figures.py"))["main"](Path("figures"))
+    assert sorted(path.name for path in Path("figures").iterdir()) == [
+        "figure-1.png",
+        "figure-2.png",
+    ]
+
+
+def test_the_sweep_on_dask():
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "examples/sweep_on_dask.py"], timeout=300
+    )
+    assert re.findall(rb"(?m)^\w+", output) == [b"Rule", b"Rule", b"Simulation"]
