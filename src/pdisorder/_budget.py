@@ -52,7 +52,7 @@ def _spend_on_clusters(
     for _ in range(12):
         scheme = scheme_for(math.exp(root.x))
         forward = _forward.Forward(scheme)
-        optimal = forward.corrected(refine(scheme, 0.7 * rtol, 1.0).rule())
+        optimal = forward.corrected(refine(scheme, 0.7 * rtol, 1.0).rule(split=False))
         rule, shift = _scaled(forward, optimal, budget)
         # Each decision that the scaling changed was within this of a tie.
         loss = abs((rule.false_alarm - optimal.false_alarm) * shift)

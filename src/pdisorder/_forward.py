@@ -36,10 +36,9 @@ class Forward:
 
     def __init__(self, scheme: Scheme) -> None:
         assert isinstance(scheme, CountScheme)
-        self._scheme, self._model, self._width = scheme, scheme.model, scheme.width
-        self._counts, self._chances = scheme.counts(_MOST_COUNTS)
+        self._bins, self._model, self._width = scheme.bins, scheme.model, scheme.width
+        self._counts, self._chances = scheme.bins.counts(_MOST_COUNTS)
         self._memory = 3 + math.ceil(8 / _information(scheme.model))  # bins
-        self._maps: dict[int, Array] = {}
         self._fine, rough, close = (
             np.rint(scheme.knots(scheme.mesh.times(level)) / scheme.width).astype(np.int64)
             for level in (5, 0, 2)
@@ -85,22 +84,19 @@ class Forward:
         The odds forget their past within `_memory` bins, so earlier ones may be passed over.
         """
         atoms, following = Atoms(self._model._law.initial_odds), int(looks[0])
-        totals = self._model._law.cumulative_hazard(looks * self._width)
+        starts = np.asarray(looks * self._width, float)
+        totals = self._model._law.cumulative_hazard(starts)
         ringing, means, rung = [], [], 0.0
         for look, total in zip(looks.tolist(), totals.tolist(), strict=True):
             for index in range(max(following, look - self._memory), look + 1):
                 level = np.interp((index + 1) * self._width, rule._times, rule._odds)
-                mean, chance = atoms.mean, atoms.step(self._chances, self._map(index), level)
+                maps = self._bins.map_of(index * self._width, self._counts)
+                mean, chance = atoms.mean, atoms.step(self._chances, maps, level)
             ringing.append(chance)
             means.append(mean)
             following, rung = look + 1, rung + chance * math.exp(-total)
             if chance == 1 or math.exp(-total) < 1e-2 * rung:
                 break
         looks = looks[: len(means)]
-        within = self._scheme.within_bins(looks * self._width)[1]
+        within = self._bins.within(starts[: len(means)])[1]
         return looks, np.array(ringing), np.array(means) * self._width + within
-
-    def _map(self, index: int) -> Array:
-        if index not in self._maps:
-            self._maps[index] = self._scheme.map_of(index * self._width, self._counts)
-        return self._maps[index]

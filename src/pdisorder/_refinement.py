@@ -7,6 +7,7 @@ import numpy as np
 from ._rule import Rule
 from ._schemes import Outcome, Scheme
 from ._types import Array
+from ._warnings import AccuracyWarning, warn
 
 _MOST_WORK = 4e9  # in one pass: a few seconds
 _MOST_CELLS = 420
@@ -26,7 +27,14 @@ class Estimate:
     def risk(self) -> float:
         return self.false_alarm + self.scheme.delay_cost * self.mean_delay
 
-    def rule(self) -> Rule:
+    def rule(self, *, split: bool = True) -> Rule:
+        """`split` says that the caller keeps this split of the risk into false alarm and delay."""
+        if split and self.false_alarm_error > 0.02 * self.false_alarm + 1e-6 * self.risk:
+            warn(
+                f"false_alarm ({self.false_alarm:.3g}) is known only to within "
+                f"{self.false_alarm_error:.2g}, and mean_delay is in doubt with it",
+                AccuracyWarning,
+            )
         figures = self.risk, self.error, self.false_alarm, self.mean_delay
         curve = self.scheme.curve(self.outcome)
         return Rule(self.scheme.model, self.scheme.delay_cost, *figures, *curve)

@@ -1,13 +1,12 @@
 """The threshold pass at a given level of refinement, for event times and for counts."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
+from ._binning import Binning
 from ._mesh import Mesh, Survey
 from ._model import Model
 from ._threshold import CountPass, EventPass, Pass
@@ -140,16 +139,14 @@ class EventScheme(Scheme):
 class CountScheme(Scheme):
     """The exact recursion from bin to bin, with strides over bins where little changes."""
 
-    def __init__(self, model: Model, survey: Survey, delay_cost: float) -> None:
-        super().__init__(model, survey, delay_cost)
-        assert model.bin_width is not None
-        self.width, self._flow = model.bin_width, model._filter(0.0)
-        self._known_maps: dict[tuple[int, float], Array] = {}
+    def __init__(self, bins: Binning, delay_cost: float) -> None:
+        super().__init__(bins.model, bins.survey, delay_cost)
+        self.bins, self.width = bins, bins.width
 
     def work(self, time: int, space: int) -> float:
         knots = np.rint(self.knots(self.mesh.times(time)) / self.width)
         size, strides = 4 * len(self.mesh.edges(space)), int((np.diff(knots) > 1).sum())
-        each = size * (100 * len(self.counts(500 << space)[0]) + 4 * size)
+        each = size * (100 * len(self.bins.counts(500 << space)[0]) + 4 * size)
         return float(len(knots) * each + strides * (2 * each + size**3 / 4))
 
     def knots(self, times: Array) -> Array:
@@ -170,53 +167,13 @@ class CountScheme(Scheme):
             after = np.where(curved, (1 - near) / (far * (far - near)), 0.0)
             following = (1 - after * far) / near
             steps[:-1, NOW:TIME] = np.column_stack([1 - following - after, following, after])
-        steps[:, HAZARD], steps[:, DELAY] = self.within_bins(times)
+        steps[:, HAZARD], steps[:, DELAY] = self.bins.within(times)
         steps[:, HIGH] = 1 / (self.delay_cost * self.width)
         sure = (-np.expm1(-steps[:, HAZARD]) - self.delay_cost * steps[:, DELAY]).clip(1e-12)
         steps[:, LOW] = sure * steps[:, HIGH]
         return steps
 
-    def within_bins(self, starts: Array) -> tuple[Array, Array]:
-        """Each bin's hazard, and the mean time by which a change inside it precedes its end."""
-        law, ends = self.model._law, starts + self.width
-        cuts = np.union1d(np.append(starts, ends), self.mesh.survey.times)
-        owner = np.searchsorted(starts, cuts[:-1], side="right") - 1
-        inside = (owner >= 0) & (cuts[:-1] < ends[owner])
-        left, width, owner = cuts[:-1][inside], np.diff(cuts)[inside], owner[inside]
-        nodes, weights = leggauss(5)
-        inner = left[:, None] + width[:, None] * (nodes + 1) / 2
-        totals = law.cumulative_hazard(np.concatenate([starts, ends, inner.ravel()]))
-        before, after, during = np.split(totals, [len(starts), 2 * len(starts)])
-        changed = -np.expm1(before[owner, None] - during.reshape(inner.shape))
-        delays = np.bincount(owner, changed @ weights * width / 2, len(starts))
-        return np.clip(after - before, 1e-13, 1e100), delays.clip(0)
-
-    def counts(self, most: int) -> tuple[Array, Array]:
-        """The counts that an unchanged bin may hold, thinned to `most`, and their chances."""
-        mean = self.model.rate_before * self.width
-        reach = 8 * math.sqrt(mean) + 15
-        stride = math.ceil(2 * reach / most)
-        counts = np.arange(max(math.floor(mean - reach), 0), mean + reach, stride, dtype=float)
-        # Differences of logarithms keep their digits however large the counts.
-        middle = counts[:-1] + (stride + 1) / 2
-        gains = stride * np.log(mean / middle) + (stride**3 - stride) / (24 * middle**2)
-        logs = np.append(0, gains.cumsum())
-        chances = np.exp(logs - logs.max())
-        likely = chances > 1e-15 * min(mean, 1)
-        return counts[likely], chances[likely] / chances[likely].sum()
-
-    def map_of(self, start: float, counts: Array) -> Array:
-        """What each count in the bin from `start` does to the odds: a factor, and fresh odds."""
-        logs, end = np.empty((2, len(counts))), start + self.width
-        if self._flow.reach <= end:
-            self._flow = self.model._filter(end)
-        self._flow.bin_steps(start, end, counts, logs)
-        return np.asarray(np.exp(np.minimum(logs, 340)))
-
     def _pass(self, times: Array, steps: Array, space: int) -> Pass:
-        counts, chances = self.counts(500 << space)
-        for start in times.tolist():
-            if (len(counts), start) not in self._known_maps:
-                self._known_maps[len(counts), start] = self.map_of(start, counts)
-        maps = np.array([self._known_maps[len(counts), start] for start in times.tolist()])
+        counts, chances = self.bins.counts(500 << space)
+        maps = np.array([self.bins.map_of(start, counts) for start in times.tolist()])
         return CountPass(self.mesh.edges(space), steps, self.delay_cost, chances, maps)

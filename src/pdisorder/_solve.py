@@ -4,16 +4,18 @@ Events say nothing about the prior's phase, so the state is just the time and th
 change, and the optimal rule is a threshold curve. One backward pass finds it.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from . import _budget, _checks, _forward
+from ._binning import Binning
 from ._mesh import Mesh, Survey
 from ._model import Model
 from ._refinement import refine
 from ._rule import Rule
-from ._schemes import CountScheme, Curve, EventScheme
+from ._schemes import CountScheme, Curve, EventScheme, Scheme
 from ._types import Array
 from ._warnings import AccuracyWarning, warn
 
@@ -61,15 +63,13 @@ def solve(
         raise ValueError(f"give exactly one of delay_cost and false_alarm; {given} given")
     rtol = _checks.fraction("rtol", rtol)
     _check_range(model)
-    scheme = EventScheme if model.bin_width is None else CountScheme
-    scheme_for = partial(scheme, model, Survey.of(model._law))
+    survey = Survey.of(model._law)
+    scheme_for: Callable[[float], Scheme] = partial(EventScheme, model, survey)
+    if model.bin_width is not None:
+        scheme_for = partial(CountScheme, Binning(model, survey))
     if false_alarm is None:
         cost = _checks.positive("delay_cost", delay_cost)
-        if _forward.applies(model):
-            counted = scheme_for(cost)
-            found = _forward.Forward(counted).corrected(refine(counted, rtol, 1.0).rule())
-        else:
-            found = refine(scheme_for(cost), rtol, max(20 * rtol, 1e-3)).rule()
+        found = _at_cost(scheme_for(cost), rtol)
     else:
         budget = _checks.fraction("false_alarm", false_alarm)
         if budget < LEAST_BUDGET:
@@ -81,6 +81,12 @@ def solve(
         reached = found.error / max(found.risk, 1e-300)
         warn(f"rtol={rtol:g} could not be reached; the error is {reached:.2g}", AccuracyWarning)
     return found
+
+
+def _at_cost(scheme: Scheme, rtol: float) -> Rule:
+    if _forward.applies(scheme.model):
+        return _forward.Forward(scheme).corrected(refine(scheme, rtol, 1.0).rule(split=False))
+    return refine(scheme, rtol, max(20 * rtol, 1e-3)).rule()
 
 
 def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
