@@ -18,7 +18,7 @@ _MINUTE = 60_000_000  # ticks
 _WORDS = parser.parserinfo()
 
 CLOCK = re.compile(
-    r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?!\d)\s*(?:([ap])\.?m\b\.?)?\s*"
+    r"(\d(?<!\d\d)\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?!\d)\s*(?:([ap])\.?m\b\.?)?\s*"
     r"((?:z|utc|gmt)\b(?![+-])|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?(?!\d))?",
     re.IGNORECASE,
 )
@@ -70,7 +70,8 @@ def _iso(cells: Sequence[str]) -> tuple[NDArray[np.int64], set[int]]:
 def _spelt(
     cells: Sequence[str], lines: Sequence[int], source: Source
 ) -> tuple[NDArray[np.int64], set[int]]:
-    days, clocks = zip(*map(_split, cells), strict=True)
+    parts = list(map(_split, cells))
+    days, clocks = [day for day, _ in parts], [clock for _, clock in parts]
     # Days and clock times recur, so each spelling is parsed once.
     day_of = _days(list(dict.fromkeys(days)), source)
     clock_of = {clock: _clock(clock) for clock in set(clocks)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from . import _names, _rows
@@ -12,6 +13,8 @@ from ._numbers import MISSING
 from ._source import Source, quoted
 from ._text import lines_of
 
+# A million lists would keep the garbage collector busy; it soon lets go of tuples.
+Row = tuple[str, ...]
 _PREAMBLE = 100  # the most rows above the data
 
 
@@ -21,7 +24,7 @@ class Table:
 
     names: list[str]
     kinds: list[str | None]
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     semicolons: bool
 
@@ -37,7 +40,9 @@ def table_of(raw: bytes, source: Source, *, counts: bool = False) -> Table:
     declared = re.fullmatch(r'"?sep=(.)"?', text[0], re.IGNORECASE)
     if declared:
         text[0] = ""
-    remarks = {i + 1: line[1:] for i, line in enumerate(text) if _is_remark(line)}
+    remarks = {
+        i: line[1:] for i, line in enumerate(text, 1) if line[:1] == "#" and _is_remark(line)
+    }
     for line in remarks:
         text[line - 1] = ""
     sample = [line for line in text[:5000] if line.strip(" \t,;|")][: 3 * _PREAMBLE]
@@ -61,7 +66,7 @@ def table_of(raw: bytes, source: Source, *, counts: bool = False) -> Table:
         )
     if remarks:
         source.notes.append(f"skipped {len(remarks)} comment line(s), from line {min(remarks)}")
-    if len(names) == 1 and " " in names[0] and rows[first : first + 1] == [[""]]:
+    if len(names) == 1 and " " in names[0] and rows[first : first + 1] == [("",)]:
         first += 1  # the blank row under a title, which a spreadsheet writes as ""
     rows, lines = rows[first:], lines[first:]
     if counts and lines and len(kinds) == 1 and lines[-1] - lines[0] >= len(lines):
@@ -76,28 +81,28 @@ def table_of(raw: bytes, source: Source, *, counts: bool = False) -> Table:
 
 def _is_remark(line: str) -> bool:
     # "#" may also head a column, or begin a spreadsheet's error value.
-    return line[:1] == "#" and not re.match(r"#([,;\t]|N/A|[A-Z/0]+[!?]|#{4,}$)", line)
+    return not re.match(r"#([,;\t]|N/A|[A-Z/0]+[!?]|#{4,}$)", line)
 
 
-def _split(text: list[str], delimiter: str, source: Source) -> tuple[list[list[str]], list[int]]:
+def _split(text: list[str], delimiter: str, source: Source) -> tuple[list[Row], list[int]]:
     """The rows that are not blank, and the line on which each begins."""
     if len(delimiter) > 1:
         lines = [i for i, line in enumerate(text, 1) if line.strip(" \t,;\u00a0")]
         if delimiter == _rows.WHOLE:
-            return [[text[i - 1].strip().strip('"')] for i in lines], lines
-        return [_rows.cells_of(text[i - 1], delimiter) for i in lines], lines
-    rows: list[list[str]] = []
+            return [(text[i - 1].strip().strip('"'),) for i in lines], lines
+        return [tuple(_rows.cells_of(text[i - 1], delimiter)) for i in lines], lines
+    rows: list[Row] = []
     lines, line = [], 1
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
             # An open quote would swallow the rows below it.
-            for swallowed in text[line : reader.line_num]:
+            for swallowed in text[line : reader.line_num] if reader.line_num > line else ():
                 cells = swallowed.split(delimiter)
                 if len(cells) >= len(rows[-1] if rows else row) and any(map(_rows.kind_of, cells)):
                     raise source.error("a quote is opened and not closed", line)
             if row and (row[0].strip() or "".join(row).strip()):
-                rows.append(row)
+                rows.append(tuple(row))
                 lines.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
@@ -107,12 +112,12 @@ def _split(text: list[str], delimiter: str, source: Source) -> tuple[list[list[s
     return rows, lines
 
 
-def _filled(row: list[str]) -> int:
+def _filled(row: Sequence[str]) -> int:
     """The length of a row without the empty cells at its end."""
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
 
 
-def _kinds(rows: list[list[str]]) -> list[str | None]:
+def _kinds(rows: list[Row]) -> list[str | None]:
     """What most cells of each column hold."""
     sample = [[cell.strip() for cell in row] for row in rows[:: max(1, len(rows) // 60)]]
     body = [row for row in sample if any(map(_rows.kind_of, row))] or sample
@@ -125,7 +130,7 @@ def _kinds(rows: list[list[str]]) -> list[str | None]:
     return kinds
 
 
-def _header(rows: list[list[str]], kinds: list[str | None], source: Source) -> int | None:
+def _header(rows: list[Row], kinds: list[str | None], source: Source) -> int | None:
     """The index of the row above the data. Any row below it that is not data is an error."""
     valued = [i for i, kind in enumerate(kinds) if kind]
     wanted = _names.key(source.column) if isinstance(source.column, str) else None
@@ -161,13 +166,12 @@ def _header(rows: list[list[str]], kinds: list[str | None], source: Source) -> i
     return header if header >= 0 else None
 
 
-def _square(
-    rows: list[list[str]], lines: list[int], kinds: list[str | None], source: Source
-) -> None:
+def _square(rows: list[Row], lines: list[int], kinds: list[str | None], source: Source) -> None:
     """Pad short rows. Extra cells are harmless only after free text, which may hold delimiters."""
     width = len(kinds)
-    for row, line in zip(rows, lines, strict=True):
+    for i in [i for i, row in enumerate(rows) if len(row) != width]:
+        row, line = rows[i], lines[i]
         if len(row) < width:
-            row += [""] * (width - len(row))
-        elif len(row) > width and kinds[-1] and _filled(row) > width:
+            rows[i] += ("",) * (width - len(row))
+        elif kinds[-1] and _filled(row) > width:
             raise source.error(f"it has {_filled(row)} cells, but other rows have {width}", line)
