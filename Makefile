@@ -2,6 +2,8 @@
 
 PYTHON ?= python3
 BIN := .venv/bin
+ON_PATH := PATH="$(CURDIR)/$(BIN):$$PATH"
+INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n auto
 KERNELS := $(wildcard src/pdisorder/*.pyx src/pdisorder/*.pxd src/pdisorder/*.h)
 
@@ -16,7 +18,7 @@ test: .venv/built .venv/extra-test
 lint: .venv/extra-lint .venv/extra-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(filter-out %.h,$(KERNELS))
+	$(ON_PATH) cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/mypy
 
 bench: .venv/built .venv/extra-bench
@@ -30,7 +32,7 @@ wheel: .venv/extra-wheel
 	rm -rf dist wheelhouse
 ifeq ($(shell uname),Linux)
 	LDSHARED="$(CC) -shared" $(BIN)/python -m build
-	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair dist/*.whl --wheel-dir wheelhouse
+	$(ON_PATH) auditwheel repair dist/*.whl --wheel-dir wheelhouse
 else
 	$(BIN)/python -m build --outdir wheelhouse
 endif
@@ -63,10 +65,8 @@ clean:
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --disable-pip-version-check "setuptools>=77" "Cython>=3.1"
+	$(INSTALL) "setuptools>=77" "Cython>=3.1"
 	touch $@
-
-INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 
 .venv/built: .venv/ready setup.py $(KERNELS)
 	$(INSTALL) --no-build-isolation --editable .
