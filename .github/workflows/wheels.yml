@@ -35,7 +35,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        # Each Linux runner builds for glibc and for musl.
+        # Each runner builds for its own processor, and on Linux for glibc and for musl.
         os: [ubuntu-latest, ubuntu-24.04-arm, macos-15-intel, macos-latest, windows-latest]
     runs-on: ${{ matrix.os }}
     steps:
@@ -44,7 +44,7 @@ jobs:
         with:
           python-version: "3.12"
       - run: python -m pip install "cibuildwheel>=3,<4"
-      - run: python -m cibuildwheel --output-dir wheelhouse
+      - run: python -m cibuildwheel --archs auto64 --output-dir wheelhouse
       - uses: actions/upload-artifact@v4
         with:
           name: wheels-${{ matrix.os }}

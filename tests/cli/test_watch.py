@@ -83,6 +83,13 @@ def test_a_log_in_two_parts_is_the_whole_log(command):
     assert found["probability"] == pytest.approx(rule().run(times, start=START).probability)
 
 
+def test_a_backlog_that_comes_late_still_sets_the_start(command):
+    with launch(*command, "--lag", 60) as process:
+        wait_for(command[-1], 0)
+        output, _ = process.communicate(f"{START.isoformat()}\n", timeout=60)
+    assert (json.loads(output)["start"], json.loads(output)["events"]) == (START.isoformat(), 1)
+
+
 def resumed(tmp_path, now):
     vigil = Vigil(rule().detector(start=START), LAG)
     vigil.event(at(0.5))

@@ -156,6 +156,7 @@ def test_a_bad_cell_gets_its_line(read, line, bad, form):
         ([], "no data"),
         (["PK\x03\x04"], "workbook"),
         (["18x1.2", *CELLS], "line 1:"),
+        (["explosions", "oops", *CELLS], "line 2:"),
         (["date", "2020-01-01", "2020-02-30", "2020-03-01"], "line 3:"),
         (["date", "13/01/2020", "14/01/2020", "01/15/2020"], "line 4:"),
         (["2020-01-01 10:00Z", "2020-01-01 11:00"], "line 2:.*zone"),

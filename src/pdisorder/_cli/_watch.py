@@ -70,6 +70,7 @@ class _Watch:
         self._lag = dt.timedelta(seconds=_checks.nonnegative("--lag", options.lag))
         self._lines = self._skipped = 0
         self._vigil: Vigil | None = None
+        self._start_is_open = False  # to an earlier first event
         if options.state and os.path.exists(options.state):
             self._vigil = Vigil.resumed(options.state, rule, self._lag, self._launched)
             say(f"resumed from {options.state}, with {self._vigil.events} event(s) counted")
@@ -81,6 +82,8 @@ class _Watch:
             except ValueError as error:
                 raise ValueError(f"--start: {error}") from None
             self._begun(start).epoch = epoch
+        else:
+            self._start_is_open = True
 
     def run(self) -> Report:
         feed, wait = Feed(), _SETTLE
@@ -125,6 +128,9 @@ class _Watch:
                 time, epoch = time_in(line, self._source, after)
             if time > _now() + _AHEAD:
                 raise ValueError(f"{time.isoformat()} is in the future; is --time-zone right?")
+            if self._start_is_open and time < self._launched:
+                self._vigil = None
+            self._start_is_open = False
             vigil = self._begun(min(time, self._launched))
             vigil.event(time)
             vigil.epoch = epoch

@@ -155,15 +155,22 @@ def _header(rows: list[Row], kinds: list[str | None], source: Source) -> int | N
                 first_data = index
     if first_data is None:
         return 0
-    # The header is the first of the full rows just above the data, unless they are one cell wide.
+    # A word just above the data may be a bad cell, and the header the row above that.
     header = first_data - 1
-    while header > 0 and len(kinds) > 1 and all(rows[header - 1][: len(kinds)]):
-        if _filled(rows[header - 1]) < len(kinds) or ", " in ",".join(rows[header - 1]):
-            break
-        if any(map(_names.like_time, rows[header])):
-            break
+    while header > 0 and _may_head(rows[header - 1], kinds) and not _heads(rows[header]):
         header -= 1
     return header if header >= 0 else None
+
+
+def _may_head(row: Row, kinds: list[str | None]) -> bool:
+    """Whether the row is full, and does not read like a title."""
+    wordy = len(row[0].split()) > 1 if len(kinds) == 1 else ", " in ",".join(row)
+    return all(row[: len(kinds)]) and _filled(row) >= len(kinds) and not wordy
+
+
+def _heads(row: Row) -> bool:
+    tests = _names.like_time, _names.like_count, _names.like_duration
+    return any(test(cell) for cell in row for test in tests)
 
 
 def _square(rows: list[Row], lines: list[int], kinds: list[str | None], source: Source) -> None:
