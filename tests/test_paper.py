@@ -124,6 +124,11 @@ def test_the_hitting_rule_is_within_epsilon(name, epsilon):
     assert rule.false_alarm == pytest.approx(found.false_alarm, abs=4 * found.false_alarm_se)
 
 
+def test_the_hitting_rule_of_a_sequence():
+    found = simulate(sequence("1cd").hitting_rule(), 200_000, rng=1)
+    assert found.risk == pytest.approx(SMALL["figure-1cd"]["risk"], abs=4 * found.risk_se)
+
+
 def test_the_hitting_time_bound_is_sharp():
     model = Model(PhaseType.hyperexponential([0.5, 0.5], [3, 2]), 2, 1)
     level, time = (

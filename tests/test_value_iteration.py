@@ -1,5 +1,6 @@
 import _thread
 import functools
+import signal
 
 import numpy as np
 import pytest
@@ -151,13 +152,19 @@ def test_a_callback_can_stop_it(capsys):
 
 
 def test_ctrl_c():
-    with pytest.raises(KeyboardInterrupt):
-        value_iteration(EXAMPLE, delay_cost=1, callback=lambda _: _thread.interrupt_main())
+    # A shell starts background jobs with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            value_iteration(EXAMPLE, delay_cost=1, callback=lambda _: _thread.interrupt_main())
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
+        (Model(PhaseType.erlang(5, 2), 2, 5), {}, "GB.*solve"),
         (Model(PhaseType.erlang(8, 1), 1, 2), {}, "GB.*solve"),
         (Model(PhaseType.erlang(50, 1), 1, 2), {}, "nodes.*solve"),
         (EXAMPLE, {"resolution": 10**6}, "GB"),

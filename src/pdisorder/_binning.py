@@ -3,11 +3,15 @@
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.polynomial.legendre import leggauss
 
 from ._mesh import Survey
 from ._model import Model
 from ._types import Array
+
+_NODES = chebyshev.chebpts1(48)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 
 
 class Binning:
@@ -45,12 +49,25 @@ class Binning:
     def map_of(self, start: float, counts: Array) -> Array:
         """What each count does to the odds: a row of factors, and a row of fresh odds."""
         if (len(counts), start) not in self._maps:
-            logs, end = np.empty((2, len(counts))), start + self.width
-            if self._flow.reach <= end:
-                self._flow = self.model._filter(end)
-            self._flow.bin_steps(start, end, counts, logs)
+            logs = self._interpolated(start, counts) if len(counts) > 2 * len(_NODES) else None
+            logs = self._logs(start, counts) if logs is None else logs
             self._maps[len(counts), start] = np.exp(np.minimum(logs, 340))
         return self._maps[len(counts), start]
+
+    def _logs(self, start: float, counts: Array) -> Array:
+        logs, end = np.empty((2, len(counts))), start + self.width
+        if self._flow.reach <= end:
+            self._flow = self.model._filter(end)
+        self._flow.bin_steps(start, end, counts, logs)
+        return logs
+
+    def _interpolated(self, start: float, counts: Array) -> Array | None:
+        """`_logs` from a few counts, if their series shows that it is smooth enough."""
+        middle, half = (counts[-1] + counts[0]) / 2, (counts[-1] - counts[0]) / 2
+        logs = self._logs(start, middle + half * _NODES)
+        if not np.isfinite(logs).all() or abs((series := logs @ _FIT)[:, -2:]).max() > 1e-6:
+            return None
+        return np.ascontiguousarray(chebyshev.chebval((counts - middle) / half, series.T))
 
     def _integrate(self, starts: Array) -> tuple[Array, Array]:
         law, ends = self.model._law, starts + self.width

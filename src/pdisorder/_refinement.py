@@ -29,7 +29,7 @@ class Estimate:
 
     def rule(self, *, split: bool = True) -> Rule:
         """`split` says that the caller keeps this split of the risk into false alarm and delay."""
-        if split and self.false_alarm_error > 0.02 * self.false_alarm + 1e-6 * self.risk:
+        if split and self.false_alarm_error > max(0.02 * self.false_alarm, 0.002 * self.risk):
             warn(
                 f"false_alarm ({self.false_alarm:.3g}) is known only to within "
                 f"{self.false_alarm_error:.2g}, and mean_delay is in doubt with it",

@@ -27,6 +27,7 @@ MAX_STEPS = 2**16  # along one axis
 MAX_INTERVALS = 1024
 _BYTES_PER_NODE = 8 * (2 * MEMORY + 8)
 _DEFAULT_SWEEPS = 20_000
+_TRIAL_NODES = 150_000
 
 Sizes = tuple[int, int, int]  # steps a side, levels an octave, intervals of time
 
@@ -213,7 +214,7 @@ class _Search:
             sizes, expected = wanted, max(tol, self._gaps @ (self._sizes / wanted) ** 2 / 2)
         return best, best.error <= tol
 
-    def _even(self, wanted: list[float]) -> Sizes:
+    def _even(self, wanted: list[float] | Array) -> Sizes:
         steps, levels, intervals = (max(2 * math.ceil(size / 2), 4) for size in wanted)
         return steps if self._phases > 1 else 1, levels, min(intervals, MAX_INTERVALS)
 
@@ -269,10 +270,12 @@ class _Search:
         orders = np.nan_to_num(self._orders, nan=1.9).clip(1.5)
         growth = np.where(over, ((self._gaps * _tail(orders) / allowed) ** (1 / orders)), 1)
         growth[over] = growth[over].clip(1.35)
-        wanted = self._even((self._sizes * growth).tolist())
-        if growth.max() > 4 and 30_000 < self._plan.grid(wanted).size < 30 * MAX_NODES:
-            # A cheap step first lets the dear one be aimed well.
-            return self._even((self._sizes * np.maximum(growth / 2.5, 1)).tolist())
+        wanted = self._even(self._sizes * growth)
+        nodes, now = self._plan.grid(wanted).size, self._plan.grid(self._even(self._sizes)).size
+        if growth.max() > 4 and 30_000 < nodes < 8 * MAX_NODES and now < _TRIAL_NODES / 4:
+            # A cheap step first lets the dear one be aimed well, or refused soon.
+            shrink = max(2.5, (nodes / _TRIAL_NODES) ** (1 / self._phases))
+            return self._even(self._sizes * np.maximum(growth / shrink, 1))
         return wanted
 
 
