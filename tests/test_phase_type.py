@@ -12,8 +12,11 @@ def test_erlang_is_gamma(order):
     prior, gamma = PhaseType.erlang(order, 2.5), stats.gamma(order, scale=0.4)
     levels = np.array([1e-9, 0.01, 0.5, 0.99, 1 - 1e-6])
     times = gamma.ppf(levels)
-    for method in ("pdf", "logpdf", "cdf", "sf", "logsf"):
+    for method in ("pdf", "logpdf", "cdf", "sf"):
         assert_allclose(getattr(prior, method)(times), getattr(gamma, method)(times), rtol=1e-9)
+    # Older SciPy loses digits in its own logsf near 0.
+    log_alive = np.where(levels < 0.5, np.log1p(-gamma.cdf(times)), np.log(gamma.sf(times)))
+    assert_allclose(prior.logsf(times), log_alive, rtol=1e-9)
     assert_allclose(prior.hazard(times), gamma.pdf(times) / gamma.sf(times), rtol=1e-9)
     assert_allclose(prior.ppf(levels), times, rtol=1e-8)
     assert_allclose([prior.mean(), prior.var()], gamma.stats())

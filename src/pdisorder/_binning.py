@@ -11,7 +11,7 @@ from ._model import Model
 from ._types import Array
 
 _NODES = chebyshev.chebpts1(48)
-_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
+_FIT = chebyshev.chebvander(_NODES, 47) * np.r_[1, np.full(47, 2)] / 48  # values to coefficients
 
 
 class Binning:

@@ -37,7 +37,8 @@ _VALUES, _CHECK_VALUES = (chebyshev.chebvander(x, TERMS - 1) for x in (_NODES, _
 _SLOPES, _CHECK_SLOPES = (
     chebyshev.chebval(x, chebyshev.chebder(_IDENTITY)).T for x in (_NODES, _BETWEEN)
 )
-_FIT = np.linalg.inv(_VALUES).T
+_HALF_ENDS = np.r_[0.5, np.ones(TERMS - 2), 0.5]
+_FIT = _VALUES * np.outer(_HALF_ENDS, _HALF_ENDS) * 2 / (TERMS - 1)  # values to coefficients
 _INTEGRATE = chebyshev.chebint(_IDENTITY[:-1, :-1]).T
 _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly(_IDENTITY[k]), (0, TERMS - 1 - k)) for k in range(TERMS)]
@@ -169,7 +170,7 @@ def _collocate(logs: Array, centre: Array, half: Array, drift: float) -> tuple[A
     stiffness = abs(growth).max(axis=1)
     gentle = stiffness < 0.7
     system[gentle, 0], source[gentle, 0] = _VALUES[0], 0.0
-    solution = np.linalg.solve(system, source[:, :, None])[:, :, 0]
+    solution = _solve_each(system, source)
 
     check = series @ _CHECK_VALUES.T
     carried = (size * check - pull) * (solution @ _CHECK_VALUES.T)
@@ -184,3 +185,17 @@ def _collocate(logs: Array, centre: Array, half: Array, drift: float) -> tuple[A
     table[:, COEFFICIENTS::2] = factor * (solution @ _TO_POWERS)
     table[:, COEFFICIENTS + 1 :: 2] = factor * (series[:, :-1] @ _INTEGRATE @ _TO_POWERS)
     return table, error
+
+
+def _solve_each(systems: Array, sources: Array) -> Array:
+    """Gaussian elimination. LAPACK's last bits can depend on its number of threads."""
+    work, every = np.concatenate([systems, sources[:, :, None]], axis=2), np.arange(len(systems))
+    for k in range(TERMS):
+        pivots = k + abs(work[:, k:, k]).argmax(axis=1)
+        row = work[every, pivots]
+        work[every, pivots] = work[:, k]
+        work[:, k] = row / row[:, k, None]
+        work[:, k + 1 :, k:] -= work[:, k + 1 :, k, None] * work[:, None, k, k:]
+    for k in range(TERMS - 1, 0, -1):
+        work[:, :k, -1] -= work[:, :k, k] * work[:, k, -1:]
+    return work[:, :, -1]
