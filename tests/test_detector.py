@@ -8,6 +8,7 @@ from cases import coal_rule
 from scipy import stats
 
 from pdisorder import Model, PhaseType, datasets, solve
+from pdisorder._kernels import INSTRUCTION_SETS
 
 MODELS = [
     Model(PhaseType.erlang(3, 1), 6, 2),
@@ -34,6 +35,17 @@ def test_rings_at_the_first_crossing_live_and_in_batch(model):
         earlier = earlier[earlier < found.alarm]
         assert (model.posterior(events, earlier) < rule.threshold(earlier)).all()
         assert found.probability >= rule.threshold(found.alarm) - 1e-12
+
+
+@pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
+@pytest.mark.parametrize("rates", [(300, 330), (300, 200)])
+def test_vectors_of_any_width_give_the_bits_of_single_events(instructions, rates, monkeypatch):
+    monkeypatch.setenv("PDISORDER_SIMD", instructions)
+    rule = solve(Model(PhaseType.erlang(3, 0.3), *rates), false_alarm=0.01)
+    events, detector = rule.model.sample(60, rng=1).events, rule.detector()
+    assert any(detector.update(event) for event in events)
+    found = rule.run(events)
+    assert (found.alarm, found.probability) == (detector.alarm, detector.probability_at_alarm)
 
 
 def test_the_alarm_in_a_silence_has_a_closed_form():
