@@ -1,6 +1,6 @@
 """Sums and matrix products of numbers that are kept as logarithms, so that none underflows."""
 
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp, fmod, log
 
 import numpy as np
 
@@ -75,4 +75,37 @@ def log_matmul(left, right):
                 for k in range(first, last):
                     terms[k] = rows[i, k] + columns[j, k]
                 out[i, j] = summed(terms + first, last - first)
+    return result
+
+
+def climb(double[:, ::1] logs, const double[::1] steps, rungs):
+    """Multiply row i by the rungs that the binary digits of steps[i] pick out, in place.
+
+    A rung is an offset and a transposed matrix. Rows keep a peak of 0; their offsets are returned.
+    """
+    cdef Py_ssize_t i, j, k, size = logs.shape[1]
+    cdef const double[:, ::1] columns
+    cdef double offset, peak, worth = 1
+    result = np.zeros(logs.shape[0])
+    cdef double[::1] offsets = result
+    cdef double[:, ::1] work = np.empty((2, size))
+    if steps.shape[0] != logs.shape[0]:
+        raise ValueError("steps must have one entry for each row")
+    for offset, columns in rungs:
+        if not columns.shape[0] == columns.shape[1] == size:
+            raise ValueError("the matrices do not match")
+        with nogil:
+            for i in range(logs.shape[0]):
+                if fmod(steps[i], 2 * worth) < worth:
+                    continue
+                peak = -1e300
+                for j in range(size):
+                    for k in range(size):
+                        work[0, k] = logs[i, k] + columns[j, k]
+                    work[1, j] = summed(&work[0, 0], size)
+                    peak = max(work[1, j], peak)
+                for j in range(size):
+                    logs[i, j] = work[1, j] - peak
+                offsets[i] += offset + peak
+        worth *= 2
     return result

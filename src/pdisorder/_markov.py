@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ._logs import log_matmul, log_sum
+from ._logs import climb, log_matmul, log_sum
 from ._types import Array
 
 # After 2**RUNGS steps the decay is exponential to the last digit.
@@ -106,21 +106,14 @@ class Chain:
         return total
 
     def _climb(self, logs: Array, steps: Array) -> tuple[Array, Array]:
-        offsets = np.zeros(len(steps))
-        for height in range(int(steps.max(initial=0)).bit_length()):
+        heights = range(int(steps.max(initial=0)).bit_length())
+        for height in heights:
             if height not in self._rungs:
                 offset, matrix, killed = self._rungs[height - 1]
                 killed = killed + np.exp(offset + matrix) @ killed
                 self._rungs[height] = self._rung(2 * offset, log_matmul(matrix, matrix), killed)
-            steps, bits = np.divmod(steps, 2)
-            rows = np.flatnonzero(bits)
-            if len(rows):
-                offset, matrix, _ = self._rungs[height]
-                moved = log_matmul(logs[rows], matrix)
-                peak = moved.max(axis=1, keepdims=True, initial=-1e300)
-                logs[rows] = moved - peak
-                offsets[rows] += offset + peak[:, 0]
-        return offsets, logs
+        logs = np.ascontiguousarray(logs)
+        return climb(logs, steps, [(self._rungs[k][0], self._rungs[k][1].T) for k in heights]), logs
 
     @staticmethod
     def _rung(offset: float, matrix: Array, killed: Array) -> tuple[float, Array, Array]:
@@ -130,4 +123,4 @@ class Chain:
         if rows.any():
             matrix[rows] += (np.log1p(-killed[rows]) - offset - log_sum(matrix[rows]))[:, None]
         peak = float(matrix.max())
-        return offset + peak, matrix - peak, killed
+        return offset + peak, np.asfortranarray(matrix - peak), killed
