@@ -91,7 +91,7 @@ def _threads(value: ValueFunction) -> Row:
     sweep = partial(value._operator.at_nodes, value._table, value._operator.grid)
     work = f"Sweep, 3 phases, {value._table.size:,} nodes, two threads"
     with _workers.pool(2) as spread:
-        return measure(work, partial(sweep, spread), "one thread", sweep, 15).at_least(1.7)
+        return measure(work, partial(sweep, spread), "one thread", sweep, 61).at_least(1.7)
 
 
 def _coal() -> Iterator[Row]:
