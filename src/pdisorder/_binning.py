@@ -20,7 +20,6 @@ class Binning:
     def __init__(self, model: Model, survey: Survey) -> None:
         assert model.bin_width is not None
         self.model, self.survey, self.width = model, survey, model.bin_width
-        self._flow = model._filter(0.0)
         self._within: dict[float, tuple[float, float]] = {}
         self._maps: dict[tuple[int, float], Array] = {}
 
@@ -56,9 +55,7 @@ class Binning:
 
     def _logs(self, start: float, counts: Array) -> Array:
         logs, end = np.empty((2, len(counts))), start + self.width
-        if self._flow.reach <= end:
-            self._flow = self.model._filter(end)
-        self._flow.bin_steps(start, end, counts, logs)
+        self.model._filter(end).bin_steps(start, end, counts, logs)
         return logs
 
     def _interpolated(self, start: float, counts: Array) -> Array | None:

@@ -50,9 +50,8 @@ def _spend_on_clusters(
     """Scale the threshold to the budget, and move the cost until hardly any scaling is needed."""
     root = _Root(log_cost, 1.0)
     for _ in range(12):
-        scheme = scheme_for(math.exp(root.x))
-        forward = _forward.Forward(scheme)
-        optimal = forward.corrected(refine(scheme, 0.7 * rtol, 1.0).rule(split=False))
+        forward = _forward.Forward(scheme_for(math.exp(root.x)))
+        optimal = forward.optimal(0.7 * rtol)
         rule, shift = _scaled(forward, optimal, budget)
         # Each decision that the scaling changed was within this of a tie.
         loss = abs((rule.false_alarm - optimal.false_alarm) * shift)

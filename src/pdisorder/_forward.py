@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ._atoms import Atoms
 from ._model import Model
+from ._refinement import refine
 from ._rule import Rule
 from ._schemes import CountScheme, Scheme
 from ._types import Array
@@ -36,6 +37,7 @@ class Forward:
 
     def __init__(self, scheme: Scheme) -> None:
         assert isinstance(scheme, CountScheme)
+        self._scheme = scheme
         self._bins, self._model, self._width = scheme.bins, scheme.model, scheme.width
         self._counts, self._chances = scheme.bins.counts(_MOST_COUNTS)
         self._memory = 3 + math.ceil(8 / _information(scheme.model))  # bins
@@ -46,6 +48,10 @@ class Forward:
         bulk = max(math.ceil(scheme.mesh.survey.time_of(3.5) / scheme.width), rough[0] + 20)
         every = np.arange(rough[0], bulk) if bulk - rough[0] < _MOST_BINS else close[close < bulk]
         self._looks = np.union1d(every[every <= rough[-1]], rough)
+
+    def optimal(self, rtol: float) -> Rule:
+        """The scheme's best rule. The backward pass is refined for the risk alone."""
+        return self.corrected(refine(self._scheme, rtol, 1.0).rule(split=False))
 
     def figures(self, rule: Rule, switch: float = 0.0) -> tuple[float, float]:
         """The false alarm and the mean delay. The threshold may jump at the time `switch`."""

@@ -48,7 +48,7 @@ class Quadrature:
 
 
 def _expm(matrices: Array) -> Array:
-    """Exponentials with no negative entry. SciPy's takes a stack one at a time, 10 times slower.
+    """Exponentials with no negative entry. SciPy's is slow on a stack of small matrices.
 
     Squaring exp - 1, and not exp, keeps the slow rates of a stiff matrix.
     """

@@ -91,7 +91,9 @@ def simulate(
     _checks.instance("rule", rule, Rule)
     runs = _checks.integer("runs", runs, most=MAX_RUNS)
     truth = rule.model if truth is None else _seen_as(_checks.instance("truth", truth, Model), rule)
-    tallies = each_batch(partial(_tally, rule), truth, runs, patience(rule), rng, workers, executor)
+    quiet = _quiet_time(rule) if truth == rule.model and truth.bin_width is None else 0.0
+    tally = partial(_tally, rule, quiet)
+    tallies = each_batch(tally, truth, runs, patience(rule), rng, workers, executor)
     return Simulation._of(np.sum(tallies, axis=0), rule.delay_cost)
 
 
@@ -121,11 +123,11 @@ def _quiet_time(rule: Rule) -> float:
     return float(times[chances < 1e-25 * min(rule._odds.min(), 1)].max(initial=0))
 
 
-def _tally(rule: Rule, batch: Batch) -> Array:
+def _tally(rule: Rule, quiet: float, batch: Batch) -> Array:
     alarms, initial = np.full(batch.size, np.inf), rule.model._law.initial_odds
     if rule.model.bin_width is None:
         begun = rule._tracker(batch.changes.max() + batch.patience)
-        if batch.truth == rule.model and (quiet := _quiet_time(rule)):
+        if quiet:
             begun.count(quiet, math.nan)
         batch.streams().follow(begun, alarms)
         return batch.tally(alarms)

@@ -85,7 +85,7 @@ def solve(
 
 def _at_cost(scheme: Scheme, rtol: float) -> Rule:
     if _forward.applies(scheme.model):
-        return _forward.Forward(scheme).corrected(refine(scheme, rtol, 1.0).rule(split=False))
+        return _forward.Forward(scheme).optimal(rtol)
     return refine(scheme, rtol, max(20 * rtol, 1e-3)).rule()
 
 

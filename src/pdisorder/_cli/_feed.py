@@ -9,8 +9,6 @@ import re
 import sys
 import threading
 
-import numpy as np
-
 from .._reading._dates import dates, is_date
 from .._reading._rows import stamp_of
 from .._reading._source import Source, quoted
@@ -82,7 +80,7 @@ def time_in(line: str, source: Source, after: dt.datetime) -> tuple[dt.datetime,
                 )
             except ValueError as error:
                 raise ValueError(str(error).removeprefix(": ")) from None
-            time: dt.datetime = np.datetime64(values[0], "us").item()
+            time: dt.datetime = values[0].item()
             if zone:
                 return time.replace(tzinfo=dt.UTC), None
             first, second = (

@@ -58,7 +58,7 @@ def of_durations(table: Table, source: Source, taken: int | None) -> int:
 def of_counts(table: Table, source: Source) -> tuple[int, int | None]:
     """The column of counts, and the one that labels their bins, if there is one."""
     asked = None if source.column is None else named(table, source, "column", source.column)
-    valued = [i for i in _valued(table, ("date", "number"), keep=1) if i != asked]
+    valued = [i for i, kind in enumerate(table.kinds) if kind in ("date", "number") and i != asked]
     labels = [i for i in valued if table.kinds[i] == "date"] + [
         i
         for i in valued
@@ -88,12 +88,10 @@ def _by_name(table: Table, test: Callable[[str], bool]) -> Callable[[int], bool]
     return lambda i: test(table.names[i])
 
 
-def _valued(table: Table, kinds: tuple[str, ...], keep: int = 0) -> list[int]:
-    """The columns of these kinds, without one that only numbers the rows, unless `keep`."""
+def _valued(table: Table, kinds: tuple[str, ...]) -> list[int]:
+    """The columns of these kinds, without one that only numbers the rows."""
     columns = [i for i, kind in enumerate(table.kinds) if kind in kinds]
-    return (
-        columns[1:] if len(columns) > 1 and not keep and _is_index(table, columns[0]) else columns
-    )
+    return columns[1:] if len(columns) > 1 and _is_index(table, columns[0]) else columns
 
 
 def _is_index(table: Table, column: int) -> bool:

@@ -105,7 +105,7 @@ def counts(raw: bytes, source: Source) -> Counts:
 def _place(found: Counts, labels: Events, source: Source) -> None:
     """Put the counts in the order of their labels, with NaN where a label is passed over."""
     times = labels.times
-    newest_first = (times[1:] <= times[:-1]).all() and times[-1] < times[0]
+    newest_first = _newest_first(times)
     # Numbers of weeks or months begin again each year.
     restarts = times[1:][times[1:] < times[:-1]]
     wraps = times.dtype.kind == "f" and not newest_first and len(restarts) and restarts.max() <= 1
@@ -156,10 +156,14 @@ def _times(table: Table, columns: list[int], source: Source) -> Events:
     return Events(label, values, lines, zone)
 
 
+def _newest_first(times: NDArray[Any]) -> bool:
+    return bool(len(times) and times[-1] < times[0] and (times[1:] <= times[:-1]).all())
+
+
 def _order(found: Events, source: Source) -> NDArray[np.intp]:
     times = found.times
     back = np.flatnonzero(times[1:] < times[:-1])
-    if len(back) and (times[1:] <= times[:-1]).all():
+    if _newest_first(times):
         source.notes.append("the rows are newest first, and were turned round")
     elif len(back):
         source.warn(
@@ -178,6 +182,6 @@ def _durations(table: Table, column: int, source: Source, hint: str) -> Array:
 
 def _flag(cell: str) -> bool | None:
     word = cell.casefold().replace(",", ".")
-    if word in _YES or word.rstrip("0") in ("1.",) or word == "1":
+    if word in _YES or word.rstrip("0") == "1." or word == "1":
         return True
     return False if word in _NO or (word and not word.strip("0.")) else None
