@@ -1,0 +1,84 @@
+"""What a release promised still holds: its names, parameters, flags and pickles.
+
+The files in data/version-1 were written by release 0.1.0. Never write them again.
+"""
+
+import json
+import pickle
+
+import numpy as np
+import pytest
+import surface
+from cases import COAL, DATA, YEARLY
+from numpy.testing import assert_allclose
+
+from pdisorder import datasets, load
+
+RELEASED = DATA / "version-1"
+NAMES, FLAGS, ANSWERS = (
+    json.loads((RELEASED / f"{name}.json").read_text())
+    for name in ("names", "flags", "pickles/answers")
+)
+PUBLIC = dict(surface.public())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_names_and_parameters(name):
+    old, new = NAMES[name], surface.parameters(PUBLIC[name])
+    if old is None:
+        return
+    positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+    assert new[: len(positional)] == positional
+    assert [p for p in old if p not in new] == []
+    assert [p for p in new if p not in old and p[2] is None] == []
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command):
+    old, new = FLAGS[command], surface.flags()[command]
+    assert {flag: new.get(flag) for flag in old} == old
+    assert [flag for flag in new if flag not in old and new[flag][0]] == []
+
+
+@pytest.fixture(params=["as saved", "pickled again"])
+def unpickled(request):
+    def thing(name):
+        found = pickle.loads((RELEASED / "pickles" / f"{name}.pickle").read_bytes())
+        return found if request.param == "as saved" else pickle.loads(pickle.dumps(found))
+
+    return thing
+
+
+@pytest.mark.parametrize("name", ANSWERS["reprs"])
+def test_pickles_show_what_they_showed(name, unpickled):
+    assert repr(unpickled(name)) == ANSWERS["reprs"][name]
+
+
+def test_pickled_functions_and_classes(unpickled):
+    found = unpickled("callables")
+    assert found == {name: PUBLIC[name] for name in found}
+
+
+def test_pickled_rules_and_detectors_go_on(unpickled):
+    coal, alarm = datasets.coal(), pytest.approx(COAL["alarm"], abs=0.02)
+    for rule, detector, *_ in (map(unpickled, ("rule", "detector")), unpickled("protocol_2")):
+        assert rule.run(coal, start=1851).alarm == alarm
+        assert any(detector.update(event) for event in coal[coal > 1895])
+        assert detector.alarm == alarm
+    binned = unpickled("binned_detector")
+    assert any(binned.update_count(count) for count in datasets.coal_yearly()[40:])
+    assert binned.alarm == 1851 + YEARLY["alarm"]
+    assert unpickled("dated_detector").deadline.isoformat() == ANSWERS["deadline"]
+    assert unpickled("prior").log_likelihood == ANSWERS["log_likelihood"]
+
+
+def test_value_functions_keep_their_values(unpickled):
+    points = ANSWERS["points"]
+    for name, values in {
+        "value_function": unpickled("value_function")(points),
+        "python_value_function": unpickled("python_value_function")(np.eye(4)),
+        "value_sequence": unpickled("value_sequence").value(2, points),
+        "event_rule": unpickled("event_rule").risk,
+        "saved_value": load(RELEASED / "value.npz")(points),
+    }.items():
+        assert_allclose(values, ANSWERS[name], rtol=1e-12, err_msg=name)
