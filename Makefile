@@ -5,7 +5,7 @@ BIN := .venv/bin
 ON_PATH := PATH="$(CURDIR)/$(BIN):$$PATH"
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n auto
-KERNELS := $(wildcard src/pdisorder/*.pyx src/pdisorder/*.pxd src/pdisorder/*.h)
+KERNELS := $(wildcard $(foreach kind,pyx pxd h,src/pdisorder/*.$(kind) src/pdisorder/*/*.$(kind)))
 
 .PHONY: demo test lint bench figures wheel test-bounds test-sanitizers test-oldest clean
 
@@ -61,7 +61,7 @@ test-oldest:
 	build/oldest/bin/python -m pytest -q -n auto
 
 clean:
-	rm -rf .venv build dist wheelhouse figures src/*.egg-info src/pdisorder/*.so
+	rm -rf .venv build dist wheelhouse figures src/*.egg-info src/pdisorder/*.so src/pdisorder/*/*.so
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

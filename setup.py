@@ -19,16 +19,16 @@ WINDOWS = sys.platform == "win32"
 
 extensions = [
     Extension(
-        f"pdisorder.{source.stem}",
+        ".".join(source.with_suffix("").parts[1:]),
         [source.as_posix()],
-        include_dirs=["src/pdisorder"],
-        depends=[header.as_posix() for header in source.parent.glob("*.h")],
+        include_dirs=["src/pdisorder/_base"],
+        depends=[header.as_posix() for header in Path("src").rglob("*.h")],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         extra_compile_args=["/O2"] if WINDOWS else FLAGS + OWN_FLAGS.get(source.stem, []),
         libraries=[] if WINDOWS else ["m"],
     )
-    for source in sorted(Path("src/pdisorder").glob("*.pyx"))
+    for source in sorted(Path("src").rglob("*.pyx"))
 ]
 
 setup(

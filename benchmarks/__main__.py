@@ -6,8 +6,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+from pdisorder._base._simd import width
 from pdisorder._kernels import INSTRUCTION_SETS
-from pdisorder._simd import width
 
 from . import growth, paper, solve, streams
 

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from pdisorder import Model, paper
-from pdisorder._types import Array
+from pdisorder._base._types import Array
 
 SIDE, NODES = 128, 256
 

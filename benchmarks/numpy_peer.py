@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pdisorder._grid import Grid
-from pdisorder._operator import Operator
-from pdisorder._types import Array
+from pdisorder._base._types import Array
+from pdisorder._simplex._grid import Grid
+from pdisorder._simplex._operator import Operator
 
 _ROWS = 256  # at a time, which keeps the arrays in the cache
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pdisorder import Model, PhaseType, ValueFunction, _workers, paper, solve, value_iteration
-from pdisorder._fixed_point import amplification
-from pdisorder._operator import Operator
-from pdisorder._types import Array
+from pdisorder import Model, PhaseType, ValueFunction, paper, solve, value_iteration
+from pdisorder._base import _workers
+from pdisorder._base._types import Array
+from pdisorder._simplex._fixed_point import amplification
+from pdisorder._simplex._operator import Operator
 
 from . import numba_peer, numpy_peer
 from .measure import Row, measure, once, reference

@@ -5,21 +5,21 @@ through a live `Detector`.
 """
 
 from . import datasets, paper, plot
-from ._compare import Comparison, compare
-from ._detector import Detector
-from ._fixed_point import Sweep
+from ._base._warnings import AccuracyWarning, DataWarning
 from ._load import load
 from ._model import Model, Sample
-from ._phase_type import PhaseType
-from ._rate import RateEstimate, estimate_rate
+from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
-from ._rule import Rule, Run
-from ._simulate import Simulation, simulate
-from ._solve import solve
-from ._value_function import ValueFunction
-from ._value_iteration import value_iteration
+from ._rules._detector import Detector
+from ._rules._rate import RateEstimate, estimate_rate
+from ._rules._rule import Rule, Run
+from ._simplex._fixed_point import Sweep
+from ._simplex._value_function import ValueFunction
+from ._simplex._value_iteration import value_iteration
+from ._simulation._compare import Comparison, compare
+from ._simulation._simulate import Simulation, simulate
+from ._threshold._solve import solve
 from ._version import __version__
-from ._warnings import AccuracyWarning, DataWarning
 
 __all__ = [
     "AccuracyWarning",

@@ -1,7 +1,7 @@
-from ._grid import Grid
+from ._base._types import Array
 from ._model import Model
-from ._quadrature import Quadrature
-from ._types import Array
+from ._simplex._grid import Grid
+from ._simplex._quadrature import Quadrature
 
 INSTRUCTION_SETS: tuple[str, ...]
 

@@ -10,7 +10,7 @@ from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 
-from pdisorder._dispatch cimport Output, run_vectorised, widest_supported
+from pdisorder._base._dispatch cimport Output, run_vectorised, widest_supported
 
 
 cdef extern from *:

@@ -10,13 +10,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._detector import Detector
-from ._files import FORMAT, VERSION
-from ._law import prior_from_record
+from ._base._records import FORMAT, VERSION
+from ._base._types import Array, FilePath, Record
 from ._model import Model
-from ._rule import Rule
-from ._types import Array, FilePath, Record
-from ._value_function import ValueFunction
+from ._prior._hazard import prior_from_record
+from ._rules._detector import Detector
+from ._rules._rule import Rule
+from ._simplex._value_function import ValueFunction
 
 MAX_JSON = 64 * 2**20  # bytes
 MAX_ARCHIVE = 512 * 2**20  # bytes, unpacked

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _files, _simd
-from ._clock import Clock, valid_unit
-from ._filter import Filter, Tracker
-from ._law import Law, law_of, prior_from_record
-from ._markov import log
-from ._panels import Panels, tabulate
-from ._phase_type import PhaseType
-from ._types import Array, FilePath, Record, Seed, Time, Times
-from ._warnings import DataWarning, warn
+from ._base import _checks, _records, _simd
+from ._base._clock import Clock, valid_unit
+from ._base._types import Array, FilePath, Record, Seed, Time, Times
+from ._base._warnings import DataWarning, warn
+from ._posterior._filter import Filter, Tracker
+from ._posterior._flow_table import Panels, tabulate
+from ._prior._hazard import Law, law_of, prior_from_record
+from ._prior._markov import log
+from ._prior._phase_type import PhaseType
 
 MAX_RATIO = 1e12
 MAX_SAMPLE = 10**9
@@ -126,7 +126,7 @@ class Model:
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `pdisorder.load`."""
-        _files.write(path, "model", self._record())
+        _records.write(path, "model", self._record())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-from ._types import Array
+from ._base._types import Array
 
 __all__ = ["air_conditioning", "coal", "coal_yearly"]
 

@@ -7,7 +7,7 @@ import pytest
 from command import finish, launch
 
 from pdisorder import Model, PhaseType, load, solve
-from pdisorder._cli._vigil import Vigil
+from pdisorder._cli._watch_state import Vigil
 
 START = dt.datetime(2024, 1, 1, tzinfo=dt.UTC)
 LAG = dt.timedelta(seconds=1)

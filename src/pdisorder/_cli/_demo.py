@@ -4,9 +4,9 @@ import argparse
 
 from .. import datasets, paper
 from .._model import Model
-from .._phase_type import PhaseType
-from .._solve import solve
-from .._value_iteration import value_iteration
+from .._prior._phase_type import PhaseType
+from .._simplex._value_iteration import value_iteration
+from .._threshold._solve import solve
 from ._report import Report
 
 SUMMARY = "solve the paper's examples, and find the change in the coal-mine disasters"

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._clock import SECONDS, Clock
+from .._base._clock import SECONDS, Clock
 from .._reading import _series
 from .._reading._source import Source
-from .._rule import Rule
+from .._rules._rule import Rule
 from . import _inputs, _picture
 from ._report import Report, unit_of
 from ._timeline import Timeline

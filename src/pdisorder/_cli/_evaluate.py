@@ -4,8 +4,8 @@ import argparse
 import math
 from dataclasses import asdict
 
-from .._compare import LEAST_FALSE_ALARMS, compare
-from .._simulate import simulate
+from .._simulation._compare import LEAST_FALSE_ALARMS, compare
+from .._simulation._simulate import simulate
 from . import _inputs
 from ._report import Report, unit_of
 

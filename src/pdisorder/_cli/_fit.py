@@ -3,7 +3,7 @@
 import argparse
 
 from .. import plot
-from .._phase_type import PhaseType
+from .._prior._phase_type import PhaseType
 from .._reading import _series
 from . import _inputs, _picture
 from ._report import Report

@@ -5,12 +5,12 @@ import os
 import sys
 from pathlib import Path
 
-from .._detector import Detector
+from .._base._types import Record
 from .._load import load
 from .._reading._source import DATE_ORDERS, Source
-from .._rule import Rule
-from .._types import Record
-from .._value_function import ValueFunction
+from .._rules._detector import Detector
+from .._rules._rule import Rule
+from .._simplex._value_function import ValueFunction
 
 
 def add_rule(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .. import _files
+from .._base import _records
 from ..plot._axes import require_matplotlib
 
 if TYPE_CHECKING:
@@ -22,5 +22,5 @@ def drawn(path: str) -> Iterator[Axes]:
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     yield figure.add_subplot()
-    with _files.replacing(path) as file:
+    with _records.replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower() or "png", dpi=150)

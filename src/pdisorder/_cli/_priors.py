@@ -6,11 +6,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from .. import _checks
+from .._base import _checks
 from .._load import load
 from .._model import Model
-from .._phase_type import PhaseType
-from .._rule import Rule
+from .._prior._phase_type import PhaseType
+from .._rules._rule import Rule
 
 HELP = """priors (times are in the unit of the rates):
   exponential:mean=50                      or rate=

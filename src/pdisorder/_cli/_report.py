@@ -3,8 +3,8 @@
 import sys
 from dataclasses import dataclass, field
 
+from .._base._types import Record
 from .._model import Model
-from .._types import Record
 
 
 @dataclass

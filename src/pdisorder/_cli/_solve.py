@@ -2,10 +2,10 @@
 
 import argparse
 
-from .._clock import SECONDS
+from .._base._clock import SECONDS
 from .._model import Model
-from .._rule import FIGURES
-from .._solve import solve
+from .._rules._rule import FIGURES
+from .._threshold._solve import solve
 from . import _inputs, _priors
 from ._report import Report, unit_of
 

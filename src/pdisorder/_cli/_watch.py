@@ -4,13 +4,13 @@ import argparse
 import datetime as dt
 import os
 
-from .. import _checks
+from .._base import _checks
 from .._reading._source import Source
-from .._rule import Rule
+from .._rules._rule import Rule
 from . import _inputs
 from ._feed import Feed, time_in
 from ._report import Report, say
-from ._vigil import Vigil
+from ._watch_state import Vigil
 
 SUMMARY = "watch a live feed, and ring on the wall clock"
 EXAMPLES = """Each line of standard input is one event, and holds a date or a Unix time.

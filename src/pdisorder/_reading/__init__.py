@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Array, FilePath
+from .._base._types import Array, FilePath
 from . import _series
 from ._source import Source
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Array
+from .._base._types import Array
 from . import _columns
 from ._dates import dates, is_date
 from ._numbers import numbers

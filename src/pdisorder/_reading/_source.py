@@ -5,7 +5,7 @@ from __future__ import annotations
 import zoneinfo
 from dataclasses import dataclass, field
 
-from .._warnings import DataWarning, warn
+from .._base._warnings import DataWarning, warn
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._clock import Clock
-from .._law import law_of
+from .._base import _checks
+from .._base._clock import Clock
+from .._base._types import Time, Times
 from .._model import Model
-from .._rule import Rule
-from .._solve import solve
-from .._types import Time, Times
+from .._prior._hazard import law_of
+from .._rules._rule import Rule
+from .._threshold._solve import solve
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
 
 if TYPE_CHECKING:

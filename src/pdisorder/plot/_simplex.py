@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, paper
+from .. import paper
+from .._base import _checks
+from .._base._types import Array, Seed
 from .._model import Model
-from .._phase_type import PhaseType
-from .._types import Array, Seed
-from .._value_function import ValueFunction
+from .._prior._phase_type import PhaseType
+from .._simplex._value_function import ValueFunction
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
 
 if TYPE_CHECKING:

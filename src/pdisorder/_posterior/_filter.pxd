@@ -1,0 +1,44 @@
+from pdisorder._posterior._flow cimport Panel
+from pdisorder._posterior._scaled_float cimport Wide
+
+
+cdef struct State:
+    double time  # of the last event or panel edge. Silence after it leaves the state as it is,
+    Wide odds  # so results do not depend on how often the clock is read.
+    Py_ssize_t panel
+    double alarm  # NaN until it rings
+    Wide alarm_odds
+
+
+cdef struct Bin:
+    # Over one bin the odds go from φ to exp(log_factor) φ + exp(log_fresh).
+    double log_factor
+    double log_fresh
+
+
+cdef class Filter:
+    cdef const double[::1] edges
+    cdef const double[:, ::1] table
+    cdef double rate_before, drift, ratio
+    cdef readonly double reach
+    cdef bint armed
+    cdef int width
+    cdef const double[::1] stops, levels, safe
+
+    cdef const Panel* panel(self, Py_ssize_t index) noexcept nogil
+    cdef double threshold(self, double time) noexcept nogil
+    cdef double crossing(self, const State* state, double until) noexcept nogil
+    cdef Wide silence(self, State* state, double until) noexcept nogil
+    cdef void event(self, State* state, double time) noexcept nogil
+    cdef Py_ssize_t events(self, State* state, const double* times, Py_ssize_t size) noexcept nogil
+    cdef Bin bin(self, double start, double end, double count) noexcept nogil
+    cdef void close_bin(self, State* state, double end, Bin step) noexcept nogil
+
+
+cdef class Tracker:
+    cdef Filter filter
+    cdef State state
+    cdef Wide current
+    cdef readonly double now
+
+    cpdef bint event(self, double time)

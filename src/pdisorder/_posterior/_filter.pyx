@@ -1,0 +1,352 @@
+"""The odds of a change along a stream, and the first time that they reach a threshold.
+
+Times count from the start, are in order, and are less than the filter's `reach`; callers see to
+that. A time beyond it would give a wrong number, but reads no memory that it should not.
+"""
+
+from libc.math cimport INFINITY, NAN, expm1, fmax, fmin, isnan, log
+
+from pdisorder._posterior._bin_integral cimport Integral, integrate
+from pdisorder._base._dispatch cimport run_vectorised, widest_supported
+from pdisorder._posterior._flow cimport Panel, factor_and_fresh, flow, hazard_between, stretch
+from pdisorder._posterior._scaled_float cimport Wide, add, logarithm, narrow, times_exp, wide
+
+
+cdef enum:
+    LANES = 8  # of the widest vector
+    BLOCK = 64
+
+
+cdef struct Block:
+    # The silences before successive events in one panel. None depends on the odds.
+    Panel panel
+    double drift
+    Py_ssize_t size
+    double times[BLOCK + LANES]
+    double factors[BLOCK]
+    double fresh[BLOCK]
+
+
+cdef inline void fill_block "vector_body"(void* work) noexcept nogil:
+    cdef Block* block = <Block*>work
+    cdef Py_ssize_t i
+    for i in range((block.size + LANES - 1) // LANES * LANES):
+        block.factors[i] = factor_and_fresh(
+            stretch(&block.panel, block.drift, block.times[i], block.times[i + 1]), &block.fresh[i]
+        )
+
+
+cdef inline Py_ssize_t locate(const double* edges, Py_ssize_t size, double time) noexcept nogil:
+    """The last of `size` edges that is not after `time`, or the first."""
+    cdef Py_ssize_t low = 0, half
+    while size > 1:
+        half = size // 2
+        low += half if edges[low + half] <= time else 0
+        size -= half
+    return low
+
+
+cdef inline double chance(Wide odds) noexcept nogil:
+    cdef double value = narrow(odds)
+    return 1 if value == INFINITY else value / (1 + value)
+
+
+cdef class Filter:
+    """A model's panels and, optionally, a boundary as `_crossings.py` prepares it. Immutable."""
+
+    def __init__(self, panels, double rate_before, double rate_after, int width, boundary=None):
+        self.edges, self.table = panels.edges, panels.table
+        self.width = min(width, widest_supported())
+        if self.table.shape[1] * sizeof(double) != sizeof(Panel) or not (
+            self.edges.shape[0] - 1 == self.table.shape[0] > 0
+        ):
+            raise ValueError("the table does not match its edges")
+        self.reach = self.edges[self.table.shape[0]]
+        self.rate_before = rate_before
+        self.drift = rate_after - rate_before
+        self.ratio = rate_after / rate_before
+        self.armed = boundary is not None
+        if self.armed:
+            self.stops, self.levels, self.safe = boundary
+            if self.safe.shape[0] != self.table.shape[0] or not (
+                self.stops.shape[0] == self.levels.shape[0] > 1
+            ):
+                raise ValueError("the boundary does not match the table")
+
+    cdef const Panel* panel(self, Py_ssize_t index) noexcept nogil:
+        return <const Panel*>&self.table[index, 0]
+
+    cdef double threshold(self, double time) noexcept nogil:
+        cdef Py_ssize_t i = locate(&self.stops[0], self.stops.shape[0] - 1, time)
+        cdef double share = (time - self.stops[i]) / (self.stops[i + 1] - self.stops[i])
+        return self.levels[i] + share * (self.levels[i + 1] - self.levels[i])
+
+    cdef double crossing(self, const State* state, double until) noexcept nogil:
+        """When the odds first reach the threshold, if by `until` and in this panel; else NaN."""
+        cdef const Panel* panel = self.panel(state.panel)
+        cdef Py_ssize_t i = locate(&self.stops[0], self.stops.shape[0] - 1, state.time)
+        cdef double low = state.time, high, middle, slope, excess, below, above
+        cdef int turn
+        if panel.exponent == INFINITY:
+            return state.time
+        # Between two stops the odds can cross one way only, so the ends tell all.
+        while True:
+            slope = (self.levels[i + 1] - self.levels[i]) / (self.stops[i + 1] - self.stops[i])
+            high = fmin(self.stops[i + 1], until)
+            above = narrow(flow(panel, self.drift, state.time, high, state.odds))
+            if above >= (1 - 1e-9) * (self.levels[i] + slope * (high - self.stops[i])):
+                # Search up to the stop, so that no bit of the answer depends on `until`.
+                high = self.stops[i + 1] if self.stops[i + 1] < INFINITY else until
+                above = narrow(flow(panel, self.drift, state.time, high, state.odds))
+                above -= self.levels[i + 1]
+                if above >= 0:
+                    break
+            if self.stops[i + 1] >= until or i + 2 == self.stops.shape[0]:
+                return NAN
+            i += 1
+            low = self.stops[i]
+        below = narrow(flow(panel, self.drift, state.time, low, state.odds))
+        below -= self.levels[i] + slope * (low - self.stops[i])
+        # False position with the Illinois rule; every fourth turn bisects, which bounds the work.
+        cdef int side = 0
+        for turn in range(8000):
+            middle = low + (high - low) * (below / (below - above))
+            if turn % 4 == 3 or isnan(middle):
+                middle = low + (high - low) / 2
+            middle = fmin(fmax(middle, low + 2e-16 * high), high * (1 - 2e-16))
+            if not low < middle < high:
+                break
+            excess = narrow(flow(panel, self.drift, state.time, middle, state.odds))
+            excess -= self.levels[i] + slope * (middle - self.stops[i])
+            if excess >= 0:
+                high, above, below, side = middle, excess, below / 2 if side > 0 else below, 1
+            else:
+                low, below, above, side = middle, excess, above / 2 if side < 0 else above, -1
+        return high if high <= until else NAN
+
+    cdef Wide silence(self, State* state, double until) noexcept nogil:
+        """The odds at `until` if no event comes first. Rings on the way if it should."""
+        cdef Wide odds
+        cdef double end, safe
+        cdef bint inside
+        while True:
+            end = self.edges[state.panel + 1]
+            inside = until < end or state.panel + 1 == self.table.shape[0]
+            if inside:
+                end = until
+            odds = flow(self.panel(state.panel), self.drift, state.time, end, state.odds)
+            if self.armed and isnan(state.alarm):
+                safe = self.safe[state.panel]
+                if not (narrow(odds) < safe and narrow(state.odds) < safe):
+                    state.alarm = self.crossing(state, end)
+                    if not isnan(state.alarm):
+                        state.alarm_odds = flow(
+                            self.panel(state.panel), self.drift, state.time, state.alarm, state.odds
+                        )
+            if inside:
+                return odds
+            state.time, state.odds, state.panel = end, odds, state.panel + 1
+
+    cdef void event(self, State* state, double time) noexcept nogil:
+        cdef Wide odds = self.silence(state, time)
+        odds.value *= self.ratio
+        if odds.exponent != 0 or not 1e-180 < odds.value < 1e180:
+            odds = wide(odds.value, odds.exponent)
+        state.time, state.odds = time, odds
+        if not self.armed:
+            return
+        if isnan(state.alarm):
+            if narrow(odds) >= self.safe[state.panel] and narrow(odds) >= self.threshold(time):
+                state.alarm, state.alarm_odds = time, odds
+        elif state.alarm == time and self.ratio > 1:
+            state.alarm_odds = odds  # events tied with the one that rang count too
+
+    cdef Py_ssize_t events(self, State* state, const double* times, Py_ssize_t size) noexcept nogil:
+        """`event` for each time up to the alarm, with the same bits. Returns how many it took."""
+        cdef Block block
+        cdef Py_ssize_t i, index, taken = 0
+        cdef double end, safe, odds, value
+        block.drift = self.drift
+        while taken < size and not times[taken] > state.alarm:
+            index, end, i = state.panel, self.edges[state.panel + 1], 0
+            while i < BLOCK and taken + i < size and times[taken + i] < end:
+                block.times[i + 1] = times[taken + i]
+                i += 1
+            if i < 2 or state.odds.exponent or self.panel(index).exponent or state.alarm >= 0:
+                self.event(state, times[taken])
+                taken += 1
+                continue
+            block.panel, block.size, block.times[0] = self.panel(index)[0], i, state.time
+            for i in range(1, LANES):
+                block.times[block.size + i] = block.times[block.size]
+            run_vectorised(self.width, &block)
+
+            safe, odds = min(self.safe[index], 1e180) if self.armed else 1e180, state.odds.value
+            for i in range(block.size):
+                taken += 1
+                value = odds * block.factors[i] + block.fresh[i]
+                if odds < safe and 1e-160 < value < safe and value * self.ratio < safe:
+                    odds = value * self.ratio
+                    state.time, state.odds.value = block.times[i + 1], odds
+                    continue
+                self.event(state, block.times[i + 1])
+                odds = state.odds.value
+                if state.odds.exponent or state.alarm >= 0:
+                    break
+        return taken
+
+    cdef Bin bin(self, double start, double end, double count) noexcept nogil:
+        """The step over a bin with `count` events, or over unobserved time if that is NaN."""
+        cdef Py_ssize_t index = locate(&self.edges[0], self.table.shape[0], end)
+        cdef double left
+        cdef Integral job = Integral(
+            NULL, end, 0, end, count, self.drift, self.rate_before * (end - start), -INFINITY
+        )
+        if self.panel(index).exponent == INFINITY:
+            return Bin(INFINITY, INFINITY)
+        while index >= 0 and job.panel_end > start:
+            job.panel = self.panel(index)
+            left = fmax(self.edges[index], start)
+            if left < job.panel_end and not isnan(count):
+                integrate(&job, left, job.panel_end)
+            job.later_hazard += hazard_between(job.panel, left, job.panel_end)
+            job.panel_end = left
+            index -= 1
+        if isnan(count):
+            return Bin(job.later_hazard, job.later_hazard + log(-expm1(-job.later_hazard)))
+        return Bin(
+            job.later_hazard + count * log(self.ratio) - self.drift * (end - start), job.log_total
+        )
+
+    cdef void close_bin(self, State* state, double end, Bin step) noexcept nogil:
+        if step.log_fresh == INFINITY:
+            state.odds = Wide(INFINITY, 0)
+        else:
+            state.odds = times_exp(state.odds, step.log_factor)
+            if step.log_fresh > -INFINITY:
+                state.odds = add(state.odds, times_exp(Wide(1, 0), step.log_fresh))
+        state.time = end
+        while state.panel + 1 < self.table.shape[0] and self.edges[state.panel + 1] <= end:
+            state.panel += 1
+        if self.armed and isnan(state.alarm) and narrow(state.odds) >= self.threshold(end):
+            state.alarm, state.alarm_odds = end, state.odds
+
+    def bin_steps(self, double start, double end, const double[::1] counts, double[:, ::1] out):
+        """Write the log factor and the log fresh odds of the bin, for each of `counts`."""
+        cdef Py_ssize_t i
+        cdef Bin step
+        if out.shape[0] != 2 or out.shape[1] != counts.shape[0]:
+            raise ValueError("out must have shape (2, len(counts))")
+        with nogil:
+            for i in range(counts.shape[0]):
+                step = self.bin(start, end, counts[i])
+                out[0, i], out[1, i] = step.log_factor, step.log_fresh
+
+
+cdef class Tracker:
+    """One stream's place in a `Filter`. `snapshot` holds all that there is to know of it."""
+
+    def __init__(self, Filter filter not None, snapshot):
+        self.filter = filter
+        (
+            self.now, self.current.value, self.current.exponent,
+            self.state.time, self.state.odds.value, self.state.odds.exponent,
+            self.state.alarm, self.state.alarm_odds.value, self.state.alarm_odds.exponent,
+        ) = snapshot
+        self.state.panel = locate(&filter.edges[0], filter.table.shape[0], self.state.time)
+
+    @staticmethod
+    def fresh(Filter filter not None, double initial_odds):
+        cdef Wide odds = wide(initial_odds, 0)
+        alarm = 0.0 if filter.armed and initial_odds >= filter.threshold(0) else NAN
+        place = (0.0, odds.value, odds.exponent)
+        return Tracker(filter, (*place, *place, alarm, odds.value, odds.exponent))
+
+    @property
+    def snapshot(self):
+        return (
+            self.now, self.current.value, self.current.exponent,
+            self.state.time, self.state.odds.value, self.state.odds.exponent,
+            self.state.alarm, self.state.alarm_odds.value, self.state.alarm_odds.exponent,
+        )
+
+    @property
+    def reach(self):
+        return self.filter.reach
+
+    @property
+    def probability(self):
+        return chance(self.current)
+
+    @property
+    def alarm(self):
+        return None if isnan(self.state.alarm) else self.state.alarm
+
+    @property
+    def probability_at_alarm(self):
+        return None if isnan(self.state.alarm) else chance(self.state.alarm_odds)
+
+    cpdef bint event(self, double time):
+        """Take in one event, and say whether the alarm has rung."""
+        self.filter.event(&self.state, time)
+        self.now, self.current = time, self.state.odds
+        return not isnan(self.state.alarm)
+
+    def silence(self, double until):
+        self.now, self.current = until, self.filter.silence(&self.state, until)
+
+    def count(self, double end, double count):
+        """Take in the bin from now to `end`; NaN stands for no information."""
+        self.state.odds = self.current
+        self.filter.close_bin(&self.state, end, self.filter.bin(self.now, end, count))
+        self.now, self.current = end, self.state.odds
+
+    def events_until_alarm(self, const double[::1] times):
+        if times.shape[0]:
+            with nogil:
+                self.filter.events(&self.state, &times[0], times.shape[0])
+        self.now, self.current = self.state.time, self.state.odds
+
+    def trace_events(self, const double[::1] times, const double[::1] at, double[::1] log_odds):
+        """Write the log-odds at each of `at`, counting the events up to and at that time."""
+        cdef Py_ssize_t i = 0, j
+        if log_odds.shape[0] != at.shape[0]:
+            raise ValueError("log_odds must be as long as at")
+        with nogil:
+            for j in range(at.shape[0]):
+                while i < times.shape[0] and times[i] <= at[j]:
+                    self.filter.event(&self.state, times[i])
+                    i += 1
+                self.now, self.current = at[j], self.filter.silence(&self.state, at[j])
+                log_odds[j] = logarithm(self.current)
+
+    def trace_counts(self, double width, const double[::1] counts, double[::1] log_odds):
+        """Write the log-odds at the end of each bin from the start, until the alarm rings."""
+        cdef Py_ssize_t i
+        cdef double end
+        if log_odds.shape[0] != counts.shape[0]:
+            raise ValueError("log_odds must be as long as counts")
+        with nogil:
+            for i in range(counts.shape[0]):
+                if not isnan(self.state.alarm):
+                    break
+                end = (i + 1) * width
+                self.filter.close_bin(&self.state, end, self.filter.bin(i * width, end, counts[i]))
+                log_odds[i] = logarithm(self.state.odds)
+        self.now, self.current = self.state.time, self.state.odds
+
+
+cdef class Live:
+    """The quick path of `Detector.update`, where a Python frame would cost more than the event."""
+
+    cdef public Tracker _tracker
+    cdef public double _origin, _reach
+
+    def update(self, time):
+        """Take in one event."""
+        cdef double elapsed
+        if isinstance(time, float) and self._tracker is not None:
+            elapsed = <double>time - self._origin
+            if 0 < self._tracker.now <= elapsed < self._reach:
+                return self._tracker.event(elapsed)
+        return self._checked_update(time)

@@ -1,0 +1,211 @@
+"""What the filter and the solvers need to know of a prior, whatever its family."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import _checks
+from .._base._types import Array, Record
+from ._logspace import log_sum
+from ._markov import log
+from ._phase_type import PhaseType
+
+
+class Law(ABC):
+    """The law of the change time, given that the change had not come at the start."""
+
+    start = 0.0  # of the support
+    end = math.inf
+    initial_odds = 0.0  # of a change before the start
+    scale: float  # a typical time from `start` to the change
+
+    @abstractmethod
+    def cumulative_hazard(self, times: Array) -> Array: ...
+
+    @abstractmethod
+    def log_hazard(self, times: Array) -> Array: ...
+
+    @abstractmethod
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Change times, with 0 for a change before the start."""
+
+    @abstractmethod
+    def record(self) -> Record: ...
+
+    @abstractmethod
+    def key(self) -> Hashable:
+        """Equal for equal priors."""
+
+    @property
+    @abstractmethod
+    def far(self) -> float:
+        """The last time worth evaluating. After it the hazard is constant or the change sure."""
+
+    def at(self, positions: Array) -> Array:
+        """Times from positions, which are logarithmic towards both ends of the support."""
+        share = self.scale / (self.end - self.start)
+        return self.start + self.scale / ((1 - share) * np.exp2(-positions) + share)
+
+
+class PhaseTypeLaw(Law):
+    def __init__(self, prior: PhaseType) -> None:
+        self._prior = prior
+        mass = float(prior.initial.sum())
+        self.initial_odds = prior._atom / mass if mass else math.inf
+        self.scale = float(prior._direction @ prior._means)
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        return self._prior._cumulative_hazard(times)
+
+    def log_hazard(self, times: Array) -> Array:
+        return self._prior._log_hazard(times)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self._prior.rvs(size, rng))
+
+    def record(self) -> Record:
+        return self._prior._record()
+
+    def key(self) -> Hashable:
+        return self._prior
+
+    @property
+    def far(self) -> float:
+        return float(self._prior._means.max()) * 2.0**56
+
+
+class ScipyLaw(Law):
+    """A frozen continuous distribution of `scipy.stats`."""
+
+    def __init__(self, prior: Any) -> None:
+        self._prior = prior
+        with np.errstate(all="ignore"):
+            start, end = prior.support()
+        if np.ndim(start) or np.ndim(end):
+            raise ValueError("prior has arrays for parameters; it must be one distribution")
+        if math.isnan(start):
+            raise ValueError(f"prior {self} has parameters that are NaN or out of range")
+        if start < 0:
+            raise ValueError(
+                f"prior {self} has mass below 0 (its support starts at {start:g}); a change time "
+                "cannot be negative, so truncate or shift it"
+            )
+        self.start, self.end = float(start), float(end)
+        self.scale = _checks.positive("the prior's spread", float(prior.median()) - self.start)
+        if self.scale < 1e-8 * self.start:
+            raise ValueError(f"prior {self} is too narrow to resolve so long after the start")
+
+    def __str__(self) -> str:
+        shown = (f"{name}={value:.6g}" for name, value in self.parameters.items())
+        return f"{self._prior.dist.name}({', '.join(shown)})"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        names = [*(self._prior.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names, self._prior.args, strict=False)) | self._prior.kwds
+        return {name: float(given[name]) for name in names if name in given}
+
+    def cumulative_hazard(self, times: Array) -> Array:
+        result = -self._logs(times)[1]
+        early = result < 0.1
+        result[early] = -np.log1p(-self._call("cdf", times[early]))
+        return result
+
+    def log_hazard(self, times: Array) -> Array:
+        log_density, log_survival = self._logs(times)
+        with np.errstate(invalid="ignore"):
+            return log_density - log_survival
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return np.asarray(self._prior.rvs(size=size, random_state=rng), dtype=float)
+
+    def record(self) -> Record:
+        if not self._is_named():
+            raise ValueError(
+                f"prior {self} cannot be saved: only a PhaseType or a family that scipy.stats "
+                "has by name can be"
+            )
+        # JSON has no infinity, which is a usual bound of a truncated law.
+        values = {k: v if math.isfinite(v) else str(v) for k, v in self.parameters.items()}
+        return {"family": "scipy", "name": self._prior.dist.name, "parameters": values}
+
+    def key(self) -> Hashable:
+        family = self._prior.dist.name if self._is_named() else id(self._prior)
+        return family, *sorted(({"loc": 0, "scale": 1} | self.parameters).items())
+
+    @cached_property
+    def far(self) -> float:
+        times = self.at(np.arange(0, 200, 0.125))
+        log_density = self._call("logpdf", times) + math.log(self.scale)
+        # Past -1e10 differences of log densities have lost most of their digits.
+        usable = (log_density > -1e10) & (log_density < np.inf) & (times < self.end * (1 - 2e-13))
+        return float(times[np.flatnonzero(usable)[-1]] if usable.any() else times[0])
+
+    def _is_named(self) -> bool:
+        from scipy import stats
+
+        return type(getattr(stats, self._prior.dist.name, None)) is type(self._prior.dist)
+
+    def _call(self, method: str, times: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(getattr(self._prior, method)(times), dtype=float)
+
+    def _logs(self, times: Array) -> tuple[Array, Array]:
+        """logpdf and logsf. In the tail many families' own logsf is noisy or underflows."""
+        log_density, log_survival = self._call("logpdf", times), self._call("logsf", times)
+        tail = ~(log_survival > -15) & np.isfinite(log_density) & (times < self.end)
+        if tail.any():
+            log_survival[tail] = self._integrate_tail(times[tail], log_density[tail])
+        return log_density, log_survival
+
+    def _integrate_tail(self, times: Array, log_density: Array) -> Array:
+        """The log of the mass beyond `times`, by the double-exponential rule."""
+        room = (self.end - times)[:, None]
+        reach = np.minimum(times - self.start, room[:, 0])
+        slope = abs(self._call("logpdf", times + 1e-3 * reach) - log_density) * 1e3
+        length = (reach / np.clip(np.nan_to_num(slope), 1, 1e12))[:, None]
+        step = 1 / 14
+        nodes = np.arange(-4, 4.8, step)
+        stretch = length * np.exp(np.pi / 2 * np.sinh(nodes))
+        squeeze = 1 + stretch / room
+        values = self._call("logpdf", times[:, None] + stretch / squeeze)
+        values[~(values < np.inf)] = -np.inf
+        return log_sum(values + log(stretch / squeeze**2 * (np.pi / 2 * step * np.cosh(nodes))))
+
+
+def law_of(prior: object) -> Law:
+    if isinstance(prior, PhaseType):
+        return PhaseTypeLaw(prior)
+    from scipy import stats  # slow to import, and not needed for phase-type priors
+
+    family: Any = getattr(prior, "dist", prior)
+    if isinstance(family, stats.rv_discrete):
+        raise TypeError(f"prior {family.name} is discrete; it must be a continuous distribution")
+    if not isinstance(family, stats.rv_continuous):
+        raise TypeError(
+            "prior must be a PhaseType or a frozen continuous scipy.stats distribution, "
+            f"not {prior!r:.60}"
+        )
+    if not hasattr(prior, "dist"):
+        raise TypeError(
+            f"prior {family.name} is not frozen; call it with its parameters, as in "
+            "scipy.stats.gamma(2, scale=25)"
+        )
+    return ScipyLaw(prior)
+
+
+def prior_from_record(record: Record) -> Any:
+    if record["family"] == "phase-type":
+        return PhaseType._from_record(record)
+    from scipy import stats
+
+    family = getattr(stats, record["name"], None)
+    if record["family"] != "scipy" or not isinstance(family, stats.rv_continuous):
+        raise ValueError(f"the prior's family {record['name']!r} is unknown")
+    return family(**{name: float(value) for name, value in record["parameters"].items()})

@@ -1,0 +1,71 @@
+"""A warning for streams that are plainly burstier than a Poisson process.
+
+Given their sum, the counts of two neighbouring bins split as fair coins would, whatever the
+rate. So the test needs no rate, and a change spoils only one pair, which is left out. Streams
+that are more regular than Poisson pass: they give fewer false alarms than promised, not more.
+"""
+
+import math
+
+import numpy as np
+
+from .._base._types import Array
+from .._base._warnings import DataWarning, warn
+
+_MOST = 100_000  # values that are looked at; more would add time and no power
+_PLAIN = 1.5  # the least excess of variance that is worth a warning
+_SURE = 5.0  # standard errors
+_RUN = 4  # gaps
+
+
+def check_counts(counts: Array) -> None:
+    counts = counts[:_MOST]
+    _judge(_dispersion(counts), _dispersion(counts[: len(counts) // 4 * 4].reshape(-1, 4).sum(1)))
+
+
+def check_events(times: Array) -> None:
+    times = times[:_MOST]
+    if len(times) < 30 or times[-1] == times[0]:
+        return
+    shares = (times - times[0]) / (times[-1] - times[0]) * (1 - 1e-12)
+    bins = (len(times) // per_bin for per_bin in (1, 4, 16))
+    counts = (np.bincount((shares * n).astype(int)).astype(float) for n in bins)
+    _judge(*map(_dispersion, counts), _unevenness(times))
+
+
+def _dispersion(counts: Array) -> float:
+    """The variance relative to a Poisson process, or 1 unless it is surely greater."""
+    pairs = counts[: len(counts) // 2 * 2].reshape(-1, 2)
+    pairs = pairs[pairs.sum(axis=1) > 1]
+    return _excess((pairs[:, 0] - pairs[:, 1]) ** 2 / pairs.sum(axis=1))
+
+
+def _unevenness(times: Array) -> float:
+    """The same from neighbouring runs of gaps, which follow the rate however far it changes."""
+    spans = np.diff(times[::_RUN])
+    pairs = spans[: len(spans) // 2 * 2].reshape(-1, 2)
+    if not pairs.all():
+        return 1.0  # the times are rounded too coarsely to tell
+    # The deviance of two gamma variables, with Bartlett's correction.
+    shares = pairs[:, 0] / pairs.sum(axis=1)
+    return _excess(-2 * _RUN * np.log(4 * shares * (1 - shares) + 1e-300) / (1 + 0.25 / _RUN))
+
+
+def _excess(squares: Array) -> float:
+    """The mean of chi-square terms without the largest, or 1 unless it is surely above 1."""
+    terms = np.sort(squares)[:-1]
+    if len(terms) < 5:
+        return 1.0
+    ratio, spread = float(terms.mean()), 2 / (9 * len(terms))
+    # The cube root of a chi-square variable is close to normal (Wilson and Hilferty).
+    return ratio if ratio ** (1 / 3) > 1 - spread + _SURE * math.sqrt(spread) else 1.0
+
+
+def _judge(*ratios: float) -> None:
+    if max(ratios) > _PLAIN:
+        ratio = next(ratio for ratio in ratios if ratio > _PLAIN)
+        warn(
+            f"the data are not Poisson: neighbouring counts vary {ratio:.2g} times as much as "
+            "they should (overdispersion), so false alarms will be more likely than promised",
+            DataWarning,
+        )

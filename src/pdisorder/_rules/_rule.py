@@ -1,0 +1,177 @@
+"""A stopping rule: a threshold curve on the chance that the change has come."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import _checks, _records, _simd
+from .._base._clock import Clock
+from .._base._types import Array, FilePath, Record, Time, Times
+from .._model import Model
+from .._posterior import _crossings
+from .._posterior._filter import Filter, Tracker
+from ._detector import Detector
+from ._diagnostics import check_counts, check_events
+
+FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a rule made of a recorded stream.
+
+    Attributes
+    ----------
+    alarm : time or None
+        When the alarm rang, in the type of `start`.
+    probability : float
+        The chance that the change had come: at the alarm, or else at the end.
+    """
+
+    alarm: Any
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Ring when P(changed) first reaches `threshold`. Made by `solve` or `ValueFunction.rule`.
+
+    Attributes
+    ----------
+    model : Model
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+    risk : float
+        false_alarm + delay_cost * mean_delay.
+    error : float
+        An estimate, from above, of the absolute error in `risk`.
+    false_alarm : float
+        P(alarm before the change).
+    mean_delay : float
+        E(alarm - change)⁺, so a false alarm counts as no delay.
+    """
+
+    model: Model
+    delay_cost: float
+    risk: float
+    error: float
+    false_alarm: float
+    mean_delay: float
+    # The threshold in odds: linear between these knots, and constant after the last.
+    _times: Array
+    _odds: Array
+
+    def threshold(self, t: ArrayLike) -> Any:
+        """The chance of a change at which the alarm rings, `t` after the start."""
+        odds = np.interp(_checks.durations("t", t), self._times, self._odds)
+        return odds / (1 + odds)
+
+    def run(self, events: Times, *, start: Time = 0, end: Time | None = None) -> Run:
+        """Apply the rule to recorded events.
+
+        Parameters
+        ----------
+        events : array_like, shape (k,)
+            Event times, in order. Tied events each count.
+        start : time
+            When the prior's clock began.
+        end : time, optional
+            When observation ended; silence up to it is evidence. The default is the last event.
+        """
+        self._require(binned=False, instead="run_counts")
+        clock = Clock(start, self.model.time_unit)
+        times, until = clock.window(events, end)
+        if len(times):
+            self.model._check_first_event(times[0])
+        check_events(times)
+        tracker = self._tracker(until)
+        tracker.events_until_alarm(times)
+        tracker.silence(until)
+        return _result(tracker, clock)
+
+    def run_counts(self, counts: ArrayLike, *, start: Time = 0) -> Run:
+        """Apply the rule to the counts of consecutive bins, the first beginning at `start`.
+
+        NaN marks a missing bin, which says nothing. The alarm is the end of a bin.
+        """
+        width = self._require(binned=True, instead="run")
+        clock = Clock(start, self.model.time_unit)
+        values = _checks.counts("counts", counts)
+        check_counts(values)
+        tracker = self._tracker(len(values) * width)
+        tracker.trace_counts(width, values, np.empty(len(values)))
+        return _result(tracker, clock)
+
+    def detector(self, *, start: Time = 0) -> Detector:
+        """A detector that applies the rule to a live stream."""
+        return Detector(self, start=start)
+
+    def save(self, path: FilePath) -> None:
+        """Write the rule, with its model, as JSON for `pdisorder.load`."""
+        _records.write(path, "rule", self._record())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rule) and all(
+            np.array_equal(getattr(self, field.name), getattr(other, field.name))
+            for field in fields(self)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.model, self.delay_cost, self.risk))
+
+    def __repr__(self) -> str:
+        figures = (
+            f"{name}={getattr(self, name):.{2 if name == 'error' else 6}g}" for name in FIGURES
+        )
+        return f"Rule({', '.join(figures)})"
+
+    def __getstate__(self) -> Record:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _record(self) -> Record:
+        return {
+            "model": self.model._record(),
+            **{name: getattr(self, name) for name in FIGURES},
+            "times": self._times.tolist(),
+            "odds": self._odds.tolist(),
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Rule:
+        times, odds = (_checks.vector(k, _checks.finite(k, record[k])) for k in ("times", "odds"))
+        if not len(times) == len(odds) > 0 or times[0] != 0 or (np.diff(times) <= 0).any():
+            raise ValueError("times must rise from 0, with one entry of odds for each")
+        _checks.refuse("odds", odds, (odds < 0) | (odds > 1e150), "it is out of range")
+        figures = {name: _checks.nonnegative(name, record[name]) for name in FIGURES}
+        return cls(Model._from_record(record["model"]), **figures, _times=times, _odds=odds)
+
+    def _require(self, *, binned: bool, instead: str) -> float:
+        """The bin width, after checking that the model sees the kind of data on offer."""
+        if binned and self.model.bin_width is None:
+            raise ValueError(f"the model has no bin_width, so it takes event times: use {instead}")
+        if not binned and self.model.bin_width is not None:
+            raise ValueError(f"the model has a bin_width, so it takes counts: use {instead}")
+        return self.model.bin_width or 0.0
+
+    def _filter(self, until: float) -> Filter:
+        known: Filter | None = self.__dict__.get("_known_filter")
+        if known is None or known.reach <= min(until, 1e300):
+            model = self.model
+            panels = model._panels(until)
+            boundary = _crossings.prepare(panels, model._drift, self._times, self._odds)
+            known = Filter(panels, model.rate_before, model.rate_after, _simd.width(), boundary)
+            self.__dict__["_known_filter"] = known
+        return known
+
+    def _tracker(self, until: float) -> Tracker:
+        return Tracker.fresh(self._filter(until), self.model._law.initial_odds)
+
+
+def _result(tracker: Tracker, clock: Clock) -> Run:
+    if tracker.alarm is None or tracker.probability_at_alarm is None:
+        return Run(None, tracker.probability)
+    return Run(clock.time(tracker.alarm), tracker.probability_at_alarm)

@@ -1,0 +1,128 @@
+"""The fixed point of J₀ on one grid, by sweeps with Anderson's acceleration."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base._types import Array
+from .._base._workers import Spread
+from ._operator import Operator
+
+MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
+_LONG_MEMORY = 24
+_PATIENCE = 18  # sweeps without progress
+_ROUNDING = 2e-15
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One pass over a grid, as `callback` and `ValueFunction.history` see it.
+
+    Attributes
+    ----------
+    iteration : int
+        Counts from 1, over all grids.
+    nodes : int
+        The size of the grid. Grids are refined in turn, and coarsened to measure their error.
+    change : float
+        The largest change at a node.
+    """
+
+    iteration: int
+    nodes: int
+    change: float
+
+
+class Monitor:
+    """Keeps the history, shows progress, and knows when the caller has had enough."""
+
+    def __init__(
+        self, max_iter: int, callback: Callable[[Sweep], object] | None, progress: bool
+    ) -> None:
+        self.history: list[Sweep] = []
+        self.cancelled = False
+        self._max_iter, self._callback, self._progress = max_iter, callback, progress
+        self._shown = -np.inf
+
+    @property
+    def stopped(self) -> bool:
+        return self.cancelled or len(self.history) >= self._max_iter
+
+    def record(self, nodes: int, change: float, goal: float) -> None:
+        sweep = Sweep(len(self.history) + 1, nodes, change)
+        self.history.append(sweep)
+        if self._progress and time.monotonic() > self._shown + 0.1:
+            self._show(np.log(np.clip(change, goal, 1)) / np.log(min(goal, 0.5)), "")
+        try:
+            answer = self._callback(sweep) if self._callback else None
+        except StopIteration:
+            answer = True
+        self.cancelled = isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def close(self) -> None:
+        if self._progress and self.history:
+            self._show(1.0, "\n")
+
+    def _show(self, share: float, end: str) -> None:
+        self._shown, sweep = time.monotonic(), self.history[-1]
+        bar = "#" * int(20 * min(share, 1))
+        line = f"sweep {sweep.iteration}, {sweep.nodes:,} nodes, change {sweep.change:.1e}"
+        print(f"\r[{bar:<20}] {line:<52}", end=end, file=sys.stderr, flush=True)
+
+
+def amplification(operator: Operator) -> float:
+    """How much an error made at every step can add up to: one more than the events expected."""
+    model = operator.model
+    return 1 + model.rate_before * float(model.prior._means.max())
+
+
+def settle(
+    operator: Operator, values: Array, accuracy: float, monitor: Monitor, spread: Spread
+) -> Array:
+    """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped."""
+    goal = max(accuracy / amplification(operator), _ROUNDING)
+    table, mixer = operator.extended(values), _Anderson(values.size)
+    best, since, second_looks = np.inf, 0, 5
+    while not monitor.stopped:
+        swept = operator.sweep(table, spread)
+        values = swept.clip(-1, 0)
+        residual = values - table.clip(-1, 0)
+        change = float(max(residual.max(), -residual.min()))
+        monitor.record(table.size, change, goal)
+        # A node that enters or leaves the stopping region moves its row's extension by a jump.
+        if change <= goal and second_looks and ((swept < 0) != (table < 0)).any():
+            table, second_looks = swept, second_looks - 1
+            continue
+        if change <= goal or monitor.stopped:
+            return swept
+        best, since = (change, 0) if change < best else (best, since + 1)
+        if since == _PATIENCE:
+            # J₀ is not smooth, so extrapolation can stall. A fresh start frees it.
+            table, mixer, best = swept, _Anderson(table.size), np.inf
+        else:
+            table = operator.extended(mixer.extrapolate(values, residual))
+    return table
+
+
+class _Anderson:
+    def __init__(self, size: int) -> None:
+        self._memory = min(max(4_000_000 // size, MEMORY), _LONG_MEMORY)
+        self._values, self._residuals = np.empty((2, self._memory, size))
+        self._products = np.empty((self._memory, self._memory))
+        self._count = 0
+
+    def extrapolate(self, value: Array, residual: Array) -> Array:
+        """The mixture of past sweeps whose residuals cancel best."""
+        slot, used = self._count % self._memory, min(self._count + 1, self._memory)
+        self._count += 1
+        self._values[slot], self._residuals[slot] = value.ravel(), residual.ravel()
+        # einsum keeps BLAS's own threads out of the way of the kernels'.
+        products = np.einsum("ij,j->i", self._residuals[:used], self._residuals[slot])
+        self._products[slot, :used] = self._products[:used, slot] = products
+        gram = self._products[:used, :used]
+        weights = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), np.ones(used))
+        mixed = np.einsum("i,ij->j", weights / weights.sum(), self._values[:used])
+        return np.asarray(mixed.reshape(value.shape))

@@ -1,0 +1,86 @@
+"""The nodes of value iteration: a lattice of directions, times levels of the odds."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base._types import Array
+from .._prior._phase_type import PhaseType
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table has one row for each direction, and one column for each level of the odds.
+
+    Directions are the multiples of 1 / steps. Levels split each doubling of 1 + odds / unit into
+    `per_octave` equal parts. At and above `top` stopping is optimal.
+    """
+
+    prior: PhaseType
+    steps: int
+    per_octave: int
+    octaves: int
+    top: float
+
+    @property
+    def unit(self) -> float:
+        return self.top / (2.0**self.octaves - 1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return math.comb(self.steps + self.prior.order - 1, self.steps), (
+            self.octaves * self.per_octave + 1
+        )
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def odds(self) -> Array:
+        octave, part = np.divmod(np.arange(self.shape[1] - 1), self.per_octave)
+        return np.append(self.unit * (2.0**octave * (1 + part / self.per_octave) - 1), self.top)
+
+    @cached_property
+    def binomials(self) -> NDArray[np.intp]:
+        """A direction whose running sums are x / steps has the rank Σ binomials[k, x[k]]."""
+        table = [np.arange(self.steps + 1, dtype=np.intp)]
+        for _ in range(self.prior.order - 1):
+            table.append(table[-1].cumsum())
+        return np.array(table)
+
+    @cached_property
+    def directions(self) -> Array:
+        result = np.empty_like(self._by_rank)
+        result[self.rows] = self._by_rank
+        return result
+
+    @cached_property
+    def rows(self) -> NDArray[np.intp]:
+        """The row of each rank. Rows run against the flow, so a sweep meets new values first."""
+        prior = self.prior
+        values, vectors = np.linalg.eig(prior.generator.T)
+        limit = abs(vectors[:, values.real.argmax()])
+        distance = abs((self._by_rank - limit / limit.sum()) @ prior._means) / prior._means.max()
+        # Saved tables are stored by rank, so rounding here cannot misplace them.
+        return np.argsort(np.argsort(distance, kind="stable"))
+
+    @cached_property
+    def _by_rank(self) -> Array:
+        rank = np.arange(self.shape[0])
+        sums = np.zeros((len(rank), self.prior.order + 1))
+        sums[:, -1] = self.steps
+        for k in reversed(range(self.prior.order - 1)):
+            x = np.searchsorted(self.binomials[k], rank, side="right") - 1
+            sums[:, k + 1], rank = x, rank - self.binomials[k, x]
+        return np.diff(sums, axis=1) / self.steps
+
+
+def octaves_below(top: float, prior: PhaseType, drift: float) -> int:
+    """Enough doublings to reach down to the odds at which a quiet stream settles."""
+    settled = 1 / (1 + abs(drift) * float(prior._means.max()))
+    lowest = settled if drift > 0 else settled / 3  # events carry the odds away from it
+    return min(max(round(math.log2(1 + top / lowest)), 1), 60)

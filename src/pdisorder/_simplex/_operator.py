@@ -1,0 +1,104 @@
+"""J₀ on a grid, cut into pieces that threads can share and Ctrl-C can come between.
+
+The pieces depend on the grid alone, so results have the same bits for any number of threads.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import _simd
+from .._base._types import Array
+from .._base._workers import Spread, in_turn
+from .._kernels import Kernel
+from .._model import Model
+from ._grid import Grid
+from ._quadrature import Quadrature
+from ._reference import Reference
+
+_PIECE = 1_000_000  # pairs of a node and a quadrature point: a few milliseconds
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """Tables hold V / (1 - π) - 1 at the grid's nodes, `extended` where that is 0.
+
+    `_reference.py` states the scheme.
+    """
+
+    model: Model
+    delay_cost: float
+    grid: Grid
+    quadrature: Quadrature
+    backend: str = "compiled"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, (self.model, self.delay_cost, self.grid, self.quadrature, self.backend)
+
+    def at_nodes(self, table: Array, nodes: Grid, spread: Spread = in_turn) -> Array:
+        """J₀ of `table` at the nodes of any grid."""
+        out, kernel, directions = np.empty(nodes.shape), self._kernel, nodes.directions
+        spread(
+            lambda rows: kernel.at_nodes(table, directions[rows], nodes.odds, out[rows]),
+            self._pieces(*out.shape),
+        )
+        return out
+
+    def at_points(self, table: Array, directions: Array, odds: Array) -> tuple[Array, Array]:
+        """J₀ of `table` at (directions[i], odds[i]), and the wait that attains it."""
+        out, kernel = np.empty((len(odds), 2)), self._sharpened._kernel
+        for rows in self._pieces(len(odds), 1):
+            kernel.at_points(table, directions[rows], odds[rows], out[rows])
+        return out[:, 0], out[:, 1]
+
+    def at_beliefs(self, table: Array, points: Array) -> tuple[Array, Array]:
+        """`at_points`, for points of the simplex of shape (..., n + 1)."""
+        flat = points.reshape(-1, points.shape[-1])
+        unchanged = flat[:, :-1].sum(axis=1)
+        sure = unchanged < 1e-300
+        unchanged[sure] = 1e-300
+        directions = np.where(sure[:, None], self.model.prior._direction, flat[:, :-1])
+        directions = np.ascontiguousarray(directions / directions.sum(axis=1, keepdims=True))
+        gain, wait = self.at_points(table, directions, flat[:, -1] / unchanged)
+        return gain.reshape(points.shape[:-1]), wait.reshape(points.shape[:-1])
+
+    def extended(self, values: Array) -> Array:
+        """Values of J₀ at this grid's nodes, as a table that can be interpolated."""
+        table = np.clip(values, -1, 0)
+        self._kernel.extend(table)
+        return table
+
+    def distance(self, first: Array, second: Array) -> float:
+        """The largest difference in V between two tables."""
+        gaps = abs(np.minimum(first, 0) - np.minimum(second, 0)).max(axis=0)
+        return float((gaps / (1 + self.grid.odds)).max())
+
+    def sweep(self, table: Array, spread: Spread = in_turn) -> Array:
+        """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀."""
+        new, kernel = np.empty_like(table), self._kernel
+        pieces = self._pieces(*table.shape)
+        # The pieces of a wave run side by side, and see only the waves before them.
+        width = 1 if self.model.prior.order < 3 else min(2 * (len(pieces) // 8 + 1), 64)
+        for first in range(0, len(pieces), width):
+            done = pieces[first].start
+            spans = [(done, rows.start, rows.stop) for rows in pieces[first : first + width]]
+            spread(lambda span: kernel.sweep(table, new, *span), spans)
+        return new
+
+    @cached_property
+    def _kernel(self) -> Kernel | Reference:
+        parts = self.model, self.delay_cost, self.grid, self.quadrature
+        return Reference(*parts) if self.backend == "python" else Kernel(*parts, _simd.width())
+
+    @cached_property
+    def _sharpened(self) -> Operator:
+        return replace(self, quadrature=self.quadrature.sharpened())
+
+    def _pieces(self, rows: int, levels: int) -> list[slice]:
+        work = (levels + 10 * self.model.prior.order) * 2 * len(self.quadrature.edges)
+        size = max(_PIECE // work, 1)
+        return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]

@@ -1,0 +1,144 @@
+"""The paper's value function V, and the hitting rule that it defines."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import _checks, _records
+from .._base._types import Array, FilePath, Record
+from .._model import Model
+from .._rules._rule import Rule
+from .._threshold._solve import evaluate
+from ._fixed_point import Sweep
+from ._grid import Grid
+from ._operator import Operator
+from ._quadrature import Quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class ValueFunction:
+    """The least risk at each belief. Made by `value_iteration`.
+
+    Points are arrays of shape (..., n + 1): the chance of each phase, then that of the change.
+
+    Attributes
+    ----------
+    error : float
+        An estimate, from above, of the absolute error anywhere on the simplex.
+    converged : bool
+        Whether `tol` was met.
+    history : tuple of Sweep
+        One entry for each sweep.
+    """
+
+    _operator: Operator
+    _table: Array
+    error: float
+    converged: bool
+    history: tuple[Sweep, ...]
+
+    @property
+    def model(self) -> Model:
+        """The model that was solved."""
+        return self._operator.model
+
+    @property
+    def delay_cost(self) -> float:
+        """The cost of one unit of delay, where a false alarm costs 1."""
+        return self._operator.delay_cost
+
+    @property
+    def iterations(self) -> int:
+        """The number of sweeps, over all grids."""
+        return len(self.history)
+
+    @cached_property
+    def risk(self) -> float:
+        """V at the prior."""
+        return float(self(self.model.prior._belief))
+
+    def __call__(self, points: ArrayLike) -> Any:
+        """V at each point, by one more application of J₀, which keeps its kinks sharp."""
+        beliefs = _checks.simplex("points", points, self.model.prior.order)
+        gain, _ = self._operator.at_beliefs(self._table, beliefs)
+        return (beliefs[..., :-1].sum(axis=-1) * np.maximum(1 + gain, 0))[()]
+
+    def should_stop(self, points: ArrayLike) -> Any:
+        """Whether each point lies in the stopping region Γ."""
+        beliefs = _checks.simplex("points", points, self.model.prior.order)
+        return (self._operator.at_beliefs(self._table, beliefs)[0] == 0)[()]
+
+    def rule(self, epsilon: float = 0) -> Rule:
+        """The hitting time U: ring once stopping costs at most `epsilon` more than V."""
+        epsilon = _checks.nonnegative("epsilon", epsilon)
+        rule = evaluate(self.model, self.delay_cost, lambda t: self._boundary(t, epsilon))
+        return replace(rule, error=max(rule.error, self.error))
+
+    def save(self, path: FilePath) -> None:
+        """Write the function, with its model, as a NumPy .npz archive for `pdisorder.load`."""
+        grid = self._operator.grid
+        record = {
+            "model": self.model._record(),
+            "delay_cost": self.delay_cost,
+            "error": self.error,
+            "converged": self.converged,
+            "history": [astuple(sweep) for sweep in self.history],
+            "grid": {
+                name: getattr(grid, name) for name in ("steps", "per_octave", "octaves", "top")
+            },
+            "waits": self._operator.quadrature.edges.tolist(),
+        }
+        header = np.frombuffer(_records.encode("value function", record), np.uint8)
+        with _records.replacing(path) as file:
+            np.savez(file, header=header, table=self._table[grid.rows])
+
+    def __repr__(self) -> str:
+        return (
+            f"ValueFunction(risk={self.risk:.6g}, error={self.error:.2g}, "
+            f"iterations={self.iterations}, converged={self.converged})"
+        )
+
+    @classmethod
+    def _from_record(cls, record: Record, by_rank: Array) -> ValueFunction:
+        model = Model._from_record(record["model"])
+        prior = model._phase_type("a value function", "the file is damaged")
+        names = ("steps", "per_octave", "octaves")
+        steps, per_octave, octaves = (
+            _checks.integer(name, record["grid"][name], most=most)
+            for name, most in zip(names, (2**16, 2**16, 60), strict=True)
+        )
+        grid = Grid(
+            prior, steps, per_octave, octaves, _checks.positive("top", record["grid"]["top"])
+        )
+        edges = _checks.vector("waits", _checks.finite("waits", record["waits"]))
+        if not 1 < len(edges) < 10_000 or edges[0] != 0 or (np.diff(edges) <= 0).any():
+            raise ValueError("waits must rise from 0")
+        if by_rank.shape != grid.shape or not (abs(by_rank) < 1e100).all():
+            raise ValueError("the table does not match the grid")
+        table = np.empty(grid.shape)
+        table[grid.rows] = by_rank
+        cost = _checks.positive("delay_cost", record["delay_cost"])
+        return cls(
+            Operator(model, cost, grid, Quadrature(model, edges)),
+            table,
+            _checks.nonnegative("error", record["error"]),
+            bool(record["converged"]),
+            tuple(Sweep(*sweep) for sweep in record["history"]),
+        )
+
+    def _boundary(self, times: Array, epsilon: float) -> Array:
+        """The least odds at which to stop, at each time since the start."""
+        directions = self.model.prior._phases(times)
+        top = self._operator.grid.top
+        low, high = np.full(len(times), np.log(top) - 40), np.full(len(times), np.log(top))
+        for _ in range(24):
+            middle = (low + high) / 2
+            gain, _ = self._operator.at_points(self._table, directions, np.exp(middle))
+            stops = -gain <= epsilon * (1 + np.exp(middle))
+            low, high = np.where(stops, low, middle), np.where(stops, middle, high)
+        return np.where(high < np.log(top) - 39, 0.0, np.exp(high))

@@ -1,0 +1,127 @@
+"""Simulated runs, cut into batches that each have a seed, so that workers change no result."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import _checks, _workers
+from .._base._types import Array, Seed
+from .._model import Model
+from ._streams import Streams
+
+MAX_RUNS = 10**9
+MAX_DRAWS = 1e12
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some streams of `truth`, each followed for at most `patience` after its change."""
+
+    truth: Model
+    size: int
+    patience: float
+    seed: np.random.SeedSequence
+    cancelled: threading.Event | None = None
+
+    @cached_property
+    def changes(self) -> Array:
+        changes = self.truth._law.draw(self.size, self._random)
+        _check_work(self.truth, float(changes.sum()))
+        return changes
+
+    def streams(self) -> Streams:
+        def fill(gaps: Array) -> None:
+            self._check_cancelled()
+            self._random.standard_exponential(out=gaps)
+
+        rates = self.truth.rate_before, self.truth.rate_after
+        return Streams(self.changes, *rates, self.patience, fill)
+
+    def bins(
+        self, width: float, going: NDArray[np.bool_]
+    ) -> Iterator[tuple[float, float, NDArray[np.intp], NDArray[np.int64]]]:
+        """Each bin's start and end, the runs still `going` (the caller clears it), and counts."""
+        runs, index = np.arange(self.size), 0
+        while len(runs := runs[going[runs] & (index * width < self.changes[runs] + self.patience)]):
+            self._check_cancelled()
+            means = self.truth._bin_means(index * width, width, self.changes[runs])
+            yield index * width, (index + 1) * width, runs, self._random.poisson(means)
+            index += 1
+
+    def tally(self, alarms: Array) -> Array:
+        """Sums of 1, the false alarms, the delays, their squares, and the runs cut short."""
+        late = np.minimum(alarms - self.changes, self.patience)
+        delays = np.maximum(late, 0)
+        sums = (late < 0).sum(), delays.sum(), (delays**2).sum(), np.isinf(alarms).sum()
+        return np.array([self.size, *sums])
+
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def _check_cancelled(self) -> None:
+        if self.cancelled and self.cancelled.is_set():
+            raise InterruptedError
+
+
+def each_batch(
+    function: Callable[[Batch], Any],
+    truth: Model,
+    runs: int,
+    patience: float,
+    rng: Seed,
+    workers: int | None,
+    executor: Executor | None = None,
+) -> list[Any]:
+    """`function` of each batch, in order."""
+    length = truth._law.start + truth._law.scale
+    _check_work(truth, runs * length)
+    size = 16_384 if truth.bin_width else min(2e6 / (truth.rate_before * length + 20), 50_000)
+    count = min(math.ceil(runs / max(size, 1)), 4096)
+    seeds = np.random.SeedSequence(_checks.generator(rng).integers(2**63, size=4)).spawn(count)
+    plans = [(runs // count + (i < runs % count), seed) for i, seed in enumerate(seeds)]
+    if executor is not None:
+        if workers is not None:
+            raise ValueError("give workers or executor, not both")
+        if not callable(getattr(executor, "submit", None)):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}")
+        futures = [executor.submit(_one, function, truth, patience, None, plan) for plan in plans]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+    cancelled = threading.Event()
+    with _workers.pool(workers) as spread:
+        try:
+            return spread(partial(_one, function, truth, patience, cancelled), plans)
+        finally:
+            cancelled.set()  # so that Ctrl-C need not wait for long batches
+
+
+def _one(
+    function: Callable[[Batch], Any],
+    truth: Model,
+    patience: float,
+    cancelled: threading.Event | None,
+    plan: tuple[int, np.random.SeedSequence],
+) -> Any:
+    return function(Batch(truth, plan[0], patience, plan[1], cancelled))
+
+
+def _check_work(truth: Model, time: float) -> None:
+    draws = time / truth.bin_width if truth.bin_width else time * truth.rate_before
+    if draws > MAX_DRAWS:
+        raise ValueError(
+            f"the runs would take {draws:.2g} {'bins' if truth.bin_width else 'events'}; the "
+            f"limit is {MAX_DRAWS:g}, so use fewer runs, or the rule's computed figures"
+        )

@@ -1,0 +1,61 @@
+"""The statistics that people use today: CUSUM, Shiryaev-Roberts, and Shiryaev's."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base._types import Array
+from .._model import Model
+from ._batches import Batch
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """Between events x' = source + growth x, and x ≥ floor. An event multiplies x by ρ."""
+
+    start: float
+    source: float
+    growth: float
+    floor: float
+
+    def follow(self, levels: Array, batch: Batch) -> tuple[Array, Array]:
+        """Each run's peak before the change, and when it first passes each rising level."""
+        model = batch.truth
+        peaks, alarms = np.empty(batch.size), np.full((batch.size, len(levels)), np.inf)
+        ratio, width = model.rate_after / model.rate_before, model.bin_width
+        if width is None:
+            batch.streams().follow_classic(self, ratio, levels, alarms, peaks)
+            return peaks, alarms
+
+        # The usual forms for counts, in which a change can come only at the start of a bin.
+        hazard = min((self.growth + model._drift) * width, 600)
+        fresh = self.source * width * (math.expm1(hazard) / hazard if hazard > 1e-12 else 1)
+        x, going = np.full(batch.size, min(self.start, 1e40)), np.ones(batch.size, dtype=bool)
+        peaks[:] = np.where(batch.changes > 0, x, 0)
+        alarms[x[:, None] > levels] = 0.0
+        for _, end, runs, counts in batch.bins(width, going):
+            evidence = np.clip(counts * math.log(ratio) - model._drift * width, -700, 700)
+            with np.errstate(over="ignore"):
+                grown = (x[runs] * math.exp(hazard) + fresh) * np.exp(evidence)
+            x[runs] = now = np.maximum(grown, self.floor)
+            early = end < batch.changes[runs]
+            peaks[runs] = np.where(early, np.maximum(peaks[runs], now), peaks[runs])
+            alarms[runs] = np.minimum(alarms[runs], np.where(now[:, None] > levels, end, np.inf))
+            going[runs] = np.isinf(alarms[runs, -1]) if len(levels) else early
+        return peaks, alarms
+
+
+def statistics(model: Model) -> dict[str, Statistic]:
+    law, drift = model._law, model._drift
+    with np.errstate(all="ignore"):
+        mean = float(model.prior.mean()) * (1 + min(law.initial_odds, 1e100))
+    rate = 1 / mean if 0 < mean < math.inf else math.log(2) / (law.start + law.scale)
+    found = {
+        "CUSUM": Statistic(1.0, 0.0, -drift, 1.0),
+        "Shiryaev-Roberts": Statistic(0.0, 1.0, -drift, 0.0),
+        "Shiryaev": Statistic(law.initial_odds, rate, rate - drift, 0.0),
+    }
+    if not drift:
+        del found["CUSUM"]  # which would never move
+    return found

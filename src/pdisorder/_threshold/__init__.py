@@ -1,0 +1,7 @@
+"""`solve`: the optimal threshold curve for any prior.
+
+`_backward` is one pass of dynamic programming on a `_mesh`, with the coefficients that `_schemes`
+prepares. `_refinement` repeats it until its error is small, and `_budget` searches for the delay
+cost that spends a false-alarm budget. For counts, `_bin_transitions` holds what one bin does to the
+odds, and `_forward` computes the false alarm from their distribution.
+"""

@@ -1,0 +1,139 @@
+"""The delay cost whose optimal rule just spends a false-alarm budget."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._rules._rule import Rule
+from . import _forward
+from ._refinement import Estimate, refine
+from ._schemes import Scheme
+
+_AIM = 0.995  # of the budget: the middle of the last per cent
+_SAFE = 0.998  # leaves room for the error of the forward pass
+_CHEAPEST, _DEAREST = math.log(1e-90), math.log(1e90)
+
+
+def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rtol: float) -> Rule:
+    """The rule with the most false alarms that are surely within the budget, from a first cost."""
+    rough = _Root(math.log(cost), 1.0)
+    for _ in range(30):
+        scheme = scheme_for(math.exp(rough.x))
+        most = 1 / (1 + scheme.model._law.initial_odds)  # from ringing at once
+        if most <= budget:
+            return _ring_at_once(scheme_for, cost, rtol).rule()
+        if rough.take(_gap(float(scheme.outcome(0, 0).figures[0]), _AIM * budget, most), 2e-3):
+            break
+    if _forward.applies(scheme.model):
+        return _spend_on_clusters(scheme_for, budget, rough.x, rtol)
+
+    fine, best = _Root(rough.x, rough.slope), None
+    for turn in range(60):
+        found = refine(scheme_for(math.exp(fine.x)), rtol, 2e-3)
+        within = found.false_alarm + found.false_alarm_error <= budget
+        if within and (best is None or found.false_alarm > best.false_alarm):
+            best = found
+        aim = max(min(_AIM * budget, 0.999 * budget - 1.2 * found.false_alarm_error), budget / 2)
+        settled = fine.take(_gap(found.false_alarm, aim, most), 0.0)
+        if best and (best.false_alarm >= aim - 0.0045 * budget or settled or turn > 12):
+            return best.rule()
+        if settled:
+            fine = _Root(fine.x - 0.01, fine.slope)
+    raise ValueError(f"false_alarm={budget:g} is out of reach for this model")
+
+
+def _spend_on_clusters(
+    scheme_for: Callable[[float], Scheme], budget: float, log_cost: float, rtol: float
+) -> Rule:
+    """Scale the threshold to the budget, and move the cost until hardly any scaling is needed."""
+    root = _Root(log_cost, 1.0)
+    for _ in range(12):
+        forward = _forward.Forward(scheme_for(math.exp(root.x)))
+        optimal = forward.optimal(0.7 * rtol)
+        rule, shift = _scaled(forward, optimal, budget)
+        # Each decision that the scaling changed was within this of a tie.
+        loss = abs((rule.false_alarm - optimal.false_alarm) * shift)
+        if root.take(shift, 0.0) or loss <= 0.3 * rtol * rule.risk:
+            break
+    return replace(rule, error=rule.error + loss)
+
+
+def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Rule, float]:
+    """The rule that spends the budget, and the log of the factor on its threshold."""
+    root, under, over, rule = _Root(0.0, 1.0, 5e-4), None, None, optimal
+    for _ in range(60):
+        if rule.false_alarm <= _SAFE * budget:
+            under = rule, -root.x
+        else:
+            over = rule
+        if root.take(
+            math.log(max(rule.false_alarm, 1e-300) / (_AIM * budget)), math.log(_SAFE / _AIM)
+        ):
+            break
+        if root.x > 5:
+            break  # no threshold near this one gives so many false alarms
+        rule = forward.corrected(replace(optimal, _odds=optimal._odds * math.exp(-root.x)))
+    if under is None:
+        raise ValueError(f"false_alarm={budget:g} is out of reach for this model")
+    return (_spliced(forward, over, under[0], budget) if over else under[0]), under[1]
+
+
+def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) -> Rule:
+    """Where the false alarm jumps past the budget, follow `over` up to some time, then `under`."""
+    best, width, low, high = under, under.model.bin_width or 0.0, 0.0, 1.0
+    while best.false_alarm < 0.991 * budget and high - low > 0.004:
+        part = (_AIM * budget - best.false_alarm) / (over.false_alarm - best.false_alarm)
+        share = low + (high - low) * min(max(part, 0.1), 0.9)
+        bins = math.floor(float(under.model.prior.ppf(share)) / width)
+        times = np.union1d(under._times, width * np.array([bins, bins + 1]))
+        early, late = (np.interp(times, under._times, rule._odds) for rule in (over, under))
+        odds = np.where(times < width * (bins + 0.5), early, late)
+        rule = forward.corrected(replace(under, _times=times, _odds=odds), width * bins)
+        if rule.false_alarm <= _SAFE * budget:
+            best, low = rule, share
+        else:
+            over, high = replace(over, false_alarm=rule.false_alarm), share
+    return best
+
+
+def _ring_at_once(scheme_for: Callable[[float], Scheme], cost: float, rtol: float) -> Estimate:
+    while (found := refine(scheme_for(cost), rtol, 1.0)).mean_delay > 0:
+        cost *= 4
+    return found
+
+
+def _gap(false_alarm: float, aim: float, most: float) -> float:
+    """The difference in log-odds, which is nearly linear in the log of the cost."""
+    share = min(max(false_alarm / most, 1e-300), 1 - 1e-6)
+    return math.log(share / (1 - share) * (most - aim) / aim)
+
+
+class _Root:
+    """Secant steps on a rising function that may jump, kept inside what is known."""
+
+    def __init__(self, x: float, slope: float, precision: float = 1e-3) -> None:
+        self.x, self.slope, self._precision = x, slope, precision
+        self._low, self._high = -math.inf, math.inf
+        self._last: tuple[float, float] | None = None
+
+    def take(self, value: float, tolerance: float) -> bool:
+        """Move `x` on from its `value`; say whether there is no need to."""
+        if abs(value) <= tolerance:
+            return True
+        if value > 0:
+            self._high = self.x
+        else:
+            self._low = self.x
+        if self._high - self._low < self._precision:
+            return True
+        slow = False
+        if self._last and self.x != self._last[0]:
+            self.slope = min(max((value - self._last[1]) / (self.x - self._last[0]), 0.1), 10)
+            slow = abs(value) > abs(self._last[1]) / 2
+        self._last = self.x, value
+        self.x = min(max(self.x - min(max(value / self.slope, -8), 8), _CHEAPEST), _DEAREST)
+        if self._high - self._low < math.inf and (slow or not self._low < self.x < self._high):
+            self.x = (self._low + self._high) / 2
+        return False

@@ -1,0 +1,115 @@
+"""The optimal rule for any prior.
+
+Events say nothing about the prior's phase, so the state is just the time and the odds of a
+change, and the optimal rule is a threshold curve. One backward pass finds it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._base import _checks
+from .._base._types import Array
+from .._base._warnings import AccuracyWarning, warn
+from .._model import Model
+from .._rules._rule import Rule
+from . import _budget, _forward
+from ._bin_transitions import Binning
+from ._mesh import Mesh, Survey
+from ._refinement import refine
+from ._schemes import CountScheme, Curve, EventScheme, Scheme
+
+MAX_EVENTS = 1e12
+LEAST_BUDGET = 1e-12
+
+
+def solve(
+    model: Model,
+    *,
+    delay_cost: float | None = None,
+    false_alarm: float | None = None,
+    rtol: float = 1e-4,
+) -> Rule:
+    """The rule with the least risk, or with the least delay within a false-alarm budget.
+
+    Parameters
+    ----------
+    model : Model
+        With any prior. With a `bin_width`, the rule rings only at the ends of bins.
+    delay_cost : float, optional
+        The cost of one unit of delay, where a false alarm costs 1.
+    false_alarm : float, optional
+        The greatest chance of an alarm before the change. The rule spends it to within 1%,
+        unless that chance jumps past the budget as the threshold falls, and never exceeds it.
+        Give this or `delay_cost`, not both.
+    rtol : float
+        The error allowed in the risk, relative to it.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `rtol` cannot be reached. The rule's `error` says what was.
+
+    Examples
+    --------
+    >>> from pdisorder import Model, PhaseType
+    >>> model = Model(PhaseType.erlang(2, rate=0.04), rate_before=3, rate_after=1)
+    >>> round(solve(model, delay_cost=0.02).risk, 3)
+    0.151
+    """
+    _checks.instance("model", model, Model)
+    if (delay_cost is None) == (false_alarm is None):
+        given = "neither was" if delay_cost is None else "both were"
+        raise ValueError(f"give exactly one of delay_cost and false_alarm; {given} given")
+    rtol = _checks.fraction("rtol", rtol)
+    _check_range(model)
+    survey = Survey.of(model._law)
+    scheme_for: Callable[[float], Scheme] = partial(EventScheme, model, survey)
+    if model.bin_width is not None:
+        scheme_for = partial(CountScheme, Binning(model, survey))
+    if false_alarm is None:
+        cost = _checks.positive("delay_cost", delay_cost)
+        found = _at_cost(scheme_for(cost), rtol)
+    else:
+        budget = _checks.fraction("false_alarm", false_alarm)
+        if budget < LEAST_BUDGET:
+            raise ValueError(f"false_alarm is {budget:g}; the least is {LEAST_BUDGET:g}")
+        information = model._drift * np.log(model.rate_after / model.rate_before) / 2
+        speed = min(information, 1 / (model.bin_width or 1e-300)) + 1 / model._law.scale
+        found = _budget.spend(scheme_for, budget, float(budget * speed), rtol)
+    if found.error > rtol * found.risk:
+        reached = found.error / max(found.risk, 1e-300)
+        warn(f"rtol={rtol:g} could not be reached; the error is {reached:.2g}", AccuracyWarning)
+    return found
+
+
+def _at_cost(scheme: Scheme, rtol: float) -> Rule:
+    if _forward.applies(scheme.model):
+        return _forward.Forward(scheme).optimal(rtol)
+    return refine(scheme, rtol, max(20 * rtol, 1e-3)).rule()
+
+
+def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
+    """The rule that rings when the odds reach threshold(time), with its computed figures."""
+    survey = Survey.of(model._law)
+    mesh = Mesh(model, survey, delay_cost)
+    knots = np.append(mesh.times(3), mesh.tail())
+    levels = threshold(knots)
+
+    def given(times: Array) -> Array:
+        return np.interp(times, knots, levels)
+
+    return refine(EventScheme(model, survey, delay_cost, given), 1e-4, 2e-3).rule()
+
+
+def _check_range(model: Model) -> None:
+    length = model._law.start + model._law.scale
+    fastest = max(model.rate_before, model.rate_after)
+    sizes = {"events before the change": fastest * length}
+    if model.bin_width is not None:
+        sizes["bins before the change"] = length / model.bin_width
+        sizes["events in a bin"] = fastest * model.bin_width
+    for name, size in sizes.items():
+        if size > MAX_EVENTS:
+            raise ValueError(f"the model expects {size:.2g} {name}; the limit is {MAX_EVENTS:g}")

@@ -1,0 +1,174 @@
+"""The paper's sequence V₀ = h, V_m = J₀V_{m-1}, and the two strategies that are built on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import _checks, _workers
+from .._base._clock import Clock
+from .._base._types import Array, Time, Times
+from .._base._warnings import AccuracyWarning, warn
+from .._model import Model
+from .._rules._rule import Rule, Run
+from .._simplex import _bounds
+from .._simplex._formulas import flow, jump
+from .._simplex._operator import Operator
+from .._simplex._value_function import ValueFunction
+from .._simplex._value_iteration import Plan
+
+MAX_VALUES = 200_000_000  # in all the tables of a sequence
+MAX_ITERATIONS = 100_000
+
+
+def value_sequence(
+    model: Model,
+    *,
+    delay_cost: float,
+    iterations: int,
+    tol: float = 1e-3,
+    workers: int | None = None,
+) -> ValueSequence:
+    """V₀ to V_M, for M = `iterations`, with no acceleration between the steps.
+
+    The grid is doubled until that changes no V_m by more than `tol`.
+
+    Examples
+    --------
+    >>> from pdisorder import Model, PhaseType
+    >>> V = value_sequence(Model(PhaseType.erlang(2, 3), 6, 5), delay_cost=1, iterations=20)
+    >>> [round(float(V.value(m, [1, 0, 0])), 2) for m in (0, 1, 20)]
+    [1.0, 0.91, 0.57]
+    """
+    _, delay_cost = _bounds.problem(model, delay_cost, "value_sequence")
+    count = _checks.integer("iterations", iterations, most=MAX_ITERATIONS)
+    tol = _checks.positive("tol", tol)
+    plan, resolution = Plan.of(model, delay_cost, tol), 4
+    plan.require(plan.sizes(2 * resolution))
+    found: ValueSequence | None = None
+    with _workers.pool(workers) as spread:
+        while found is None or found.error > tol:
+            sizes = plan.sizes(resolution)
+            # The same levels twice running would hide their error.
+            sizes = sizes[0], plan.sizes(4)[1] * resolution // 4, sizes[2]
+            if found and not (plan.fits(sizes) and plan.grid(sizes).size * count <= MAX_VALUES):
+                reached = f"the error is {found.error:.2g}"
+                warn(
+                    f"the grid reached its limit before tol={tol:g} was met; {reached}",
+                    AccuracyWarning,
+                )
+                break
+            operator = plan.operator(sizes)
+            tables = [np.zeros(operator.grid.shape)]
+            for _ in range(count):
+                tables.append(
+                    operator.extended(operator.at_nodes(tables[-1], operator.grid, spread))
+                )
+            error = found._distance(operator, tables, spread) if found else 1.0
+            found, resolution = ValueSequence(operator, tuple(tables), error), 2 * resolution
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class ValueSequence:
+    """V_m is the least risk among rules that stop by the m-th event. Made by `value_sequence`.
+
+    Attributes
+    ----------
+    error : float
+        An estimate of the largest error in any V_m. It leaves out the distance from V_m to V.
+    """
+
+    _operator: Operator
+    _tables: tuple[Array, ...]
+    error: float
+
+    @property
+    def model(self) -> Model:
+        """The model that was solved."""
+        return self._operator.model
+
+    @property
+    def iterations(self) -> int:
+        """M, the last index."""
+        return len(self._tables) - 1
+
+    def value(self, m: int, points: ArrayLike) -> Any:
+        """V_m at each point."""
+        if self._index(m) == 0:
+            return self._beliefs(points)[..., :-1].sum(axis=-1)
+        return self._function(m)(points)
+
+    def should_stop(self, m: int, points: ArrayLike) -> Any:
+        """Whether each point lies in Γ_m, where V_m = h."""
+        if self._index(m) == 0:
+            return np.ones(self._beliefs(points).shape[:-1], dtype=bool)[()]
+        return self._function(m).should_stop(points)
+
+    def waiting_time(self, m: int, points: ArrayLike) -> Any:
+        """r_m: the wait that attains J₀V_m. It is infinite where only an event should end it."""
+        _, wait = self._operator.at_beliefs(self._tables[self._index(m)], self._beliefs(points))
+        return np.where(wait < self._operator.quadrature.edges[-1] * (1 - 1e-9), wait, np.inf)[()]
+
+    def hitting_rule(self, epsilon: float = 0) -> Rule:
+        """The strategy U: ring once stopping costs at most `epsilon` more than V_M."""
+        return self._function(self.iterations).rule(epsilon)
+
+    def event_rule(self) -> EventRule:
+        """The strategy S_M."""
+        return EventRule(self)
+
+    def __repr__(self) -> str:
+        return f"ValueSequence(iterations={self.iterations}, error={self.error:.2g})"
+
+    def _index(self, m: int) -> int:
+        return _checks.integer("m", m, least=0, most=self.iterations)
+
+    def _beliefs(self, points: ArrayLike) -> Array:
+        return _checks.simplex("points", points, self.model.prior.order)
+
+    def _function(self, m: int) -> ValueFunction:
+        return ValueFunction(self._operator, self._tables[m - 1], self.error, True, ())
+
+    def _distance(self, finer: Operator, tables: list[Array], spread: _workers.Spread) -> float:
+        """The largest difference from a finer sequence, at its nodes."""
+        return max(
+            finer.distance(self._operator.at_nodes(ours, finer.grid, spread), theirs)
+            for ours, theirs in zip(self._tables[:-1], tables[1:], strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class EventRule:
+    """S_M: after the k-th event, wait r_{M-1-k} for the next one. Ring if it does not come in
+    time, or else at the M-th event. Made by `ValueSequence.event_rule`.
+    """
+
+    sequence: ValueSequence
+
+    @property
+    def risk(self) -> float:
+        """V_M at the prior."""
+        return self.sequence._function(self.sequence.iterations).risk
+
+    def run(self, events: Times, *, start: Time = 0, end: Time | None = None) -> Run:
+        """Apply the rule to recorded events, as `Rule.run` does."""
+        model = self.sequence.model
+        clock = Clock(start, model.time_unit)
+        times, until = clock.window(events, end)
+        belief, now = model.prior._belief, 0.0
+        events_then_none = [*times[: self.sequence.iterations].tolist(), math.inf]
+        for m, event in zip(
+            reversed(range(self.sequence.iterations)), events_then_none, strict=False
+        ):
+            wait = float(self.sequence.waiting_time(m, belief))
+            if wait == 0 or event > now + wait or event == math.inf:
+                rung = now + wait <= until
+                chance = flow(model, wait if rung else until - now, belief)[-1]
+                return Run(clock.time(now + wait) if rung else None, float(chance))
+            belief, now = jump(model, flow(model, event - now, belief)), event
+        return Run(clock.time(now), float(belief[-1]))
