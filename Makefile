@@ -19,6 +19,7 @@ lint: .venv/extra-lint .venv/extra-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(ON_PATH) cython-lint $(filter-out %.h,$(KERNELS))
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: .venv/built .venv/extra-bench
@@ -54,10 +55,11 @@ test-sanitizers: .venv/built .venv/extra-test
 	PYTHONPATH=$(CURDIR)/build/$@/lib PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" $(PYTEST)
 
-# The lowest NumPy and SciPy that pyproject.toml allows. They need Python 3.11.
+# The lowest NumPy, SciPy and matplotlib that pyproject.toml allows. They need Python 3.11.
+# That matplotlib makes calls that pyparsing 3.3 warns of.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	build/oldest/bin/pip install -q ".[test]" numpy==1.26.0 scipy==1.11.1
+	build/oldest/bin/pip install -q ".[test]" numpy==1.26.0 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0
 	build/oldest/bin/python -m pytest -q -n auto
 
 clean:

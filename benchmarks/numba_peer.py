@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 from pdisorder import Model, paper
 from pdisorder._base._types import Array
+from pdisorder._prior._phase_type import phases_of
 
 SIDE, NODES = 128, 256
 
@@ -16,7 +17,7 @@ def value_iteration(model: Model, cost: float, tol: float = 1e-4) -> Array:
     longest = -np.log(tol) / rates.min()
     longest = min(longest, paper.hitting_time_bound(model, delay_cost=cost))
     step = longest / (NODES - 1)
-    one = expm(step * (model.prior._full_generator - np.diag(rates)))
+    one = expm(step * (phases_of(model.prior).full_generator - np.diag(rates)))
     flows = np.array([np.linalg.matrix_power(one, k) for k in range(NODES)])
     values = np.add.outer(np.arange(SIDE + 2), np.arange(SIDE + 2)) / SIDE
     level, change = paper.stopping_level(model, delay_cost=cost), 1.0

@@ -82,3 +82,15 @@ def test_value_functions_keep_their_values(unpickled):
         "saved_value": load(RELEASED / "value.npz")(points),
     }.items():
         assert_allclose(values, ANSWERS[name], rtol=1e-12, err_msg=name)
+
+
+@pytest.mark.parametrize("name", [*ANSWERS["reprs"], "event_rule"])
+def test_new_pickles_name_no_private_module(name):
+    thing = pickle.loads((RELEASED / "pickles" / f"{name}.pickle").read_bytes())
+    assert b"pdisorder." not in pickle.dumps(thing)
+
+
+def test_a_pickle_from_a_newer_release_is_refused():
+    make, arguments, record = load(RELEASED / "rule.json").__reduce__()
+    with pytest.raises(ValueError, match="newer"):
+        make(*arguments).__setstate__(record | {"version": record["version"] + 1})

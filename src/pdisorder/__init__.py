@@ -4,7 +4,8 @@ State what you know in a `Model`, `solve` it for a `Rule`, and run the rule on r
 through a live `Detector`.
 """
 
-from . import datasets, paper, plot
+from . import _legacy, datasets, paper, plot
+from ._base._pickles import _unpickle  # noqa: F401
 from ._base._warnings import AccuracyWarning, DataWarning
 from ._load import load
 from ._model import Model, Sample
@@ -48,3 +49,5 @@ __all__ = [
     "solve",
     "value_iteration",
 ]
+
+_legacy.install()

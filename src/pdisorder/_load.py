@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._base._records import FORMAT, VERSION
+from ._base._records import FORMAT, VERSION, from_record
 from ._base._types import Array, FilePath, Record
 from ._model import Model
 from ._prior._hazard import prior_from_record
@@ -62,13 +62,13 @@ def restore(record: Record, table: Array) -> Any:
         case "prior":
             return prior_from_record(record)
         case "model":
-            return Model._from_record(record)
+            return from_record(Model, record)
         case "rule":
-            return Rule._from_record(record)
+            return from_record(Rule, record)
         case "detector":
-            return Detector._from_record(Rule._from_record(record["rule"]), record)
+            return from_record(Detector, record, from_record(Rule, record["rule"]))
         case "value function":
-            return ValueFunction._from_record(record, table)
+            return from_record(ValueFunction, record, table)
     raise _Refused(f"holds a {record['kind']!r}, which this version of pdisorder does not know")
 
 

@@ -20,7 +20,7 @@ __attribute__((target(AVX2))) static void with_avx2(void *job) { vector_body(job
 
 __attribute__((target(AVX512))) static void with_avx512(void *job) { vector_body(job); }
 
-static void run_vectorised(int width, void *job) {
+static __inline__ void run_vectorised(int width, void *job) {
     if (width == 2) with_avx512(job);
     else if (width == 1) with_avx2(job);
     else vector_body(job);

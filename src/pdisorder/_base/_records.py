@@ -1,4 +1,4 @@
-"""The envelope of every saved file: its format, version and kind, written atomically."""
+"""Saved files: plain records in an envelope that names the format, the kind and its version."""
 
 import contextlib
 import json
@@ -6,12 +6,14 @@ import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from ._types import FilePath, Record
 
 FORMAT = "pdisorder"
 VERSION = 1
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -44,3 +46,14 @@ def encode(kind: str, record: Record) -> bytes:
 def write(path: FilePath, kind: str, record: Record) -> None:
     with replacing(path) as file:
         file.write(encode(kind, record))
+
+
+def record_of(thing: Any) -> Record:
+    """The JSON record of an object. A class that can be saved defines `_record`."""
+    return dict(thing._record())  # noqa: SLF001
+
+
+def from_record(cls: type[T], record: Record, *parts: Any) -> T:
+    """The inverse of `record_of`, which such a class defines as `_from_record`."""
+    thing: T = cls._from_record(record, *parts)  # type: ignore[attr-defined]
+    return thing

@@ -4,6 +4,7 @@ import argparse
 import math
 from dataclasses import asdict
 
+from .._model import process_of
 from .._simulation._compare import LEAST_FALSE_ALARMS, compare
 from .._simulation._simulate import simulate
 from . import _inputs
@@ -32,8 +33,9 @@ def run(options: argparse.Namespace) -> Report:
     model, runs, notes = rule.model, options.runs, []
     needed = math.ceil(1.01 * LEAST_FALSE_ALARMS / max(rule.false_alarm, 1e-100))
     if runs is None:
-        pace = model.rate_before if model.bin_width is None else 20 / model.bin_width
-        size = 10 + pace * (model._law.start + model._law.scale)
+        process = process_of(model)
+        pace = process.pace * (20 if process.width else 1)  # a bin costs about 20 events
+        size = 10 + pace * (process_of(model).law.start + process_of(model).law.scale)
         runs = max(min(max(_USUAL_RUNS, 10 * needed), int(_AFFORDABLE / size)), 100)
     if runs >= needed:
         table = compare(rule, runs, rng=options.seed, workers=options.workers)

@@ -44,7 +44,7 @@ def bytes_of(name: str) -> bytes:
 def rule_in(path: str) -> Rule:
     saved = load(path)
     if isinstance(saved, Detector):
-        return saved.rule
+        saved = saved.rule
     if isinstance(saved, ValueFunction):
         return saved.rule()
     if not isinstance(saved, Rule):

@@ -6,6 +6,7 @@ import datetime as dt
 
 from .. import _load
 from .._base import _records
+from .._base._records import record_of
 from .._base._types import FilePath
 from .._rules._detector import Detector
 from .._rules._rule import Rule
@@ -63,7 +64,7 @@ class Vigil:
             "ties": self._ties,
             "watched": self._watched.isoformat(),
         }
-        _records.write(path, "detector", {**self.detector._record(), "watch": watch})
+        _records.write(path, "detector", {**record_of(self.detector), "watch": watch})
 
     def come_back(self, now: dt.datetime) -> None:
         """Nobody watched between the last call and `now`."""

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base._roots import first_true
 from .._base._types import Array
 from ._flow_table import Panels, hazard_in
 
@@ -33,11 +34,7 @@ def prepare(panels: Panels, drift: float, times: Array, odds: Array) -> tuple[Ar
     # Only a turn from rising to falling can hide a crossing.
     every = np.arange(len(rows))
     turning = np.flatnonzero(rising(stops[:-1], every) & ~rising(stops[1:], every))
-    low, high = stops[turning], stops[turning + 1]
-    for _ in range(40 if len(turning) else 0):
-        middle = (low + high) / 2
-        early = rising(middle, turning)
-        low, high = np.where(early, middle, low), np.where(early, high, middle)
+    high = first_true(lambda at: ~rising(at, turning), stops[turning], stops[turning + 1], 40)
     stops = np.union1d(np.append(stops, panels.reach), high)
     levels = np.interp(stops, times, odds)
 

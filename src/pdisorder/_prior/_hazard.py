@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._base import _checks
+from .._base._records import from_record, record_of
 from .._base._types import Array, Record
 from ._logspace import log_sum
 from ._markov import log
-from ._phase_type import PhaseType
+from ._phase_type import PhaseType, phases_of
 
 
 class Law(ABC):
@@ -55,29 +56,29 @@ class Law(ABC):
 
 class PhaseTypeLaw(Law):
     def __init__(self, prior: PhaseType) -> None:
-        self._prior = prior
+        self._prior, self._phases = prior, phases_of(prior)
         mass = float(prior.initial.sum())
-        self.initial_odds = prior._atom / mass if mass else math.inf
-        self.scale = float(prior._direction @ prior._means)
+        self.initial_odds = self._phases.atom / mass if mass else math.inf
+        self.scale = float(self._phases.direction @ self._phases.means)
 
     def cumulative_hazard(self, times: Array) -> Array:
-        return self._prior._cumulative_hazard(times)
+        return self._phases.cumulative_hazard(times)
 
     def log_hazard(self, times: Array) -> Array:
-        return self._prior._log_hazard(times)
+        return self._phases.log_hazard(times)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return np.asarray(self._prior.rvs(size, rng))
 
     def record(self) -> Record:
-        return self._prior._record()
+        return record_of(self._prior)
 
     def key(self) -> Hashable:
         return self._prior
 
     @property
     def far(self) -> float:
-        return float(self._prior._means.max()) * 2.0**56
+        return float(self._phases.means.max()) * 2.0**56
 
 
 class ScipyLaw(Law):
@@ -202,7 +203,7 @@ def law_of(prior: object) -> Law:
 
 def prior_from_record(record: Record) -> Any:
     if record["family"] == "phase-type":
-        return PhaseType._from_record(record)
+        return from_record(PhaseType, record)
     from scipy import stats
 
     family = getattr(stats, record["name"], None)

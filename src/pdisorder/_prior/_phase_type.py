@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
+from .._base._pickles import Pickled
 from .._base._types import Array, FilePath, Record, Seed
-from ._logspace import log_sum
-from ._markov import Chain, log, reachable
+from ._markov import reachable
+from ._phases import Phases
 
 MAX_ORDER = 500
 _EPSILON = float(np.finfo(float).eps)
 
 
-class PhaseType:
+class PhaseType(Pickled):
     """The law of the time at which a Markov chain leaves its n phases for good.
 
     Instances are immutable. The methods follow `scipy.stats` and take arrays of any shape.
@@ -39,11 +39,9 @@ class PhaseType:
     """
 
     def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
-        self._generator, self._exits = _valid_generator(generator)
-        self._initial, self._atom = _valid_weights("initial", initial, len(self._exits))
+        matrix, exits = _valid_generator(generator)
+        self._phases = Phases(*_valid_weights("initial", initial, len(exits)), matrix, exits)
         self._log_likelihood: float | None = None
-        for array in (self._generator, self._exits, self._initial):
-            array.flags.writeable = False
 
     @classmethod
     def exponential(cls, rate: float) -> PhaseType:
@@ -120,29 +118,29 @@ class PhaseType:
         prior._log_likelihood = float(
             prior.logpdf(times[(times > 0) & ~running]).sum()
             + prior.logsf(times[running]).sum()
-            + (at_start * math.log(prior._atom) if at_start else 0)
+            + (at_start * math.log(prior._phases.atom) if at_start else 0)
         )
         return prior
 
     @property
     def initial(self) -> Array:
         """The chance of starting in each phase, shape (n,)."""
-        return self._initial
+        return self._phases.initial
 
     @property
     def generator(self) -> Array:
         """The paper's R, shape (n, n)."""
-        return self._generator
+        return self._phases.generator
 
     @property
     def exit_rates(self) -> Array:
         """The paper's r: the rate of the change in each phase, shape (n,)."""
-        return self._exits
+        return self._phases.exits
 
     @property
     def order(self) -> int:
         """The number of phases."""
-        return len(self._exits)
+        return len(self._phases.exits)
 
     @property
     def log_likelihood(self) -> float | None:
@@ -156,8 +154,8 @@ class PhaseType:
     def logpdf(self, x: ArrayLike) -> Any:
         """The logarithm of the density."""
         times, shaped = _arguments(x)
-        offset, logs = self._survival_and_density(times)
-        return shaped(offset + logs[:, 1] + self._log_mass, -np.inf, -np.inf)
+        offset, logs = self._phases.survival_and_density(times)
+        return shaped(offset + logs[:, 1] + self._phases.log_mass, -np.inf, -np.inf)
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(change ≤ x)."""
@@ -170,52 +168,52 @@ class PhaseType:
     def logsf(self, x: ArrayLike) -> Any:
         """The logarithm of `sf`, accurate however far into the tail."""
         times, shaped = _arguments(x)
-        return shaped(self._log_mass - self._cumulative_hazard(times), 0.0, -np.inf)
+        return shaped(self._phases.log_mass - self._phases.cumulative_hazard(times), 0.0, -np.inf)
 
     def hazard(self, x: ArrayLike) -> Any:
         """pdf / sf: the rate of the change, given that it has not yet come."""
         times, shaped = _arguments(x)
-        return shaped(np.exp(self._log_hazard(times)), 0.0, None)
+        return shaped(np.exp(self._phases.log_hazard(times)), 0.0, None)
 
     def ppf(self, q: ArrayLike) -> Any:
         """The least time at which `cdf` reaches q."""
         levels = _checks.floats("q", q)
         _checks.refuse("q", levels, ~((levels >= 0) & (levels <= 1)), "it must lie in [0, 1]")
-        result = np.where(levels > self._atom, np.inf, 0.0)
-        inside = (levels > self._atom) & (levels < 1)
-        wanted = np.maximum(self._log_mass - np.log1p(-levels[inside]), 1e-320)
-        # The hazard is at most the largest exit rate; Markov's inequality bounds the tail.
-        low = np.log(wanted) - np.log(self._exits.max())
-        high = np.log(math.e * self._means.max() * (wanted + 1))
-        for _ in range(62):
-            middle = (low + high) / 2
-            short = self._cumulative_hazard(np.exp(middle)) < wanted
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        result[inside] = np.exp(high)
+        result = np.where(levels > self._phases.atom, np.inf, 0.0)
+        inside = (levels > self._phases.atom) & (levels < 1)
+        if inside.any():
+            result[inside] = self._phases.quantiles(levels[inside])
         return result[()]
 
     def mean(self) -> float:
         """The expected time of the change."""
-        return float(self._initial @ self._means)
+        return float(self._phases.initial @ self._phases.means)
 
     def var(self) -> float:
         """The variance of the time of the change."""
-        return float(2 * self._initial @ self._accumulate(self._means) - self.mean() ** 2)
+        return float(
+            2 * self._phases.initial @ self._phases.accumulate(self._phases.means)
+            - self.mean() ** 2
+        )
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
         """Draw change times: one if `size` is None, else an array of that shape."""
         random = _checks.generator(rng)
         lengths = () if size is None else size if isinstance(size, tuple) else (size,)
         shape = tuple(_checks.integer("size", length, least=0) for length in lengths)
-        leaving = -self._generator.diagonal()
-        if self._initial @ self._accumulate(leaving) > 2000:
+        leaving = -self._phases.generator.diagonal()
+        if self._phases.initial @ self._phases.accumulate(leaving) > 2000:
             return self.ppf(random.random(shape))  # fast cycles make walking the chain slow
         # Row i, shifted by 2i, is the cumulative law of the move out of phase i.
-        moves = np.column_stack([self._generator + np.diag(leaving), self._exits]).cumsum(axis=1)
+        moves = np.column_stack(
+            [self._phases.generator + np.diag(leaving), self._phases.exits]
+        ).cumsum(axis=1)
         ladder = (moves / moves[:, -1:] + 2 * np.arange(self.order)[:, None]).ravel()
         times = np.zeros(math.prod(shape))
         walking = np.arange(len(times))
-        phase = np.searchsorted(self._initial.cumsum(), random.random(len(times)), side="right")
+        phase = np.searchsorted(
+            self._phases.initial.cumsum(), random.random(len(times)), side="right"
+        )
         while (alive := phase < self.order).any():
             walking, phase = walking[alive], phase[alive]
             times[walking] += random.standard_exponential(len(phase)) / leaving[phase]
@@ -236,17 +234,20 @@ class PhaseType:
     def __repr__(self) -> str:
         return f"PhaseType(order={self.order}, mean={self.mean():.6g})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_record, (self._record(),)
+    def _pack(self) -> Record:
+        return self._record()
+
+    def _unpack(self, record: Record) -> None:
+        vars(self).update(vars(PhaseType._from_record(record)))
 
     def _key(self) -> tuple[float, ...]:
-        return (*self._initial.tolist(), *self._generator.ravel().tolist())
+        return (*self._phases.initial.tolist(), *self._phases.generator.ravel().tolist())
 
     def _record(self) -> Record:
         return {
             "family": "phase-type",
-            "initial": self._initial.tolist(),
-            "generator": self._generator.tolist(),
+            "initial": self._phases.initial.tolist(),
+            "generator": self._phases.generator.tolist(),
             "log_likelihood": self._log_likelihood,
         }
 
@@ -257,83 +258,10 @@ class PhaseType:
             prior._log_likelihood = _checks.real("log_likelihood", record["log_likelihood"])
         return prior
 
-    def _accumulate(self, rewards: Array) -> Array:
-        """(-R)⁻¹ rewards, by an elimination that never subtracts, so stiffness costs no digits."""
-        moves, exits, total = self._generator.copy(), self._exits.copy(), rewards.copy()
-        leaving = np.empty(self.order)
-        for k in reversed(range(self.order)):
-            leaving[k] = exits[k] + moves[k, :k].sum()
-            share = moves[:k, k] / leaving[k]
-            moves[:k, :k] += np.outer(share, moves[k, :k])
-            exits[:k] += share * exits[k]
-            total[:k] += share * total[k]
-        for k in range(self.order):
-            total[k] = (total[k] + moves[k, :k] @ total[:k]) / leaving[k]
-        return total
 
-    @cached_property
-    def _means(self) -> Array:
-        return self._accumulate(np.ones(self.order))
-
-    @cached_property
-    def _log_mass(self) -> float:
-        return math.log1p(-self._atom) if self._atom < 0.5 else float(log(self._initial.sum()))
-
-    @property
-    def _belief(self) -> Array:
-        """The paper's π at the start."""
-        return np.append(self._initial, self._atom)
-
-    @cached_property
-    def _direction(self) -> Array:
-        """The law of the first phase, given that the change has not yet come."""
-        weights = self._initial if self._initial.any() else np.ones(self.order)
-        return np.asarray(weights / weights.sum())
-
-    @cached_property
-    def _full_generator(self) -> Array:
-        """The paper's A, with the changed state last."""
-        return np.vstack(
-            [np.column_stack([self._generator, self._exits]), np.zeros(self.order + 1)]
-        )
-
-    @cached_property
-    def _surviving(self) -> tuple[Chain, Any, Array]:
-        # A slow phase that is never visited would set the common decay, and cost digits.
-        used = reachable(self._direction, self._generator)
-        chain = Chain(self._generator[np.ix_(used, used)], self._exits[used])
-        return chain, used, chain.moments(np.column_stack([np.ones(used.sum()), self._exits[used]]))
-
-    @cached_property
-    def _absorbing(self) -> tuple[Chain, Array]:
-        chain = Chain(self._full_generator, np.zeros(self.order + 1))
-        return chain, chain.moments(np.eye(self.order + 1)[:, -1:])
-
-    def _survival_and_density(self, times: Array) -> tuple[Array, Array]:
-        chain, used, moments = self._surviving
-        return chain.project(self._direction[used], times, moments)
-
-    def _log_hazard(self, times: Array) -> Array:
-        _, logs = self._survival_and_density(times)
-        return np.asarray(logs[:, 1] - logs[:, 0])
-
-    def _cumulative_hazard(self, times: Array) -> Array:
-        offset, logs = self._survival_and_density(times)
-        result = -(offset + logs[:, 0])
-        early = result < 1e-3  # here 1 - survival has lost digits
-        if early.any():
-            chain, moments = self._absorbing
-            offset, logs = chain.project(np.append(self._direction, 0), times[early], moments)
-            result[early] = -np.log1p(-np.exp(offset + logs[:, 0]))
-        return result
-
-    def _phases(self, times: Array) -> Array:
-        """The law of the phase at each time, given that the change has not yet come."""
-        chain, used, _ = self._surviving
-        _, logs = chain.propagate(np.tile(self._direction[used], (len(times), 1)), times)
-        result = np.zeros((len(times), self.order))
-        result[:, used] = np.exp(logs - log_sum(logs)[:, None])
-        return result
+def phases_of(prior: PhaseType) -> Phases:
+    """The inner interface of a prior, for the rest of the package."""
+    return prior._phases  # noqa: SLF001
 
 
 def _arguments(x: ArrayLike) -> tuple[Array, Any]:

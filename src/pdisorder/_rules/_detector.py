@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base import _checks, _records
 from .._base._clock import Clock
+from .._base._pickles import VERSION, Pickled
+from .._base._records import record_of
 from .._base._types import FilePath, Record, Time
 from .._posterior._filter import Live, Tracker
-
-if TYPE_CHECKING:
-    from ._rule import Rule
+from .._process import CountProcess, EventProcess
+from ._curve import curve_of
 
 # `Tracker.snapshot`, by name. Odds are value * 2**exponent.
-_STATE = tuple(
+STATE = tuple(
     f"{place}_{part}"
     for place in ("now", "anchor", "alarm")
     for part in ("time", "value", "exponent")
 )
 
 
-class Detector(Live):
+class Detector(Live, Pickled):
     """Takes a stream piece by piece, in constant memory. Made by `Rule.detector`.
 
     `update(time)` takes in one event. The methods that take data return whether the alarm has
@@ -43,13 +44,13 @@ class Detector(Live):
     (True, 3.1)
     """
 
-    def __init__(self, rule: Rule, *, start: Time = 0) -> None:
-        self._rule = rule
+    def __init__(self, rule: Any, *, start: Time = 0) -> None:
+        self._rule, self._curve = rule, curve_of(rule)
         self.reset(start)
 
     @property
-    def rule(self) -> Rule:
-        """The rule that the detector applies."""
+    def rule(self) -> Any:
+        """The `Rule` that the detector applies."""
         return self._rule
 
     @property
@@ -84,14 +85,14 @@ class Detector(Live):
         if self._tracker.alarm is not None:
             return None
         # The threshold's last knot lies so deep in the prior's tail that nothing changes after it.
-        horizon = 4 * max(self._rule._times[-1], self._tracker.now, self._rule.model._law.scale)
+        horizon = 4 * max(self._curve.times[-1], self._tracker.now, self._curve.process.law.scale)
         probe = self._tracker
         while probe.alarm is None and probe.now < horizon:
-            until = min(horizon, max(4 * probe.now, self._rule.model._law.scale))
-            probe = Tracker(self._rule._filter(until), probe.snapshot)
+            until = min(horizon, max(4 * probe.now, self._curve.process.law.scale))
+            probe = Tracker(self._curve.filter(until), probe.snapshot)
             # An empty bin says just what a silence does, so it can ring no sooner.
             probe.silence(until)
-        if self._rule.model.bin_width is not None and probe.alarm is not None:
+        if self._curve.process.width and probe.alarm is not None:
             probe = self._first_empty_bin(probe.alarm, horizon)
         try:
             return None if probe.alarm is None else self._clock.time(probe.alarm)
@@ -100,21 +101,21 @@ class Detector(Live):
 
     def advance(self, time: Time) -> bool:
         """Take in that no event came up to `time`."""
-        self._rule._require(binned=False, instead="update_count")
+        self._curve.process.require(EventProcess, "update_count")
         elapsed = self._next(time)
         self._covering(elapsed).silence(elapsed)
         return self._tracker.alarm is not None
 
     def skip(self, time: Time) -> bool:
         """Pass to `time` without having watched, as after an outage. Only the prior speaks."""
-        self._rule._require(binned=False, instead="update_count(nan)")
+        self._curve.process.require(EventProcess, "update_count(nan)")
         elapsed = self._next(time)
         self._covering(elapsed).count(elapsed, math.nan)
         return self._tracker.alarm is not None
 
     def update_count(self, count: float) -> bool:
         """Take in the count of the next bin, or NaN if it is missing."""
-        width = self._rule._require(binned=True, instead="update")
+        width = self._curve.process.require(CountProcess, "update").width
         if not (isinstance(count, float | np.floating) and math.isnan(count)):
             count = float(_checks.counts("count", [_checks.real("count", count)])[0])
         end = (round(self._tracker.now / width) + 1) * width
@@ -123,7 +124,7 @@ class Detector(Live):
 
     def reset(self, start: Time = 0) -> None:
         """Forget the stream and the alarm, and start the prior's clock anew at `start`."""
-        self._adopt(Clock(start, self._rule.model.time_unit), self._rule._tracker(0.0))
+        self._adopt(Clock(start, self._rule.model.time_unit), self._curve.tracker(0.0))
 
     def save(self, path: FilePath) -> None:
         """Write the detector, with its rule, as JSON for `pdisorder.load`."""
@@ -132,52 +133,57 @@ class Detector(Live):
     def __repr__(self) -> str:
         return f"Detector(time={self.time}, probability={self.probability:.6g}, alarm={self.alarm})"
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._rule, self._clock, self._tracker.snapshot
+    def _pack(self) -> Record:
+        state = dict(zip(STATE, self._tracker.snapshot, strict=True))
+        return {"rule": self._rule, "start": self.start, "state": state}
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._rule, clock, snapshot = state
-        self._adopt(clock, Tracker(self._rule._filter(snapshot[0]), snapshot))
+    def _unpack(self, record: Record) -> None:
+        self._rule, self._curve = record["rule"], curve_of(record["rule"])
+        snapshot = [record["state"][name] for name in STATE]
+        clock = Clock(record["start"], self._rule.model.time_unit)
+        self._adopt(clock, Tracker(self._curve.filter(snapshot[0]), snapshot))
 
     def _checked_update(self, time: Time) -> bool:
-        self._rule._require(binned=False, instead="update_count")
+        process = self._curve.process.require(EventProcess, "update_count")
         elapsed = self._next(time)
         if self._tracker.now == 0:
-            self._rule.model._check_first_event(elapsed)
+            process.check_first_event(elapsed)
         return self._covering(elapsed).event(elapsed)
 
     def _record(self) -> Record:
         # JSON has no words for NaN (no alarm yet) and infinity (a sure change).
         state = [x if math.isfinite(x) else str(x) for x in self._tracker.snapshot]
         return {
-            "rule": self._rule._record(),
+            "rule": record_of(self._rule),
             "start": self._clock.record(),
-            "state": dict(zip(_STATE, state, strict=True)),
+            "state": dict(zip(STATE, state, strict=True)),
         }
 
     @classmethod
-    def _from_record(cls, rule: Rule, record: Record) -> Detector:
-        state = {name: float(record["state"][name]) for name in _STATE}
+    def _from_record(cls, record: Record, rule: Any) -> Detector:
+        state = {name: float(record["state"][name]) for name in STATE}
         sound = 0 <= state["anchor_time"] <= state["now_time"] <= 1e150
         sound &= not (state["alarm_time"] < 0 or state["alarm_time"] > state["now_time"])
         for place in ("now", "anchor", "alarm"):
             sound &= state[f"{place}_value"] >= 0 and math.isfinite(state[f"{place}_exponent"])
         if not sound:
             raise ValueError("the detector's state is out of range")
-        detector = cls.__new__(cls)
         clock = Clock.from_record(record["start"], rule.model.time_unit)
-        detector.__setstate__((rule, clock, tuple(state.values())))
+        detector = cls.__new__(cls)
+        detector.__setstate__(
+            {"version": VERSION, "rule": rule, "start": clock.start, "state": state}
+        )
         return detector
 
     def _first_empty_bin(self, crossing: float, horizon: float) -> Tracker:
         """A probe that has rung at the first bin's end from `crossing` on, if all stay empty."""
-        width = self._rule._require(binned=True, instead="update")
+        width = self._curve.process.require(CountProcess, "update").width
         index = max(round(self._tracker.now / width), math.ceil(crossing / width) - 1)
         snapshot = self._tracker.snapshot
-        probe = Tracker(self._rule.model._filter(index * width), snapshot)
+        probe = Tracker(self._curve.process.filter(index * width), snapshot)
         probe.silence(index * width)
         for end in range(index + 1, index + 100_000):
-            probe = Tracker(self._rule._filter(end * width), probe.snapshot)
+            probe = Tracker(self._curve.filter(end * width), probe.snapshot)
             probe.count(end * width, 0.0)
             if probe.alarm is not None or probe.now > horizon:
                 break
@@ -186,7 +192,7 @@ class Detector(Live):
     def _adopt(self, clock: Clock, tracker: Tracker) -> None:
         self._clock, self._tracker, self._reach = clock, tracker, min(tracker.reach, 1e150)
         # NaN sends every call of `update` down the checked path.
-        plain = not clock.dated and self._rule.model.bin_width is None
+        plain = not clock.dated and not self._curve.process.width
         self._origin = clock.start if plain else math.nan
 
     def _next(self, time: Time) -> float:
@@ -200,5 +206,5 @@ class Detector(Live):
 
     def _covering(self, elapsed: float) -> Tracker:
         if elapsed >= self._reach:
-            self._adopt(self._clock, Tracker(self._rule._filter(elapsed), self._tracker.snapshot))
+            self._adopt(self._clock, Tracker(self._curve.filter(elapsed), self._tracker.snapshot))
         return self._tracker

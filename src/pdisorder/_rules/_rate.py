@@ -6,12 +6,13 @@ import numpy as np
 
 from .._base import _checks
 from .._base._clock import Clock, valid_unit
+from .._base._pickles import Pickled
 from .._base._types import Time, Times
 from ._diagnostics import check_counts, check_events
 
 
 @dataclass(frozen=True)
-class RateEstimate:
+class RateEstimate(Pickled):
     """`count` events in `duration` give `rate`, with an exact interval from `low` to `high`."""
 
     rate: float

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import _checks, _records, _simd
+from .._base import _checks, _records
 from .._base._clock import Clock
+from .._base._pickles import Pickled
+from .._base._records import from_record, record_of
 from .._base._types import Array, FilePath, Record, Time, Times
-from .._model import Model
-from .._posterior import _crossings
-from .._posterior._filter import Filter, Tracker
+from .._model import Model, process_of
+from .._posterior._filter import Tracker
+from .._process import CountProcess, EventProcess
+from ._curve import Curve
 from ._detector import Detector
 from ._diagnostics import check_counts, check_events
 
@@ -21,7 +25,7 @@ FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
 
 
 @dataclass(frozen=True)
-class Run:
+class Run(Pickled):
     """What a rule made of a recorded stream.
 
     Attributes
@@ -37,7 +41,7 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class Rule(Pickled):
     """Ring when P(changed) first reaches `threshold`. Made by `solve` or `ValueFunction.rule`.
 
     Attributes
@@ -82,13 +86,13 @@ class Rule:
         end : time, optional
             When observation ended; silence up to it is evidence. The default is the last event.
         """
-        self._require(binned=False, instead="run_counts")
+        process = self._curve.process.require(EventProcess, "run_counts")
         clock = Clock(start, self.model.time_unit)
         times, until = clock.window(events, end)
         if len(times):
-            self.model._check_first_event(times[0])
+            process.check_first_event(times[0])
         check_events(times)
-        tracker = self._tracker(until)
+        tracker = self._curve.tracker(until)
         tracker.events_until_alarm(times)
         tracker.silence(until)
         return _result(tracker, clock)
@@ -98,12 +102,12 @@ class Rule:
 
         NaN marks a missing bin, which says nothing. The alarm is the end of a bin.
         """
-        width = self._require(binned=True, instead="run")
+        process = self._curve.process.require(CountProcess, "run")
         clock = Clock(start, self.model.time_unit)
         values = _checks.counts("counts", counts)
         check_counts(values)
-        tracker = self._tracker(len(values) * width)
-        tracker.trace_counts(width, values, np.empty(len(values)))
+        tracker = self._curve.tracker(len(values) * process.width)
+        tracker.trace_counts(process.width, values, np.empty(len(values)))
         return _result(tracker, clock)
 
     def detector(self, *, start: Time = 0) -> Detector:
@@ -129,12 +133,9 @@ class Rule:
         )
         return f"Rule({', '.join(figures)})"
 
-    def __getstate__(self) -> Record:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def _record(self) -> Record:
         return {
-            "model": self.model._record(),
+            "model": record_of(self.model),
             **{name: getattr(self, name) for name in FIGURES},
             "times": self._times.tolist(),
             "odds": self._odds.tolist(),
@@ -147,28 +148,11 @@ class Rule:
             raise ValueError("times must rise from 0, with one entry of odds for each")
         _checks.refuse("odds", odds, (odds < 0) | (odds > 1e150), "it is out of range")
         figures = {name: _checks.nonnegative(name, record[name]) for name in FIGURES}
-        return cls(Model._from_record(record["model"]), **figures, _times=times, _odds=odds)
+        return cls(from_record(Model, record["model"]), **figures, _times=times, _odds=odds)
 
-    def _require(self, *, binned: bool, instead: str) -> float:
-        """The bin width, after checking that the model sees the kind of data on offer."""
-        if binned and self.model.bin_width is None:
-            raise ValueError(f"the model has no bin_width, so it takes event times: use {instead}")
-        if not binned and self.model.bin_width is not None:
-            raise ValueError(f"the model has a bin_width, so it takes counts: use {instead}")
-        return self.model.bin_width or 0.0
-
-    def _filter(self, until: float) -> Filter:
-        known: Filter | None = self.__dict__.get("_known_filter")
-        if known is None or known.reach <= min(until, 1e300):
-            model = self.model
-            panels = model._panels(until)
-            boundary = _crossings.prepare(panels, model._drift, self._times, self._odds)
-            known = Filter(panels, model.rate_before, model.rate_after, _simd.width(), boundary)
-            self.__dict__["_known_filter"] = known
-        return known
-
-    def _tracker(self, until: float) -> Tracker:
-        return Tracker.fresh(self._filter(until), self.model._law.initial_odds)
+    @cached_property
+    def _curve(self) -> Curve:
+        return Curve(process_of(self.model), self._times, self._odds)
 
 
 def _result(tracker: Tracker, clock: Clock) -> Run:

@@ -3,14 +3,14 @@
 import math
 
 from .._base import _checks
-from .._model import Model
-from .._prior._phase_type import PhaseType
+from .._model import Model, process_of, require_phase_type
+from .._prior._phase_type import PhaseType, phases_of
 
 
 def phase_type_prior(model: Model, user: str) -> PhaseType:
     """The prior, after checking that the model is of the paper's kind."""
     _checks.instance("model", model, Model)
-    prior = model._phase_type(user, "use solve, which takes any prior")
+    prior = require_phase_type(model, user, "use solve, which takes any prior")
     if model.bin_width is not None:
         raise ValueError(f"{user} needs event times, but the model has a bin_width; use solve")
     return prior
@@ -35,7 +35,7 @@ def stopping_level(model: Model, *, delay_cost: float) -> float:
 def hitting_time_bound(model: Model, *, delay_cost: float) -> float:
     """t*: a silence this long takes every belief past x̂. Infinite where the paper has none."""
     odds, least = stopping_odds(model, delay_cost), float(model.prior.exit_rates.min())
-    growth = least - model._drift
+    growth = least - process_of(model).drift
     if least == 0 or growth < 0:
         return math.inf
     return math.log1p(growth * odds / least) / growth if growth else odds / least
@@ -66,7 +66,7 @@ def truncation_tolerance(iterations: int) -> float:
 
 def _events(model: Model, delay_cost: float) -> float:
     prior, cost = problem(model, delay_cost, "this bound")
-    return float(1 / cost + prior._means.max()) * max(model.rate_before, model.rate_after)
+    return float(1 / cost + phases_of(prior).means.max()) * max(model.rate_before, model.rate_after)
 
 
 def _steps(root: float, epsilon: float) -> int:

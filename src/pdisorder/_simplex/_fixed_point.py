@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base._pickles import Pickled
 from .._base._types import Array
 from .._base._workers import Spread
+from .._prior._phase_type import phases_of
 from ._operator import Operator
 
 MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
@@ -18,7 +20,7 @@ _ROUNDING = 2e-15
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Pickled):
     """One pass over a grid, as `callback` and `ValueFunction.history` see it.
 
     Attributes
@@ -76,7 +78,7 @@ class Monitor:
 def amplification(operator: Operator) -> float:
     """How much an error made at every step can add up to: one more than the events expected."""
     model = operator.model
-    return 1 + model.rate_before * float(model.prior._means.max())
+    return 1 + model.rate_before * float(phases_of(model.prior).means.max())
 
 
 def settle(

@@ -19,6 +19,7 @@ from .._base._warnings import AccuracyWarning, warn
 from .._model import Model
 from .._prior._logspace import log_sum
 from .._prior._markov import Chain
+from .._prior._phase_type import phases_of
 from . import _bounds
 from ._quadrature import event_rates
 
@@ -111,7 +112,7 @@ class _Silence:
         self.rates = event_rates(model)
         # Only the difference of the rates moves the belief; the rest would cost digits.
         extra = self.rates - self.rates.min()
-        self._chain = Chain(model.prior._full_generator - np.diag(extra), extra)
+        self._chain = Chain(phases_of(model.prior).full_generator - np.diag(extra), extra)
 
     def after(self, times: Array, beliefs: Array) -> tuple[Array, Array]:
         """The chance of no event by times[i], and the belief then."""

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base._types import Array
-from .._prior._phase_type import PhaseType
+from .._base._types import Array, Record
+from .._prior._phase_type import PhaseType, phases_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,9 @@ class Grid:
     per_octave: int
     octaves: int
     top: float
+
+    def record(self) -> Record:
+        return {name: getattr(self, name) for name in ("steps", "per_octave", "octaves", "top")}
 
     @property
     def unit(self) -> float:
@@ -64,7 +67,10 @@ class Grid:
         prior = self.prior
         values, vectors = np.linalg.eig(prior.generator.T)
         limit = abs(vectors[:, values.real.argmax()])
-        distance = abs((self._by_rank - limit / limit.sum()) @ prior._means) / prior._means.max()
+        distance = (
+            abs((self._by_rank - limit / limit.sum()) @ phases_of(prior).means)
+            / phases_of(prior).means.max()
+        )
         # Saved tables are stored by rank, so rounding here cannot misplace them.
         return np.argsort(np.argsort(distance, kind="stable"))
 
@@ -81,6 +87,6 @@ class Grid:
 
 def octaves_below(top: float, prior: PhaseType, drift: float) -> int:
     """Enough doublings to reach down to the odds at which a quiet stream settles."""
-    settled = 1 / (1 + abs(drift) * float(prior._means.max()))
+    settled = 1 / (1 + abs(drift) * float(phases_of(prior).means.max()))
     lowest = settled if drift > 0 else settled / 3  # events carry the odds away from it
     return min(max(round(math.log2(1 + top / lowest)), 1), 60)

@@ -5,17 +5,18 @@ The pieces depend on the grid alone, so results have the same bits for any numbe
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._base import _simd
-from .._base._types import Array
+from .._base._types import Array, Record
 from .._base._workers import Spread, in_turn
 from .._kernels import Kernel
 from .._model import Model
+from .._prior._phase_type import phases_of
 from ._grid import Grid
 from ._quadrature import Quadrature
 from ._reference import Reference
@@ -36,9 +37,6 @@ class Operator:
     quadrature: Quadrature
     backend: str = "compiled"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Operator, (self.model, self.delay_cost, self.grid, self.quadrature, self.backend)
-
     def at_nodes(self, table: Array, nodes: Grid, spread: Spread = in_turn) -> Array:
         """J₀ of `table` at the nodes of any grid."""
         out, kernel, directions = np.empty(nodes.shape), self._kernel, nodes.directions
@@ -50,7 +48,7 @@ class Operator:
 
     def at_points(self, table: Array, directions: Array, odds: Array) -> tuple[Array, Array]:
         """J₀ of `table` at (directions[i], odds[i]), and the wait that attains it."""
-        out, kernel = np.empty((len(odds), 2)), self._sharpened._kernel
+        out, kernel = np.empty((len(odds), 2)), self._sharp_kernel
         for rows in self._pieces(len(odds), 1):
             kernel.at_points(table, directions[rows], odds[rows], out[rows])
         return out[:, 0], out[:, 1]
@@ -61,7 +59,7 @@ class Operator:
         unchanged = flat[:, :-1].sum(axis=1)
         sure = unchanged < 1e-300
         unchanged[sure] = 1e-300
-        directions = np.where(sure[:, None], self.model.prior._direction, flat[:, :-1])
+        directions = np.where(sure[:, None], phases_of(self.model.prior).direction, flat[:, :-1])
         directions = np.ascontiguousarray(directions / directions.sum(axis=1, keepdims=True))
         gain, wait = self.at_points(table, directions, flat[:, -1] / unchanged)
         return gain.reshape(points.shape[:-1]), wait.reshape(points.shape[:-1])
@@ -89,14 +87,35 @@ class Operator:
             spread(lambda span: kernel.sweep(table, new, *span), spans)
         return new
 
-    @cached_property
-    def _kernel(self) -> Kernel | Reference:
-        parts = self.model, self.delay_cost, self.grid, self.quadrature
-        return Reference(*parts) if self.backend == "python" else Kernel(*parts, _simd.width())
+    def pack(self, tables: Sequence[Array]) -> Record:
+        """The operator and its tables for a pickle. Rows are stored by rank, as in saved files."""
+        return {
+            "model": self.model,
+            "delay_cost": self.delay_cost,
+            "grid": self.grid.record(),
+            "waits": self.quadrature.edges,
+            "backend": self.backend,
+            "tables": [table[self.grid.rows] for table in tables],
+        }
+
+    @classmethod
+    def unpack(cls, record: Record) -> tuple[Operator, list[Array]]:
+        model = record["model"]
+        grid, quadrature = Grid(model.prior, **record["grid"]), Quadrature(model, record["waits"])
+        operator = cls(model, record["delay_cost"], grid, quadrature, record["backend"])
+        return operator, [table[np.argsort(grid.rows)] for table in record["tables"]]
 
     @cached_property
-    def _sharpened(self) -> Operator:
-        return replace(self, quadrature=self.quadrature.sharpened())
+    def _kernel(self) -> Kernel | Reference:
+        return self._kernel_on(self.quadrature)
+
+    @cached_property
+    def _sharp_kernel(self) -> Kernel | Reference:
+        return self._kernel_on(self.quadrature.sharpened())
+
+    def _kernel_on(self, quadrature: Quadrature) -> Kernel | Reference:
+        parts = self.model, self.delay_cost, self.grid, quadrature
+        return Reference(*parts) if self.backend == "python" else Kernel(*parts, _simd.width())
 
     def _pieces(self, rows: int, levels: int) -> list[slice]:
         work = (levels + 10 * self.model.prior.order) * 2 * len(self.quadrature.edges)

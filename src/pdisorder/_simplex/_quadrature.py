@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
+from .._prior._phase_type import phases_of
 from . import _bounds
 
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
@@ -25,7 +26,7 @@ class Quadrature:
         The two parts of an interval add up to the exact integral, entry by entry. So a linear w
         is integrated without error, and no probability leaks however many events follow.
         """
-        flow = self.model.prior._full_generator - np.diag(event_rates(self.model))
+        flow = phases_of(self.model.prior).full_generator - np.diag(event_rates(self.model))
         size, widths = len(flow), np.diff(self.edges)[:, None, None]
         # Van Loan's block gives the exponential and its integral at once.
         block = np.zeros((len(widths), 2 * size, 2 * size))
@@ -75,7 +76,7 @@ def horizon(model: Model, delay_cost: float, delta: float) -> tuple[float, float
     """
     steps = math.ceil(-math.log(delta))
     # By Markov's inequality, each e times the largest mean cuts the prior's tail by e.
-    means = float(model.prior._means.max())
+    means = float(phases_of(model.prior).means.max())
     decay = model.rate_before + float(model.prior.exit_rates.min())
     cut = min(-math.log(delta) / decay, steps * math.e * means)
     sure = _bounds.hitting_time_bound(model, delay_cost=delay_cost)
@@ -96,6 +97,6 @@ def graded(model: Model, longest: float, intervals: int) -> Quadrature:
 
 
 def _rates(model: Model) -> tuple[float, float]:
-    fast = abs(model._drift) - model.prior.generator.diagonal().min()
-    slow = model.rate_before + 1 / model.prior._means.max()
+    fast = abs(process_of(model).drift) - model.prior.generator.diagonal().min()
+    slow = model.rate_before + 1 / phases_of(model.prior).means.max()
     return float(fast) / 2, float(slow) / 8

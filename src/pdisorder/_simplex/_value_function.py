@@ -10,8 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
+from .._base._pickles import Pickled
+from .._base._records import from_record, record_of
+from .._base._roots import first_true
 from .._base._types import Array, FilePath, Record
-from .._model import Model
+from .._model import Model, require_phase_type
+from .._prior._phase_type import phases_of
 from .._rules._rule import Rule
 from .._threshold._solve import evaluate
 from ._fixed_point import Sweep
@@ -21,7 +25,7 @@ from ._quadrature import Quadrature
 
 
 @dataclass(frozen=True, eq=False)
-class ValueFunction:
+class ValueFunction(Pickled):
     """The least risk at each belief. Made by `value_iteration`.
 
     Points are arrays of shape (..., n + 1): the chance of each phase, then that of the change.
@@ -60,7 +64,7 @@ class ValueFunction:
     @cached_property
     def risk(self) -> float:
         """V at the prior."""
-        return float(self(self.model.prior._belief))
+        return float(self(phases_of(self.model.prior).belief))
 
     def __call__(self, points: ArrayLike) -> Any:
         """V at each point, by one more application of J₀, which keeps its kinks sharp."""
@@ -83,14 +87,12 @@ class ValueFunction:
         """Write the function, with its model, as a NumPy .npz archive for `pdisorder.load`."""
         grid = self._operator.grid
         record = {
-            "model": self.model._record(),
+            "model": record_of(self.model),
             "delay_cost": self.delay_cost,
             "error": self.error,
             "converged": self.converged,
             "history": [astuple(sweep) for sweep in self.history],
-            "grid": {
-                name: getattr(grid, name) for name in ("steps", "per_octave", "octaves", "top")
-            },
+            "grid": grid.record(),
             "waits": self._operator.quadrature.edges.tolist(),
         }
         header = np.frombuffer(_records.encode("value function", record), np.uint8)
@@ -103,10 +105,18 @@ class ValueFunction:
             f"iterations={self.iterations}, converged={self.converged})"
         )
 
+    def _pack(self) -> Record:
+        figures = {"error": self.error, "converged": self.converged, "history": self.history}
+        return self._operator.pack([self._table]) | figures
+
+    def _unpack(self, record: Record) -> None:
+        operator, (table,) = Operator.unpack(record)
+        super()._unpack(record | {"operator": operator, "table": table})
+
     @classmethod
     def _from_record(cls, record: Record, by_rank: Array) -> ValueFunction:
-        model = Model._from_record(record["model"])
-        prior = model._phase_type("a value function", "the file is damaged")
+        model = from_record(Model, record["model"])
+        prior = require_phase_type(model, "a value function", "the file is damaged")
         names = ("steps", "per_octave", "octaves")
         steps, per_octave, octaves = (
             _checks.integer(name, record["grid"][name], most=most)
@@ -133,12 +143,13 @@ class ValueFunction:
 
     def _boundary(self, times: Array, epsilon: float) -> Array:
         """The least odds at which to stop, at each time since the start."""
-        directions = self.model.prior._phases(times)
+        directions = phases_of(self.model.prior).at(times)
         top = self._operator.grid.top
-        low, high = np.full(len(times), np.log(top) - 40), np.full(len(times), np.log(top))
-        for _ in range(24):
-            middle = (low + high) / 2
-            gain, _ = self._operator.at_points(self._table, directions, np.exp(middle))
-            stops = -gain <= epsilon * (1 + np.exp(middle))
-            low, high = np.where(stops, low, middle), np.where(stops, middle, high)
+
+        def stops(log_odds: Array) -> Any:
+            gain, _ = self._operator.at_points(self._table, directions, np.exp(log_odds))
+            return -gain <= epsilon * (1 + np.exp(log_odds))
+
+        ceiling = np.full(len(times), np.log(top))
+        high = first_true(stops, ceiling - 40, ceiling, 24)
         return np.where(high < np.log(top) - 39, 0.0, np.exp(high))

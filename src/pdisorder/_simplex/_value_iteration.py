@@ -15,7 +15,8 @@ import numpy as np
 from .._base import _checks, _workers
 from .._base._types import Array
 from .._base._warnings import AccuracyWarning, warn
-from .._model import Model
+from .._model import Model, process_of
+from .._prior._phase_type import phases_of
 from . import _bounds, _quadrature
 from ._fixed_point import MEMORY, Monitor, Sweep, amplification, settle
 from ._grid import Grid, octaves_below
@@ -117,7 +118,10 @@ class Plan:
 
     @classmethod
     def of(cls, model: Model, delay_cost: float, tol: float, backend: str = "compiled") -> "Plan":
-        order, events = model.prior.order, 1 + model.rate_before * model.prior._means.max()
+        order, events = (
+            model.prior.order,
+            1 + model.rate_before * phases_of(model.prior).means.max(),
+        )
         if order > MAX_PHASES:
             raise ValueError(
                 f"the prior has {order} phases, so a grid of only 16 steps a side has "
@@ -133,7 +137,7 @@ class Plan:
 
     @property
     def octaves(self) -> int:
-        return octaves_below(self.top, self.model.prior, self.model._drift)
+        return octaves_below(self.top, self.model.prior, process_of(self.model).drift)
 
     def sizes(self, resolution: int) -> Sizes:
         resolution = _checks.integer("resolution", resolution, least=2, most=1e15)

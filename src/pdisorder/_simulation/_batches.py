@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from .._base import _checks, _workers
 from .._base._types import Array, Seed
-from .._model import Model
+from .._model import Model, process_of
+from .._process import CountProcess
 from ._streams import Streams
 
 MAX_RUNS = 10**9
@@ -34,7 +35,7 @@ class Batch:
 
     @cached_property
     def changes(self) -> Array:
-        changes = self.truth._law.draw(self.size, self._random)
+        changes = process_of(self.truth).law.draw(self.size, self._random)
         _check_work(self.truth, float(changes.sum()))
         return changes
 
@@ -47,13 +48,14 @@ class Batch:
         return Streams(self.changes, *rates, self.patience, fill)
 
     def bins(
-        self, width: float, going: NDArray[np.bool_]
+        self, going: NDArray[np.bool_]
     ) -> Iterator[tuple[float, float, NDArray[np.intp], NDArray[np.int64]]]:
         """Each bin's start and end, the runs still `going` (the caller clears it), and counts."""
-        runs, index = np.arange(self.size), 0
+        process = process_of(self.truth).require(CountProcess, "streams")
+        runs, index, width = np.arange(self.size), 0, process.width
         while len(runs := runs[going[runs] & (index * width < self.changes[runs] + self.patience)]):
             self._check_cancelled()
-            means = self.truth._bin_means(index * width, width, self.changes[runs])
+            means = process.means(index * width, self.changes[runs])
             yield index * width, (index + 1) * width, runs, self._random.poisson(means)
             index += 1
 
@@ -83,7 +85,7 @@ def each_batch(
     executor: Executor | None = None,
 ) -> list[Any]:
     """`function` of each batch, in order."""
-    length = truth._law.start + truth._law.scale
+    length = process_of(truth).law.start + process_of(truth).law.scale
     _check_work(truth, runs * length)
     size = 16_384 if truth.bin_width else min(2e6 / (truth.rate_before * length + 20), 50_000)
     count = min(math.ceil(runs / max(size, 1)), 4096)
@@ -119,9 +121,9 @@ def _one(
 
 
 def _check_work(truth: Model, time: float) -> None:
-    draws = time / truth.bin_width if truth.bin_width else time * truth.rate_before
-    if draws > MAX_DRAWS:
+    process = process_of(truth)
+    if (draws := time * process.pace) > MAX_DRAWS:
         raise ValueError(
-            f"the runs would take {draws:.2g} {'bins' if truth.bin_width else 'events'}; the "
+            f"the runs would take {draws:.2g} {process.noun}; the "
             f"limit is {MAX_DRAWS:g}, so use fewer runs, or the rule's computed figures"
         )

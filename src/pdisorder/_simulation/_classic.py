@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
 from ._batches import Batch
 
 
@@ -29,13 +29,15 @@ class Statistic:
             return peaks, alarms
 
         # The usual forms for counts, in which a change can come only at the start of a bin.
-        hazard = min((self.growth + model._drift) * width, 600)
+        hazard = min((self.growth + process_of(model).drift) * width, 600)
         fresh = self.source * width * (math.expm1(hazard) / hazard if hazard > 1e-12 else 1)
         x, going = np.full(batch.size, min(self.start, 1e40)), np.ones(batch.size, dtype=bool)
         peaks[:] = np.where(batch.changes > 0, x, 0)
         alarms[x[:, None] > levels] = 0.0
-        for _, end, runs, counts in batch.bins(width, going):
-            evidence = np.clip(counts * math.log(ratio) - model._drift * width, -700, 700)
+        for _, end, runs, counts in batch.bins(going):
+            evidence = np.clip(
+                counts * math.log(ratio) - process_of(model).drift * width, -700, 700
+            )
             with np.errstate(over="ignore"):
                 grown = (x[runs] * math.exp(hazard) + fresh) * np.exp(evidence)
             x[runs] = now = np.maximum(grown, self.floor)
@@ -47,7 +49,7 @@ class Statistic:
 
 
 def statistics(model: Model) -> dict[str, Statistic]:
-    law, drift = model._law, model._drift
+    law, drift = process_of(model).law, process_of(model).drift
     with np.errstate(all="ignore"):
         mean = float(model.prior.mean()) * (1 + min(law.initial_odds, 1e100))
     rate = 1 / mean if 0 < mean < math.inf else math.log(2) / (law.start + law.scale)

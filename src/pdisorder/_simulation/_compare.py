@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._base import _checks
-from .._base._types import Array, Seed
+from .._base._pickles import Pickled
+from .._base._types import Array, Record, Seed
 from .._rules._rule import Rule
 from ._batches import Batch, each_batch
 from ._classic import Statistic, statistics
-from ._simulate import Simulation, patience, simulate
+from ._simulate import Simulation, patience, simulate, summarise
 
 MAX_RUNS = 10**8
 LEAST_FALSE_ALARMS = 10  # among the runs, for a threshold to be tuned on
 
 
-class Comparison(Mapping[str, Simulation]):
+class Comparison(Mapping[str, Simulation], Pickled):
     """A `Simulation` for each rule, by name. It prints as a table.
 
     The names are "optimal", "CUSUM", "Shiryaev-Roberts" and "Shiryaev".
@@ -36,6 +37,12 @@ class Comparison(Mapping[str, Simulation]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def _pack(self) -> Record:
+        return {"rows": self._rows}
+
+    def _unpack(self, record: Record) -> None:
+        self._rows = record["rows"]
 
     def __repr__(self) -> str:
         lines = [f"{'rule':<18}{'false alarm':<22}mean delay"]
@@ -73,7 +80,7 @@ def compare(
         levels = np.quantile(peaks, chances, method="higher")
         tallies = np.sum(over_batches(partial(_tallies, statistic, levels)), axis=0)
         tallies[::2, -1] = 0  # only the tuned rule's cut runs are worth a warning
-        low, row, high = (Simulation._of(tally, rule.delay_cost) for tally in tallies)
+        low, row, high = (summarise(tally, rule.delay_cost) for tally in tallies)
         errors: dict[str, Any] = {
             f"{figure}_se": math.hypot(
                 getattr(row, f"{figure}_se"), (getattr(high, figure) - getattr(low, figure)) / 2

@@ -10,16 +10,19 @@ from functools import partial
 import numpy as np
 
 from .._base import _checks
+from .._base._pickles import Pickled
 from .._base._types import Array, Seed
 from .._base._warnings import AccuracyWarning, warn
-from .._model import Model
+from .._model import Model, process_of
 from .._prior._markov import log
+from .._process import EventProcess
+from .._rules._curve import curve_of
 from .._rules._rule import Rule
 from ._batches import MAX_RUNS, Batch, each_batch
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Pickled):
     """Means over `runs` streams, each with its standard error. They mean what a `Rule`'s do."""
 
     runs: int
@@ -37,22 +40,23 @@ class Simulation:
         )
         return f"Simulation(runs={self.runs}, {', '.join(shown)})"
 
-    @classmethod
-    def _of(cls, tally: Array, delay_cost: float) -> Simulation:
-        runs, (false, delay, square, cut) = int(tally[0]), (tally[1:] / tally[0]).tolist()
-        if cut:
-            warn(
-                f"{cut:.2%} of the runs had not rung long after the change and were cut short, "
-                "so mean_delay and risk are too low",
-                AccuracyWarning,
-            )
 
-        def spread(mean: float, mean_square: float) -> tuple[float, float]:
-            variance = max(mean_square - mean**2, 0)
-            return mean, math.sqrt(variance / (runs - 1)) if runs > 1 else math.inf
+def summarise(tally: Array, delay_cost: float) -> Simulation:
+    """Means and standard errors, from the sums that `Batch.tally` returns."""
+    runs, (false, delay, square, cut) = int(tally[0]), (tally[1:] / tally[0]).tolist()
+    if cut:
+        warn(
+            f"{cut:.2%} of the runs had not rung long after the change and were cut short, "
+            "so mean_delay and risk are too low",
+            AccuracyWarning,
+        )
 
-        risk = spread(false + delay_cost * delay, false + delay_cost**2 * square)
-        return cls(runs, *risk, *spread(false, false), *spread(delay, square))
+    def spread(mean: float, mean_square: float) -> tuple[float, float]:
+        variance = max(mean_square - mean**2, 0)
+        return mean, math.sqrt(variance / (runs - 1)) if runs > 1 else math.inf
+
+    risk = spread(false + delay_cost * delay, false + delay_cost**2 * square)
+    return Simulation(runs, *risk, *spread(false, false), *spread(delay, square))
 
 
 def simulate(
@@ -91,16 +95,22 @@ def simulate(
     _checks.instance("rule", rule, Rule)
     runs = _checks.integer("runs", runs, most=MAX_RUNS)
     truth = rule.model if truth is None else _seen_as(_checks.instance("truth", truth, Model), rule)
-    quiet = _quiet_time(rule) if truth == rule.model and truth.bin_width is None else 0.0
-    tally = partial(_tally, rule, quiet)
+    tally = partial(_tally_counts, rule)
+    if isinstance(process_of(truth), EventProcess):
+        tally = partial(_tally_events, rule, _quiet_time(rule) if truth == rule.model else 0.0)
     tallies = each_batch(tally, truth, runs, patience(rule), rng, workers, executor)
-    return Simulation._of(np.sum(tallies, axis=0), rule.delay_cost)
+    return summarise(np.sum(tallies, axis=0), rule.delay_cost)
 
 
 def patience(rule: Rule) -> float:
     """How long to wait after the change. A wrong model may never ring."""
     model = rule.model
-    return 100 * (model._law.start + model._law.scale + rule.mean_delay + (model.bin_width or 0))
+    return 100 * (
+        process_of(model).law.start
+        + process_of(model).law.scale
+        + rule.mean_delay
+        + process_of(model).width
+    )
 
 
 def _seen_as(truth: Model, rule: Rule) -> Model:
@@ -117,30 +127,32 @@ def _quiet_time(rule: Rule) -> float:
     The odds that have built up by then are a martingale, so the chance that they ever matter is
     as small as they are. A sharp prior would spend most of each run on them.
     """
-    law = rule.model._law
+    law = process_of(rule.model).law
     times = law.at(np.arange(-8, 0, 0.125))
     chances = law.cumulative_hazard(times) + law.initial_odds
-    return float(times[chances < 1e-25 * min(rule._odds.min(), 1)].max(initial=0))
+    return float(times[chances < 1e-25 * min(curve_of(rule).odds.min(), 1)].max(initial=0))
 
 
-def _tally(rule: Rule, quiet: float, batch: Batch) -> Array:
-    alarms, initial = np.full(batch.size, np.inf), rule.model._law.initial_odds
-    if rule.model.bin_width is None:
-        begun = rule._tracker(batch.changes.max() + batch.patience)
-        if quiet:
-            begun.count(quiet, math.nan)
-        batch.streams().follow(begun, alarms)
-        return batch.tally(alarms)
+def _tally_events(rule: Rule, quiet: float, batch: Batch) -> Array:
+    alarms = np.full(batch.size, np.inf)
+    begun = curve_of(rule).tracker(batch.changes.max() + batch.patience)
+    if quiet:
+        begun.count(quiet, math.nan)
+    batch.streams().follow(begun, alarms)
+    return batch.tally(alarms)
 
+
+def _tally_counts(rule: Rule, batch: Batch) -> Array:
+    alarms, initial = np.full(batch.size, np.inf), process_of(rule.model).law.initial_odds
     log_odds = np.full(batch.size, log(np.asarray(initial)))
-    going = np.full(batch.size, initial < rule._odds[0])
+    going = np.full(batch.size, initial < curve_of(rule).odds[0])
     alarms[~going] = 0.0
-    for start, end, runs, counts in batch.bins(rule.model.bin_width, going):
+    for start, end, runs, counts in batch.bins(going):
         distinct, which = np.unique(counts, return_inverse=True)
         steps = np.empty((2, len(distinct)))
-        rule._filter(end).bin_steps(start, end, distinct.astype(float), steps)
+        curve_of(rule).filter(end).bin_steps(start, end, distinct.astype(float), steps)
         carried = log_odds[runs] + np.minimum(steps[0, which], 1e300)
         log_odds[runs] = np.logaddexp(carried, steps[1, which])
-        rung = runs[log_odds[runs] >= log(np.interp([end], rule._times, rule._odds))]
+        rung = runs[log_odds[runs] >= log(curve_of(rule).at([end]))]
         alarms[rung], going[rung] = end, False
     return batch.tally(alarms)

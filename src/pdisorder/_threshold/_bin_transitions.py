@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev
 from numpy.polynomial.legendre import leggauss
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
 from ._mesh import Survey
 
 _NODES = chebyshev.chebpts1(48)
@@ -18,8 +18,7 @@ class Binning:
     """Bins are named by their starts."""
 
     def __init__(self, model: Model, survey: Survey) -> None:
-        assert model.bin_width is not None
-        self.model, self.survey, self.width = model, survey, model.bin_width
+        self.model, self.survey, self.width = model, survey, process_of(model).width
         self._within: dict[float, tuple[float, float]] = {}
         self._maps: dict[tuple[int, float], Array] = {}
 
@@ -55,7 +54,7 @@ class Binning:
 
     def _logs(self, start: float, counts: Array) -> Array:
         logs, end = np.empty((2, len(counts))), start + self.width
-        self.model._filter(end).bin_steps(start, end, counts, logs)
+        process_of(self.model).filter(end).bin_steps(start, end, counts, logs)
         return logs
 
     def _interpolated(self, start: float, counts: Array) -> Array | None:
@@ -67,7 +66,7 @@ class Binning:
         return np.ascontiguousarray(chebyshev.chebval((counts - middle) / half, series.T))
 
     def _integrate(self, starts: Array) -> tuple[Array, Array]:
-        law, ends = self.model._law, starts + self.width
+        law, ends = process_of(self.model).law, starts + self.width
         cuts = np.union1d(np.append(starts, ends), self.survey.times)
         owner = np.searchsorted(starts, cuts[:-1], side="right") - 1
         inside = (owner >= 0) & (cuts[:-1] < ends[owner])

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._model import process_of
+from .._rules._curve import curve_of
 from .._rules._rule import Rule
 from . import _forward
 from ._refinement import Estimate, refine
@@ -21,7 +23,7 @@ def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rto
     rough = _Root(math.log(cost), 1.0)
     for _ in range(30):
         scheme = scheme_for(math.exp(rough.x))
-        most = 1 / (1 + scheme.model._law.initial_odds)  # from ringing at once
+        most = 1 / (1 + process_of(scheme.model).law.initial_odds)  # from ringing at once
         if most <= budget:
             return _ring_at_once(scheme_for, cost, rtol).rule()
         if rough.take(_gap(float(scheme.outcome(0, 0).figures[0]), _AIM * budget, most), 2e-3):
@@ -74,7 +76,7 @@ def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Ru
             break
         if root.x > 5:
             break  # no threshold near this one gives so many false alarms
-        rule = forward.corrected(replace(optimal, _odds=optimal._odds * math.exp(-root.x)))
+        rule = forward.corrected(replace(optimal, _odds=curve_of(optimal).odds * math.exp(-root.x)))
     if under is None:
         raise ValueError(f"false_alarm={budget:g} is out of reach for this model")
     return (_spliced(forward, over, under[0], budget) if over else under[0]), under[1]
@@ -82,13 +84,13 @@ def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Ru
 
 def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) -> Rule:
     """Where the false alarm jumps past the budget, follow `over` up to some time, then `under`."""
-    best, width, low, high = under, under.model.bin_width or 0.0, 0.0, 1.0
+    best, width, low, high = under, process_of(under.model).width, 0.0, 1.0
     while best.false_alarm < 0.991 * budget and high - low > 0.004:
         part = (_AIM * budget - best.false_alarm) / (over.false_alarm - best.false_alarm)
         share = low + (high - low) * min(max(part, 0.1), 0.9)
         bins = math.floor(float(under.model.prior.ppf(share)) / width)
-        times = np.union1d(under._times, width * np.array([bins, bins + 1]))
-        early, late = (np.interp(times, under._times, rule._odds) for rule in (over, under))
+        times = np.union1d(curve_of(under).times, width * np.array([bins, bins + 1]))
+        early, late = (curve_of(rule).at(times) for rule in (over, under))
         odds = np.where(times < width * (bins + 0.5), early, late)
         rule = forward.corrected(replace(under, _times=times, _odds=odds), width * bins)
         if rule.false_alarm <= _SAFE * budget:

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
+from .._rules._curve import curve_of
 from .._rules._rule import Rule
 from ._odds_distribution import Atoms
 from ._refinement import refine
@@ -25,7 +26,7 @@ _MOST_COUNTS = 3000
 
 def _information(model: Model) -> float:
     ratio = model.rate_after / model.rate_before
-    return model.rate_before * (model.bin_width or 0) * (ratio - 1 - math.log(ratio))
+    return model.rate_before * process_of(model).width * (ratio - 1 - math.log(ratio))
 
 
 def applies(model: Model) -> bool:
@@ -55,8 +56,8 @@ class Forward:
 
     def figures(self, rule: Rule, switch: float = 0.0) -> tuple[float, float]:
         """The false alarm and the mean delay. The threshold may jump at the time `switch`."""
-        law = self._model._law
-        if law.initial_odds >= rule._odds[0]:
+        law = process_of(self._model).law
+        if law.initial_odds >= curve_of(rule).odds[0]:
             return 1 / (1 + law.initial_odds), 0.0
         near = math.floor(switch / self._width) + np.array([-2, self._memory])
         looks = np.union1d(self._looks, near.clip(self._fine[0], self._fine[-1]))
@@ -89,13 +90,13 @@ class Forward:
 
         The odds forget their past within `_memory` bins, so earlier ones may be passed over.
         """
-        atoms, following = Atoms(self._model._law.initial_odds), int(looks[0])
+        atoms, following = Atoms(process_of(self._model).law.initial_odds), int(looks[0])
         starts = np.asarray(looks * self._width, float)
-        totals = self._model._law.cumulative_hazard(starts)
+        totals = process_of(self._model).law.cumulative_hazard(starts)
         ringing, means, rung = [], [], 0.0
         for look, total in zip(looks.tolist(), totals.tolist(), strict=True):
             for index in range(max(following, look - self._memory), look + 1):
-                level = np.interp((index + 1) * self._width, rule._times, rule._odds)
+                level = curve_of(rule).at((index + 1) * self._width)
                 maps = self._bins.map_of(index * self._width, self._counts)
                 mean, chance = atoms.mean, atoms.step(self._chances, maps, level)
             ringing.append(chance)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
 from .._prior._hazard import Law
 
 _DEEPEST = 50.0  # the cumulative hazard up to which a prior is surveyed
@@ -60,7 +60,7 @@ class Mesh:
 
     def __init__(self, model: Model, survey: Survey, delay_cost: float) -> None:
         self._model, self.survey, self._cost = model, survey, delay_cost
-        self._drift = abs(model._drift)
+        self._drift = abs(process_of(model).drift)
         # A hazard that is infinite at the start would drag the threshold far above any odds
         # that can have built up by then.
         self._ceiling = 100 * max((survey.hazard_at(_EARLY) + self._drift) / delay_cost, 1)
@@ -80,13 +80,13 @@ class Mesh:
         """The cumulative hazard at the times of one level. The first three share one evaluation."""
         if len(times) > self._totals.shape[1]:
             finest = max(times, self.times(2), key=len)
-            totals = np.maximum.accumulate(self._model._law.cumulative_hazard(finest))
+            totals = np.maximum.accumulate(process_of(self._model).law.cumulative_hazard(finest))
             self._totals = np.array([finest, totals])
         return np.asarray(self._totals[1, np.searchsorted(self._totals[0], times)])
 
     def tail(self) -> Array:
         """Times past the horizon, at which the hazard is taken as steady."""
-        law = self._model._law
+        law = process_of(self._model).law
         times = self._times[0][-1] * 2.0 ** np.arange(1, 11)
         return np.asarray(times[times < law.far])
 
@@ -100,7 +100,11 @@ class Mesh:
         jump = abs(math.log(self._model.rate_after / self._model.rate_before))
         first = min(max(jump, 1e-5), 0.5) if jump else 0.25
         # Events carry the kink at the threshold down to these depths.
-        kinks = [jump * k for k in range(1, 4 if self._model._drift > 0 else 2) if jump >= first]
+        kinks = [
+            jump * k
+            for k in range(1, 4 if process_of(self._model).drift > 0 else 2)
+            if jump >= first
+        ]
         depths, floor = [0.0], self._depth() + 0.5 * level
         while depths[-1] < floor:
             width = min(max(first, depths[-1] / 2), 1)
@@ -132,7 +136,7 @@ class Mesh:
         last = np.searchsorted(survey.totals, min(14 + late, _DEEPEST - 5)) + 1
         times, totals = survey.times[:last], survey.totals[:last]
         since, hazards = times - times[0], survey.hazards[: last - 1]
-        information = model._drift * math.log(model.rate_after / model.rate_before) / 2
+        information = process_of(model).drift * math.log(model.rate_after / model.rate_before) / 2
         weights = 1 / (1 + totals[:-1]) ** 2
         # The threshold follows the hazard, down to the slowest part of a mixture.
         floor = min(0.1 * typical, survey.hazard_at(4.0) + self._drift / 2)
@@ -142,7 +146,7 @@ class Mesh:
         steps = (
             8 * np.diff(np.cbrt(-np.expm1(-totals)))
             + 5 * np.diff(np.log1p(totals))
-            + 4 * np.diff(since / (since + model._law.scale))
+            + 4 * np.diff(since / (since + process_of(model).law.scale))
             + 1.5
             * weights
             * np.diff(np.log(since + max(survey.time_of(_EARLY) - times[0], since[1])))

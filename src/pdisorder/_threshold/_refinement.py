@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base._types import Array
 from .._base._warnings import AccuracyWarning, warn
+from .._model import process_of
 from .._rules._rule import Rule
 from ._schemes import Outcome, Scheme
 
@@ -78,7 +79,7 @@ def _estimate(scheme: Scheme, time: int, space: int) -> tuple[Estimate, Array, A
     coarse, middle, finest = (scheme.outcome(time + k, space) for k in range(3))
     shift = scheme.outcome(time, space + 1).figures - coarse.figures
     first, second = middle.figures - coarse.figures, finest.figures - middle.figures
-    most = 1 / (1 + scheme.model._law.initial_odds), np.inf
+    most = 1 / (1 + process_of(scheme.model).law.initial_odds), np.inf
     figures = np.clip(finest.figures + second / 3 + shift, 0, most)
 
     parts = np.array([[1, scheme.delay_cost], [1, 0]])  # the risk, and the false alarm
@@ -87,7 +88,11 @@ def _estimate(scheme: Scheme, time: int, space: int) -> tuple[Estimate, Array, A
     in_time[1] = abs(second[0]) / 2 + abs(4 * second[0] - first[0]) / 6
     in_space = 1.5 * abs(parts @ shift)
     model = scheme.model
-    events = max(model.rate_before, model.rate_after) * model._law.scale if model._drift else 0
+    events = (
+        max(model.rate_before, model.rate_after) * process_of(model).law.scale
+        if process_of(model).drift
+        else 0
+    )
     rounding = (2e-9 + 1e-14 * events) * (parts @ figures)
     errors = in_time + in_space + rounding
     if not np.isfinite(errors).all():

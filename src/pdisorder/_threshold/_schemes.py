@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base._types import Array
-from .._model import Model
+from .._model import Model, process_of
 from ._backward import CountPass, EventPass, Pass
 from ._bin_transitions import Binning
 from ._mesh import Mesh, Survey
@@ -31,6 +31,8 @@ class Outcome:
 
 class Scheme(ABC):
     """Finds the best threshold, or takes a `given` one."""
+
+    _least_share = 0.0  # of its upper bound, below which a threshold means ringing at once
 
     def __init__(
         self, model: Model, survey: Survey, delay_cost: float, given: Curve | None = None
@@ -81,16 +83,16 @@ class Scheme(ABC):
             known = next(reversed(self._outcomes.values()))
             guess = np.interp(times, known.times, known.odds) + 1e-100
         else:
-            guess = least + (abs(self.model._drift) / 2 + 1e-3 / times[-1]) / self.delay_cost
+            guess = (
+                least + (abs(process_of(self.model).drift) / 2 + 1e-3 / times[-1]) / self.delay_cost
+            )
         steps[:, HIGH] = np.clip(steps[:, HIGH], 1e-100, self.mesh.ceilings(times))
         steps[:, LOW] = np.clip(steps[:, LOW], 1e-100, steps[:, HIGH])
-        odds, start = guess[::-1].copy(), self.model._law.initial_odds
+        odds, start = guess[::-1].copy(), process_of(self.model).law.initial_odds
         backward = self._pass(times[::-1], steps[::-1].copy(), space)
         figures = np.array(backward.run(odds, min(start, 1e150), _PRECISION))
         odds = np.maximum(odds[::-1], least) if self._given is None else least
-        odds = (
-            np.where(odds < 1.1e-12 * steps[:, HIGH], 0.0, odds) if self.model.bin_width else odds
-        )
+        odds = np.where(odds < self._least_share * steps[:, HIGH], 0.0, odds)
         if start >= odds[0]:
             figures = np.array([1.0, 0.0])
         return Outcome(times, np.minimum(odds, 1e150), figures / (1 + start))
@@ -109,7 +111,7 @@ class EventScheme(Scheme):
         return times
 
     def _steps(self, times: Array, steady: bool) -> Array:
-        law, steps = self.model._law, np.zeros((len(times), 8))
+        law, steps = process_of(self.model).law, np.zeros((len(times), 8))
         if steady:
             steps[:, TIME], steps[:, HAZARD] = 1.0, np.exp(law.log_hazard(times))
         else:
@@ -126,7 +128,9 @@ class EventScheme(Scheme):
         fastest = max(self.model.rate_before, self.model.rate_after)
         steps[:, HAZARD] = np.clip(steps[:, HAZARD], 1e-200, 1e100)
         room = _BUSIEST * (steps[:, NOW] + steps[:, HAZARD]) / fastest
-        steps[:, TIME] = np.minimum(steps[:, TIME], room if self.model._drift else np.inf)
+        steps[:, TIME] = np.minimum(
+            steps[:, TIME], room if process_of(self.model).drift else np.inf
+        )
         steps[:, LOW] = steps[:, HAZARD] / steps[:, TIME] / self.delay_cost
         steps[:, HIGH] = 1e140
         return steps
@@ -138,6 +142,8 @@ class EventScheme(Scheme):
 
 class CountScheme(Scheme):
     """The exact recursion from bin to bin, with strides over bins where little changes."""
+
+    _least_share = 1.1e-12
 
     def __init__(self, bins: Binning, delay_cost: float) -> None:
         super().__init__(bins.model, bins.survey, delay_cost)
@@ -151,10 +157,13 @@ class CountScheme(Scheme):
 
     def knots(self, times: Array) -> Array:
         bins = np.unique(np.floor(times / self.width + 1e-9))
-        if len(bins) and bins[0] * self.width <= self.model._law.start + 1e-9 * self.width:
+        if (
+            len(bins)
+            and bins[0] * self.width <= process_of(self.model).law.start + 1e-9 * self.width
+        ):
             bins = np.union1d(bins, bins[0] + np.arange(3))
         starts = bins * self.width
-        return np.asarray(starts[starts < self.model._law.far])
+        return np.asarray(starts[starts < process_of(self.model).law.far])
 
     def _steps(self, times: Array, steady: bool) -> Array:
         steps = np.zeros((len(times), 8))

@@ -12,7 +12,8 @@ import numpy as np
 from .._base import _checks
 from .._base._types import Array
 from .._base._warnings import AccuracyWarning, warn
-from .._model import Model
+from .._model import Model, process_of
+from .._process import CountProcess
 from .._rules._rule import Rule
 from . import _budget, _forward
 from ._bin_transitions import Binning
@@ -64,9 +65,9 @@ def solve(
         raise ValueError(f"give exactly one of delay_cost and false_alarm; {given} given")
     rtol = _checks.fraction("rtol", rtol)
     _check_range(model)
-    survey = Survey.of(model._law)
+    survey = Survey.of(process_of(model).law)
     scheme_for: Callable[[float], Scheme] = partial(EventScheme, model, survey)
-    if model.bin_width is not None:
+    if isinstance(process_of(model), CountProcess):
         scheme_for = partial(CountScheme, Binning(model, survey))
     if false_alarm is None:
         cost = _checks.positive("delay_cost", delay_cost)
@@ -75,8 +76,11 @@ def solve(
         budget = _checks.fraction("false_alarm", false_alarm)
         if budget < LEAST_BUDGET:
             raise ValueError(f"false_alarm is {budget:g}; the least is {LEAST_BUDGET:g}")
-        information = model._drift * np.log(model.rate_after / model.rate_before) / 2
-        speed = min(information, 1 / (model.bin_width or 1e-300)) + 1 / model._law.scale
+        information = process_of(model).drift * np.log(model.rate_after / model.rate_before) / 2
+        speed = (
+            min(information, 1 / (process_of(model).width or 1e-300))
+            + 1 / process_of(model).law.scale
+        )
         found = _budget.spend(scheme_for, budget, float(budget * speed), rtol)
     if found.error > rtol * found.risk:
         reached = found.error / max(found.risk, 1e-300)
@@ -92,7 +96,7 @@ def _at_cost(scheme: Scheme, rtol: float) -> Rule:
 
 def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
     """The rule that rings when the odds reach threshold(time), with its computed figures."""
-    survey = Survey.of(model._law)
+    survey = Survey.of(process_of(model).law)
     mesh = Mesh(model, survey, delay_cost)
     knots = np.append(mesh.times(3), mesh.tail())
     levels = threshold(knots)
@@ -104,12 +108,6 @@ def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
 
 
 def _check_range(model: Model) -> None:
-    length = model._law.start + model._law.scale
-    fastest = max(model.rate_before, model.rate_after)
-    sizes = {"events before the change": fastest * length}
-    if model.bin_width is not None:
-        sizes["bins before the change"] = length / model.bin_width
-        sizes["events in a bin"] = fastest * model.bin_width
-    for name, size in sizes.items():
+    for name, size in process_of(model).sizes().items():
         if size > MAX_EVENTS:
             raise ValueError(f"the model expects {size:.2g} {name}; the limit is {MAX_EVENTS:g}")

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._base import _checks, _workers
 from .._base._clock import Clock
-from .._base._types import Array, Time, Times
+from .._base._pickles import Pickled
+from .._base._types import Array, Record, Time, Times
 from .._base._warnings import AccuracyWarning, warn
 from .._model import Model
+from .._prior._phase_type import phases_of
 from .._rules._rule import Rule, Run
 from .._simplex import _bounds
 from .._simplex._formulas import flow, jump
@@ -50,6 +52,7 @@ def value_sequence(
     plan, resolution = Plan.of(model, delay_cost, tol), 4
     plan.require(plan.sizes(2 * resolution))
     found: ValueSequence | None = None
+    coarser: tuple[Operator, list[Array]] | None = None
     with _workers.pool(workers) as spread:
         while found is None or found.error > tol:
             sizes = plan.sizes(resolution)
@@ -68,13 +71,28 @@ def value_sequence(
                 tables.append(
                     operator.extended(operator.at_nodes(tables[-1], operator.grid, spread))
                 )
-            error = found._distance(operator, tables, spread) if found else 1.0
+            error = _distance(*coarser, operator, tables, spread) if coarser else 1.0
+            coarser = operator, tables
             found, resolution = ValueSequence(operator, tuple(tables), error), 2 * resolution
     return found
 
 
+def _distance(
+    coarse: Operator,
+    ours: list[Array],
+    fine: Operator,
+    theirs: list[Array],
+    spread: _workers.Spread,
+) -> float:
+    """The largest difference between two sequences, at the nodes of the finer."""
+    return max(
+        fine.distance(coarse.at_nodes(table, fine.grid, spread), following)
+        for table, following in zip(ours[:-1], theirs[1:], strict=True)
+    )
+
+
 @dataclass(frozen=True, eq=False)
-class ValueSequence:
+class ValueSequence(Pickled):
     """V_m is the least risk among rules that stop by the m-th event. Made by `value_sequence`.
 
     Attributes
@@ -134,16 +152,16 @@ class ValueSequence:
     def _function(self, m: int) -> ValueFunction:
         return ValueFunction(self._operator, self._tables[m - 1], self.error, True, ())
 
-    def _distance(self, finer: Operator, tables: list[Array], spread: _workers.Spread) -> float:
-        """The largest difference from a finer sequence, at its nodes."""
-        return max(
-            finer.distance(self._operator.at_nodes(ours, finer.grid, spread), theirs)
-            for ours, theirs in zip(self._tables[:-1], tables[1:], strict=True)
-        )
+    def _pack(self) -> Record:
+        return self._operator.pack(self._tables) | {"error": self.error}
+
+    def _unpack(self, record: Record) -> None:
+        operator, tables = Operator.unpack(record)
+        super()._unpack(record | {"operator": operator, "tables": tuple(tables)})
 
 
 @dataclass(frozen=True, eq=False)
-class EventRule:
+class EventRule(Pickled):
     """S_M: after the k-th event, wait r_{M-1-k} for the next one. Ring if it does not come in
     time, or else at the M-th event. Made by `ValueSequence.event_rule`.
     """
@@ -153,14 +171,15 @@ class EventRule:
     @property
     def risk(self) -> float:
         """V_M at the prior."""
-        return self.sequence._function(self.sequence.iterations).risk
+        sequence = self.sequence
+        return float(sequence.value(sequence.iterations, phases_of(sequence.model.prior).belief))
 
     def run(self, events: Times, *, start: Time = 0, end: Time | None = None) -> Run:
         """Apply the rule to recorded events, as `Rule.run` does."""
         model = self.sequence.model
         clock = Clock(start, model.time_unit)
         times, until = clock.window(events, end)
-        belief, now = model.prior._belief, 0.0
+        belief, now = phases_of(model.prior).belief, 0.0
         events_then_none = [*times[: self.sequence.iterations].tolist(), math.inf]
         for m, event in zip(
             reversed(range(self.sequence.iterations)), events_then_none, strict=False

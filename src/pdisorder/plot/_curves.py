@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from .._base import _checks
 from .._base._clock import Clock
 from .._base._types import Time, Times
-from .._model import Model
+from .._model import Model, process_of
 from .._prior._hazard import law_of
+from .._process import CountProcess
 from .._rules._rule import Rule
 from .._threshold._solve import solve
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
@@ -25,7 +26,7 @@ _MOST_MARKS = 2000
 def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None) -> Axes:
     """The threshold against the time since the start, by default over 99% of the prior."""
     model = _checks.instance("rule", rule, Rule).model
-    usual = float(model.prior.ppf(0.99)) or model._law.scale
+    usual = float(model.prior.ppf(0.99)) or process_of(model).law.scale
     times = np.linspace(0, usual if until is None else _checks.positive("until", until), 500)
     ax = axes(ax)
     ax.plot(times, rule.threshold(times), color=LIMIT, label="threshold")
@@ -43,7 +44,8 @@ def run(
     model = _checks.instance("rule", rule, Rule).model
     clock = Clock(start, model.time_unit)
     # Times since the start keep the work in numbers; only what is drawn becomes dates.
-    if model.bin_width is None:
+    process = process_of(model)
+    if not isinstance(process, CountProcess):
         data, until = clock.window(events, end)
         alarm = rule.run(data, end=until).alarm
         marks = data[:: len(data) // _MOST_MARKS + 1]
@@ -51,9 +53,9 @@ def run(
     else:
         data = _checks.counts("counts", events)
         if end is not None:
-            data = data[: model._whole_bins(np.asarray(clock.moment("end", end)))]
+            data = data[: process.whole_bins(clock.moment("end", end))]
         alarm = rule.run_counts(data).alarm
-        at = model.bin_width * np.arange(0, len(data) + 1, len(data) // (10 * _MOST_MARKS) + 1)
+        at = process.width * np.arange(0, len(data) + 1, len(data) // (10 * _MOST_MARKS) + 1)
     at = np.unique(np.append(at, [] if alarm is None else [alarm]))
     chances = model.posterior(data, at)
 
@@ -63,12 +65,12 @@ def run(
     ax, x = axes(ax), shown(at)
     ax.plot(x, chances, color=BELIEF, lw=1.2, label="chance of a change")
     ax.plot(x, rule.threshold(at), color=LIMIT, ls="--", label="threshold")
-    if model.bin_width is None:
+    if not process.width:
         label = "events" if len(marks) == len(data) else "events (a sample)"
         ax.plot(shown(marks), np.full(len(marks), -0.06), "|", color=DATA, mew=0.6, label=label)
     elif len(data):
         most = np.nanmax(data, initial=1)
-        edges = shown(model.bin_width * np.arange(len(data) + 1))
+        edges = shown(process.width * np.arange(len(data) + 1))
         heights = np.append(data, data[-1]) / most * 0.2 - 0.25
         label = f"counts (0 to {most:g})"
         ax.fill_between(

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from .. import paper
 from .._base import _checks
+from .._base._roots import first_true
 from .._base._types import Array, Seed
-from .._model import Model
-from .._prior._phase_type import PhaseType
+from .._model import Model, process_of, require_phase_type
+from .._prior._phase_type import PhaseType, phases_of
 from .._simplex._value_function import ValueFunction
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
 
@@ -54,12 +55,14 @@ def flow(
     value = model if isinstance(model, ValueFunction) else None
     model = model.model if isinstance(model, ValueFunction) else model
     prior = _require_two_phases(_checks.instance("model", model, Model))
-    first = prior._belief if point is None else _checks.simplex("point", point, 2).reshape(3)
+    first = (
+        phases_of(prior).belief if point is None else _checks.simplex("point", point, 2).reshape(3)
+    )
     ax = axes(ax)
     if value is not None:
         _stopping_region(value, ax)
     seeds = _lattice(12)[:-1]
-    instant = 1e-4 / max(abs(model._drift), abs(prior.generator).max())
+    instant = 1e-4 / max(abs(process_of(model).drift), abs(prior.generator).max())
     arrows = (paper.flow(model, instant, seeds) - seeds) @ _CORNERS
     arrows /= np.maximum(np.hypot(*arrows.T), 1e-300)[:, None]
     ax.quiver(*(seeds @ _CORNERS).T, *arrows.T, color="0.65", angles="xy", scale=28, width=0.004)
@@ -81,14 +84,14 @@ def flow(
 def _sample_path(model: Model, first: Array, rng: Seed) -> tuple[Array, Any]:
     """Beliefs in order of time, and the index of each that follows an event."""
     begun = Model(PhaseType(first[:2], model.prior.generator), model.rate_before, model.rate_after)
-    until = min(4 * model._law.scale, 500 / max(model.rate_before, model.rate_after))
+    until = min(4 * process_of(model).law.scale, 500 / max(model.rate_before, model.rate_after))
     events = begun.sample(until, rng=rng).events
     at = np.unique(np.concatenate([np.linspace(0, until, 800), events, events * (1 - 1e-12)]))
     return begun.belief(events, at), np.searchsorted(at, events)
 
 
 def _require_two_phases(model: Model) -> PhaseType:
-    prior = model._phase_type("a picture of the simplex", "use plot.threshold")
+    prior = require_phase_type(model, "a picture of the simplex", "use plot.threshold")
     if prior.order != 2:
         raise ValueError(
             f"the prior has {prior.order} phase(s), but the simplex is drawn for 2; "
@@ -106,13 +109,12 @@ def _lattice(steps: int) -> Array:
 def _edge_of_region(value: ValueFunction) -> Array:
     """The beliefs at which the stopping region begins, on the lines to the corner "changed"."""
     share = np.linspace(0, 1, 200)
-    low, high = np.zeros(200), np.ones(200)
-    for _ in range(14):
-        middle = (low + high) / 2
-        points = np.column_stack([(1 - middle) * share, (1 - middle) * (1 - share), middle])
-        stops = value.should_stop(points)
-        low, high = np.where(stops, low, middle), np.where(stops, middle, high)
-    return points
+
+    def beliefs(changed: Array) -> Array:
+        return np.column_stack([(1 - changed) * share, (1 - changed) * (1 - share), changed])
+
+    edge = first_true(lambda x: value.should_stop(beliefs(x)), np.zeros(200), np.ones(200), 14)
+    return beliefs(edge)
 
 
 def _stopping_region(value: ValueFunction, ax: Axes) -> None:
