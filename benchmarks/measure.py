@@ -18,6 +18,11 @@ def reference(name: str) -> dict[str, Any]:
     return {case["name"]: case for case in cases}
 
 
+def gap(found: float, right: float, uncertainty: float) -> float:
+    """An error, never quoted below the uncertainty of what it is measured against."""
+    return max(abs(found - right), uncertainty)
+
+
 @dataclass
 class Row:
     work: str

@@ -15,7 +15,7 @@ from pdisorder._simplex._fixed_point import amplification
 from pdisorder._simplex._operator import Operator
 
 from . import numba_peer, numpy_peer
-from .measure import Row, measure, once, reference
+from .measure import Row, gap, measure, once, reference
 
 SMALL = reference("small")
 COAL = Model(PhaseType.erlang(2, 0.04), 3, 1)
@@ -43,7 +43,8 @@ def rows() -> Iterator[Row]:
 
 
 def _true_error(function: Callable[[Any], Any], name: str) -> float:
-    return max(abs(function(row["point"]) - row["value"]) for row in SMALL[name]["values"])
+    case = SMALL[name]
+    return max(gap(function(x["point"]), x["value"], case["uncertainty"]) for x in case["values"])
 
 
 def _examples() -> Iterator[Row]:
@@ -73,7 +74,7 @@ def _ours(model: Model, cost: float) -> ValueFunction:
 
 def _sweeps(value: ValueFunction) -> Iterator[Row]:
     operator, table = value._operator, value._table
-    work = f"Sweep, {value.model.prior.order} phases, {table.size:,} nodes, one thread"
+    work = f"J₀, {value.model.prior.order} phases, {table.size:,} nodes, one thread"
     ours, plain = (
         partial(each.at_nodes, table, operator.grid)
         for each in (operator, replace(operator, backend="python"))
@@ -82,32 +83,32 @@ def _sweeps(value: ValueFunction) -> Iterator[Row]:
         ("pure Python", plain, 500, 1),
         ("NumPy", partial(numpy_peer.sweep, operator, table), 10, 9),
     ):
-        # Ten sweeps in a row are long enough to time.
+        # Ten applications in a row are long enough to time.
         row = measure(work, lambda: [ours() for _ in range(10)][-1], name, theirs, repeats)
         row.its_error = abs(row.result - row.its_result).max()
         yield row.per(10, 1).at_least(target)
 
 
 def _threads(value: ValueFunction) -> Row:
-    sweep = partial(value._operator.at_nodes, value._table, value._operator.grid)
+    sweep = partial(value._operator.sweep, value._table)
     work = f"Sweep, 3 phases, {value._table.size:,} nodes, two threads"
     with _workers.pool(2) as spread:
         return measure(work, partial(sweep, spread), "one thread", sweep, 61).at_least(1.7)
 
 
 def _coal() -> Iterator[Row]:
-    risk = solve(COAL, delay_cost=0.02, rtol=1e-6).risk
+    exact = solve(COAL, delay_cost=0.02, rtol=1e-6)
     run = partial(value_iteration, COAL, delay_cost=0.02, workers=1)
     row = measure("value_iteration, coal, 1e-3, one thread", partial(run, tol=1e-3))
-    row.error = abs(row.result.risk - risk)
+    row.error = gap(row.result.risk, exact.risk, exact.error)
     yield row.within(2)
     value = run()
     plain = partial(_plain_iteration, value._operator)
     row = measure(
         "value_iteration, coal, 1e-4, one thread", run, "plain iteration", plain, repeats=1
     )
-    row.error = abs(row.result.risk - risk)
-    row.its_error = abs(replace(value, _table=row.its_result).risk - risk)
+    row.error = gap(row.result.risk, exact.risk, exact.error)
+    row.its_error = gap(replace(value, _table=row.its_result).risk, exact.risk, exact.error)
     yield row.at_least(10)
 
 
@@ -131,5 +132,6 @@ def _best_in_30_seconds(order: int) -> Row:
         if best and not row.result.converged:
             break
         best, tol = row, tol / 2
-    best.error = abs(best.result.risk - solve(erlang(order), delay_cost=0.5).risk)
+    exact = solve(erlang(order), delay_cost=0.5)
+    best.error = gap(best.result.risk, exact.risk, exact.error)
     return best.within(30)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from pdisorder import Model, PhaseType, Rule, paper, solve
 
-from .measure import Row, measure, reference
+from .measure import Row, gap, measure, reference
 
 
 def _erlang(order: int, mean: float, before: float, after: float, **aim: float) -> Rule:
@@ -35,7 +35,8 @@ def _stated(row: Row) -> Row:
 def rows() -> Iterator[Row]:
     for name in paper.examples():
         row = measure(f"solve, Figure {name}", partial(_example, name), repeats=21)
-        row.error = abs(row.result.risk - reference("small")[f"figure-{name}"]["risk"])
+        case = reference("small")[f"figure-{name}"]
+        row.error = gap(row.result.risk, case["risk"], case["uncertainty"])
         yield row.within(0.02)
     coal = partial(_erlang, 2, 50, 3, 1)
     yield _stated(measure("solve, coal", partial(coal, delay_cost=0.02))).within(0.1)
@@ -43,7 +44,7 @@ def rows() -> Iterator[Row]:
     yield _stated(measure("solve, Erlang-50", sharp)).within(0.5)
     for name, case in reference("busy").items():
         row = measure(f"solve, {name}", partial(_busy, case))
-        row.error = abs(row.result.risk - case["risk"])
+        row.error = gap(row.result.risk, case["risk"], case["relative_uncertainty"] * case["risk"])
         yield row.within(1, 200)
 
     many, few = (partial(_erlang, 4, n / 10, 10, 15, delay_cost=100 / n) for n in (1e6, 1e4))

@@ -1,14 +1,15 @@
 """Rules on streams of events. Times are per event."""
 
+import pickle
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from changepoint_online import Focus, Gamma
 
-from pdisorder import Model, PhaseType, Rule, simulate, solve
+from pdisorder import Model, PhaseType, Rule, Run, simulate, solve
 
-from .measure import Row, measure
+from .measure import Row, gap, measure
 
 EVENTS, FEW = 10**7, 20_000
 
@@ -30,6 +31,11 @@ def _focus(family: Gamma, values: list[float]) -> None:
             raise RuntimeError("FOCuS rang, and so did not see the whole stream")
 
 
+def _from_cold(pickled: bytes, events: np.ndarray) -> Run:
+    """A fresh copy of the rule has to tabulate its prior, as in a user's first call."""
+    return pickle.loads(pickled).run(events)
+
+
 def _live(rule: Rule, events: list[float]) -> None:
     detector = rule.detector()
     for event in events:
@@ -42,7 +48,7 @@ def rows() -> Iterator[Row]:
     # The gaps of a Poisson process are gamma variables of shape 1.
     focus = partial(_focus, Gamma(scale=1, shape=1), np.diff(events[: FEW + 1]).tolist())
     for order in (2, 50):
-        run = partial(watchful(order).run, events)
+        run = partial(_from_cold, pickle.dumps(watchful(order)), events)
         row = measure(f"Rule.run, 10⁷ events, {order} phases", run, "FOCuS", focus)
         if row.result.alarm is not None:
             raise RuntimeError("the rule rang, and so did not see the whole stream")
@@ -61,5 +67,5 @@ def rows() -> Iterator[Row]:
         ours = partial(simulate, rule, runs, rng=0, workers=1)
         draw = partial(np.random.default_rng(0).exponential, size=gaps)
         row = measure(f"simulate, {name}, one thread", ours, "NumPy's draws", draw)
-        row.error = abs(row.result.risk - rule.risk)
+        row.error = gap(row.result.risk, rule.risk, row.result.risk_se)
         yield row.per(gaps, gaps).at_least(1 / 8)

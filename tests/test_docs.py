@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import surface
 
 import pdisorder
 from pdisorder._cli import main
@@ -84,3 +86,16 @@ def test_the_sweep_on_dask():
         [sys.executable, ROOT / "examples/sweep_on_dask.py"], timeout=300
     )
     assert re.findall(rb"(?m)^\w+", output) == [b"Rule", b"Rule", b"Simulation"]
+
+
+@pytest.mark.parametrize(
+    ("name", "thing"), [x for x in surface.public() if inspect.isroutine(x[1]) and callable(x[1])]
+)
+def test_public_functions_describe_their_parameters_and_results(name, thing):
+    sections = re.split(r"(?m)^(\w+)\n-+$", inspect.getdoc(thing))
+    sections = dict(zip(sections[1::2], sections[2::2], strict=True))
+    described = re.findall(
+        r"\w+", " ".join(re.findall(r"(?m)^\w[\w, ]*", sections.get("Parameters", "")))
+    )
+    assert [p[0] for p in surface.parameters(thing) if p[0] not in described] == []
+    assert "Returns" in sections or inspect.signature(thing).return_annotation in (None, "None")

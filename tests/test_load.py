@@ -10,7 +10,7 @@ from cases import COAL, CYCLIC, DATA, SMALL, coal_model, coal_rule, random_point
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from pdisorder import Model, PhaseType, datasets, load, value_iteration
+from pdisorder import DataWarning, Model, PhaseType, datasets, load, value_iteration
 
 SAVED = DATA / "version-1"
 
@@ -116,3 +116,16 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         coal_rule().save(tmp_path / "saved")
     assert load(tmp_path / "saved") == CYCLIC
     assert os.listdir(tmp_path) == ["saved"]
+
+
+@pytest.mark.parametrize(
+    "path", ["", "rule.", "rule.model.", "rule.model.prior.", "start.", "state."]
+)
+def test_an_unknown_key_is_named(path, tmp_path):
+    record = part = json.loads((SAVED / "detector.json").read_text())
+    for key in path.split(".")[:-1]:
+        part = part[key]
+    part["dispersion"] = 2
+    (tmp_path / "saved").write_text(json.dumps(record))
+    with pytest.warns(DataWarning, match=f"'{path}dispersion'"):
+        assert load(tmp_path / "saved").time == 1895

@@ -2,6 +2,7 @@
 
 import contextlib
 import dis
+import inspect
 import json
 
 import numpy as np
@@ -32,12 +33,38 @@ ODD_ARRAYS = arrays.arrays(
 )
 
 
+OUTCOMES = []
+
+
+def answers(share):
+    """At least this share of a property test's calls must be answered, and not refused."""
+
+    def decorate(test):
+        def counted(tmp_path):
+            OUTCOMES.clear()
+            test(*[tmp_path][: len(inspect.signature(test).parameters)])
+            assert np.mean(OUTCOMES) >= share
+
+        return counted
+
+    return decorate
+
+
+def inside(*numbers):
+    """The limits that the manual states for rates and costs."""
+    return all(1e-100 <= number <= 1e100 for number in numbers)
+
+
 @contextlib.contextmanager
-def or_a_clear_error():
+def or_a_clear_error(within_limits=False):
     """An error is clear if the package raised it itself, not NumPy or Python on its behalf."""
     try:
         yield
+        OUTCOMES.append(True)
     except (TypeError, ValueError) as error:
+        OUTCOMES.append(False)
+        if within_limits:
+            raise
         last = error.__traceback__
         while last.tb_next:
             last = last.tb_next
@@ -71,6 +98,7 @@ def test_the_form_of_an_array_does_not_matter(form):
     assert PhaseType.fit(form(x), 1, rng=0) == PhaseType.fit(x, 1, rng=0)
 
 
+@answers(0.15)
 @settings(SEEDED, max_examples=200)
 @given(ODD_ARRAYS)
 def test_odd_arrays(x):
@@ -94,10 +122,12 @@ def test_odd_arrays(x):
             assert_chances(call())
 
 
+@answers(0.3)
 @settings(SEEDED, max_examples=200)
 @given(SIZES, SIZES, SIZES, SIZES)
 def test_huge_and_tiny_rates_in_the_posterior(rate, before, after, time):
-    with or_a_clear_error():
+    valid = inside(rate, before, after) and 1e-12 <= after / before <= 1e12 and 0 <= time <= 1e150
+    with or_a_clear_error(valid):
         found = Model(PhaseType.exponential(rate), before, after).posterior([], time)
         growth = rate + (before - after)
         with np.errstate(all="ignore"):
@@ -105,10 +135,11 @@ def test_huge_and_tiny_rates_in_the_posterior(rate, before, after, time):
         assert found == pytest.approx(1 if odds > 1e20 else odds / (1 + odds), rel=1e-8, abs=1e-290)
 
 
+@answers(0.9)
 @settings(SEEDED, max_examples=40)
 @given(st.integers(1, 3), WIDE, WIDE, WIDE)
 def test_huge_and_tiny_rates_in_solve(order, before, after, cost):
-    with or_a_clear_error():
+    with or_a_clear_error(1e-12 <= after / before <= 1e12):
         rule = pd.solve(
             Model(PhaseType.erlang(order, order), before, after), delay_cost=cost, rtol=0.01
         )
@@ -120,10 +151,12 @@ def test_huge_and_tiny_rates_in_solve(order, before, after, cost):
         assert rule.risk - rule.error <= (rule.model.prior.sf(times) + cost * times).min()
 
 
+@answers(0.3)
 @settings(SEEDED, max_examples=40)
 @given(st.integers(1, 3), SIZES, WIDE, WIDE, SIZES)
 def test_huge_and_tiny_rates_in_value_iteration(order, rate, before, after, cost):
-    with or_a_clear_error():
+    valid = inside(rate, before * rate, after * rate, cost) and 1e-12 < after / before < 1e12
+    with or_a_clear_error(valid):
         model = Model(PhaseType.erlang(order, rate), before * rate, after * rate)
         value = pd.value_iteration(model, delay_cost=cost, resolution=4, max_iter=20)
         assert_chances([value.risk, value.error, *value(np.eye(order + 1))])
@@ -147,6 +180,7 @@ CELLS = [
 TEXTS = st.lists(st.sampled_from([*CELLS, *",;\t \n\n\n\r"]), max_size=30).map("".join)
 
 
+@answers(0.05)
 @settings(SEEDED, max_examples=600)
 @given(st.one_of(st.binary(max_size=40), TEXTS.map(str.encode)))
 def test_odd_files(tmp_path, raw):
@@ -174,6 +208,7 @@ def spoil(record, data):
     return json.dumps(record).encode()
 
 
+@answers(0.1)
 @settings(SEEDED, max_examples=200)
 @given(st.data())
 def test_a_spoilt_detector(tmp_path, data):
@@ -185,6 +220,7 @@ def test_a_spoilt_detector(tmp_path, data):
         assert_chances(detector.probability)
 
 
+@answers(0.1)
 @settings(SEEDED, max_examples=200)
 @given(st.data())
 def test_a_spoilt_value_function(tmp_path, data):

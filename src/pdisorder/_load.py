@@ -12,6 +12,7 @@ import numpy as np
 
 from ._base._records import FORMAT, VERSION, from_record
 from ._base._types import Array, FilePath, Record
+from ._base._warnings import DataWarning, warn
 from ._model import Model
 from ._prior._hazard import prior_from_record
 from ._rules._detector import Detector
@@ -31,16 +32,55 @@ class _Refused(ValueError):
     """The file may be sound, but is not for this version to open."""
 
 
+class _Tracked(dict[str, Any]):
+    """A JSON object that knows which of its keys nobody has asked for."""
+
+    def __init__(self, contents: Record) -> None:
+        super().__init__(contents)
+        self._asked = {"format"}
+
+    def __getitem__(self, key: str) -> Any:
+        self._asked.add(key)
+        return super().__getitem__(key)
+
+    def unread(self, path: str = "") -> Iterator[str]:
+        for key, value in self.items():
+            if key not in self._asked:
+                yield path + key
+            elif isinstance(value, _Tracked):
+                yield from value.unread(f"{path}{key}.")
+
+
 def load(path: FilePath) -> Any:
     """The `PhaseType`, `Model`, `Rule`, `Detector` or `ValueFunction` that was saved at `path`.
+
+    Parameters
+    ----------
+    path : path
+        A file that a `save` method or a command wrote.
+
+    Returns
+    -------
+    object
+        What was saved.
 
     Raises
     ------
     ValueError
         If the file is cut off, damaged, not ours, or from a newer version.
+
+    Examples
+    --------
+    >>> from pdisorder import PhaseType
+    >>> PhaseType.erlang(2, 0.04).save("prior.json")
+    >>> load("prior.json")
+    PhaseType(order=2, mean=50)
     """
     with opened(path) as (record, table):
-        return restore(record, table)
+        thing = restore(record, table)
+        if record["kind"] == "detector":
+            record.pop("watch", None)  # what a watch adds is for that watch alone
+        return thing
 
 
 @contextlib.contextmanager
@@ -49,12 +89,19 @@ def opened(path: FilePath) -> Iterator[tuple[Record, Array]]:
     name = os.fspath(path)
     with open(name, "rb") as file:
         try:
-            yield _read(file)
+            record, table = _read(file)
+            yield record, table
         except _Refused as error:
             raise ValueError(f"{name} {error}") from None
         except (*_DAMAGE, OSError) as error:
             cause = f"{error} is missing" if type(error) is KeyError else error
             raise ValueError(f"{name} is cut off or damaged: {cause}") from None
+    if isinstance(record, _Tracked) and (unknown := list(record.unread())):
+        warn(
+            f"{name} holds {', '.join(map(repr, unknown[:10]))}, which this version of pdisorder "
+            "does not know and has ignored",
+            DataWarning,
+        )
 
 
 def restore(record: Record, table: Array) -> Any:
@@ -94,7 +141,7 @@ def _record(text: bytes) -> Record:
         raise _Refused(f"is larger than the limit of {MAX_JSON >> 20} MiB")
     if text and b"{" not in text[:64]:
         raise _Refused("was not saved by pdisorder")
-    record = json.loads(text)
+    record = json.loads(text, object_hook=_Tracked)
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise _Refused("was not saved by pdisorder")
     if type(record["version"]) is not int or record["version"] < 1:

@@ -85,13 +85,32 @@ class Model(Pickled):
             Times, in any order and shape. With counts, a bin is seen once it has ended.
         start : time
             When the prior's clock began.
+
+        Returns
+        -------
+        float or ndarray
+            The posterior probability of a change, in the shape of `at`.
         """
         return _chance(self._log_odds(events, at, start)[1])[()]
 
     def belief(self, events: Times, at: Times, *, start: Time = 0) -> Array:
         """The paper's whole posterior vector, shape (..., n + 1), with the changed state last.
 
-        The arguments are those of `posterior`. The prior must be a `PhaseType`.
+        The prior must be a `PhaseType`.
+
+        Parameters
+        ----------
+        events : array_like, shape (k,)
+            Event times in order, or counts if the model has a `bin_width`.
+        at : array_like
+            Times, in any order and shape.
+        start : time
+            When the prior's clock began.
+
+        Returns
+        -------
+        ndarray, shape (..., n + 1)
+            The probability of each phase, then that of the change, at each time.
         """
         prior = require_phase_type(self, "belief", "use posterior")
         times, log_odds = self._log_odds(events, at, start)
@@ -102,12 +121,27 @@ class Model(Pickled):
     def sample(self, end: Time, *, start: Time = 0, rng: Seed = None) -> Sample:
         """Draw a change time, and the stream from `start` to `end`.
 
+        Parameters
+        ----------
+        end : time
+            When the stream ends.
+        start : time
+            When the prior's clock began.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers.
+
         Returns
         -------
         change : time
             When the change comes, which may be after `end`.
         events : ndarray
             The event times, or the counts of the whole bins if the model has a `bin_width`.
+
+        Examples
+        --------
+        >>> model = Model(PhaseType.exponential(0.1), 1, 5, bin_width=2)
+        >>> model.sample(20, rng=1).events.shape
+        (10,)
         """
         clock, random = Clock(start, self.time_unit), _checks.generator(rng)
         length = clock.moment("end", end)
@@ -115,7 +149,13 @@ class Model(Pickled):
         return Sample(clock.time(change), self._process.sample(change, length, clock, random))
 
     def save(self, path: FilePath) -> None:
-        """Write the model as JSON, for `pdisorder.load`."""
+        """Write the model as JSON, for `pdisorder.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
         _records.write(path, "model", self._record())
 
     def __eq__(self, other: object) -> bool:

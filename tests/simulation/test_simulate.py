@@ -37,6 +37,7 @@ def test_a_wrong_model_with_a_closed_form():
     assert found.mean_delay == pytest.approx(time**2 / 8, abs=4 * found.mean_delay_se)
 
 
+@pytest.mark.filterwarnings("ignore:the data are not Poisson")
 def test_a_wrong_model_against_run():
     rule, truth = coal_rule(), dataclasses.replace(coal_model(), rate_before=2)
     rng = np.random.default_rng(0)
@@ -75,9 +76,7 @@ def test_a_sharp_prior_beats_the_classic_rules(width):
     table = compare(rule, rng=1)
     assert list(table) == ["optimal", "CUSUM", "Shiryaev-Roberts", "Shiryaev"]
     for name, row in table.items():
-        assert row.false_alarm == pytest.approx(
-            0.05, abs=4 * row.false_alarm_se + 0.005 * bool(width)
-        )
+        assert row.false_alarm == pytest.approx(0.05, abs=4 * row.false_alarm_se)
         assert row.mean_delay >= table["optimal"].mean_delay
         assert name in repr(table)
     assert table["CUSUM"].mean_delay > 1.5 * rule.mean_delay
@@ -93,3 +92,13 @@ def test_shiryaevs_rule_is_optimal_for_an_exponential_prior(rates):
 def test_too_few_runs_to_tune():
     with pytest.raises(ValueError, match="runs"):
         compare(coal_rule(), 50)
+
+
+@pytest.mark.parametrize(
+    ("rates", "width", "budget"), [((8, 1), 1, 0.05), ((0.2, 4), 1, 0.05), ((0.01, 5), None, 0.1)]
+)
+def test_discrete_statistics_are_matched_too(rates, width, budget):
+    rule = solve(Model(PhaseType.erlang(2, 0.1), *rates, bin_width=width), false_alarm=budget)
+    noise = np.sqrt(2 * budget / 60_000)  # of the tuning and of the measurement
+    for name, row in compare(rule, 60_000, rng=4).items():
+        assert row.false_alarm == pytest.approx(rule.false_alarm, abs=4 * noise), name

@@ -112,14 +112,14 @@ def test_counts_in_the_thousands():
 
 
 @pytest.mark.parametrize("rates", [(0.3, 3), (2, 12), (8, 1)])
-def test_bins_that_say_much(rates):
+def test_bins_with_large_likelihood_ratios(rates):
     # The odds gather in clusters, and the false alarm jumps as the threshold passes one.
     rule = solve(Model(PhaseType.exponential(0.1), *rates, bin_width=1), false_alarm=0.05)
     assert 0.0495 <= rule.false_alarm <= 0.05
     assert_simulation_agrees(rule, 600_000)
 
 
-def test_bins_that_say_all_have_a_closed_form():
+def test_decisive_bins_have_a_closed_form():
     # An unchanged bin is all but surely empty, and any event proves the change. A change so late in
     # its bin that no event follows, with chance 1e-3 / (e - 1), costs one more bin.
     rule = solve(Model(PhaseType.exponential(1), 2e-9, 1e3, bin_width=1), delay_cost=0.1)
@@ -141,7 +141,27 @@ def test_a_budget_is_spent_and_implies_its_cost(budget, rates):
     assert 0.99 * budget <= rule.false_alarm <= budget
     again = solve(model, delay_cost=rule.delay_cost)
     assert again.risk == pytest.approx(rule.risk, abs=rule.error + again.error)
-    assert rule.risk == pytest.approx(rule.false_alarm + rule.delay_cost * rule.mean_delay)
+
+
+@pytest.mark.parametrize("name", ["figure-1cd", "figure-2ab"])
+def test_the_delay_is_the_slope_of_the_risk_in_the_cost(name):
+    model, cost = model_of(SMALL[name]), SMALL[name]["delay_cost"]
+    low, high = (solve(model, delay_cost=cost * k, rtol=1e-6).risk for k in (0.98, 1.02))
+    slope = (high - low) / (0.04 * cost)
+    assert solve(model, delay_cost=cost).mean_delay == pytest.approx(slope, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("weight", "rates", "before", "after", "cost"),
+    [
+        (0.2282, [111.85, 0.155], 1.318, 9.262, 0.8782),
+        (0.6272, [41.75, 0.05152], 0.6656, 2.619, 0.05679),
+    ],
+)
+def test_the_error_holds_where_the_threshold_collapses(weight, rates, before, after, cost):
+    model = Model(PhaseType.hyperexponential([weight, 1 - weight], rates), before, after)
+    rule, value = solve(model, delay_cost=cost), value_iteration(model, delay_cost=cost, tol=5e-6)
+    assert abs(rule.risk - value.risk) <= rule.error + value.error
 
 
 def test_a_budget_that_allows_ringing_at_once():

@@ -343,7 +343,18 @@ cdef class Live:
     cdef public double _origin, _reach
 
     def update(self, time):
-        """Take in one event."""
+        """Take in one event.
+
+        Parameters
+        ----------
+        time : time
+            When the event came, which is no earlier than the detector's own time.
+
+        Returns
+        -------
+        bool
+            Whether the alarm has rung.
+        """
         cdef double elapsed
         if isinstance(time, float) and self._tracker is not None:
             elapsed = <double>time - self._origin

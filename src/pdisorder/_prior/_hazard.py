@@ -209,4 +209,5 @@ def prior_from_record(record: Record) -> Any:
     family = getattr(stats, record["name"], None)
     if record["family"] != "scipy" or not isinstance(family, stats.rv_continuous):
         raise ValueError(f"the prior's family {record['name']!r} is unknown")
-    return family(**{name: float(value) for name, value in record["parameters"].items()})
+    parameters = record["parameters"]
+    return family(**{name: float(parameters[name]) for name in parameters})

@@ -2,7 +2,7 @@
 
 `scipy.linalg.expm` is accurate relative to the largest entry only, but the tails of a prior live
 in the smallest. Here all terms are non-negative and are kept as logarithms: whole steps come from
-a ladder of repeated squares, and the rest of a step from the uniformised series.
+repeated squaring (each square is a "rung"), and the rest of a step from the uniformised series.
 """
 
 import math

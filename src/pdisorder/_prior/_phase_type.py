@@ -45,25 +45,75 @@ class PhaseType(Pickled):
 
     @classmethod
     def exponential(cls, rate: float) -> PhaseType:
-        """A change that is as likely at any moment as at any other."""
+        """A change that is as likely at any moment as at any other.
+
+        Parameters
+        ----------
+        rate : float
+            The rate at which a phase is left, per unit of time.
+
+        Returns
+        -------
+        PhaseType
+            The distribution.
+        """
         return cls.erlang(1, rate)
 
     @classmethod
     def erlang(cls, order: int, rate: float) -> PhaseType:
-        """`order` phases in a row, each left at `rate`. The mean is order / rate."""
+        """`order` phases in a row, each left at `rate`. The mean is order / rate.
+
+        Parameters
+        ----------
+        order : int
+            The number of phases.
+        rate : float
+            The rate at which a phase is left, per unit of time.
+
+        Returns
+        -------
+        PhaseType
+            The distribution.
+        """
         order = _checks.integer("order", order, most=MAX_ORDER)
         return cls.mixed_erlang(np.eye(1, order)[0], rate)
 
     @classmethod
     def mixed_erlang(cls, weights: ArrayLike, rate: float) -> PhaseType:
-        """Phases in a row, each left at `rate`, starting in phase i with chance weights[i]."""
+        """Phases in a row, each left at `rate`, starting in phase i with chance weights[i].
+
+        Parameters
+        ----------
+        weights : array_like, shape (n,)
+            The probability of starting in each phase.
+        rate : float
+            The rate at which a phase is left, per unit of time.
+
+        Returns
+        -------
+        PhaseType
+            The distribution.
+        """
         initial, _ = _valid_weights("weights", weights)
         order = len(initial)
         return cls(initial, _checks.positive("rate", rate) * (np.eye(order, k=1) - np.eye(order)))
 
     @classmethod
     def hyperexponential(cls, weights: ArrayLike, rates: ArrayLike) -> PhaseType:
-        """An exponential law whose rate is rates[i] with chance weights[i]."""
+        """An exponential law whose rate is rates[i] with chance weights[i].
+
+        Parameters
+        ----------
+        weights : array_like, shape (n,)
+            The probability of starting in each phase.
+        rates : array_like, shape (n,)
+            The rate at which each phase is left.
+
+        Returns
+        -------
+        PhaseType
+            The distribution.
+        """
         leaving = _valid_rates(rates)
         return cls(_valid_weights("weights", weights, len(leaving))[0], -np.diag(leaving))
 
@@ -71,7 +121,17 @@ class PhaseType(Pickled):
     def coxian(cls, rates: ArrayLike, continuation: ArrayLike) -> PhaseType:
         """Phases in a row: phase i is left at rates[i], for the next with chance continuation[i].
 
-        `continuation` has one entry fewer than `rates`.
+        Parameters
+        ----------
+        rates : array_like, shape (n,)
+            The rate at which each phase is left.
+        continuation : array_like, shape (n - 1,)
+            The probability of going on from each phase to the next, and not to the change.
+
+        Returns
+        -------
+        PhaseType
+            The distribution.
         """
         leaving = _valid_rates(rates)
         onward = _checks.finite("continuation", continuation)
@@ -109,6 +169,12 @@ class PhaseType(Pickled):
         -------
         PhaseType
             The best of several local searches, with its `log_likelihood`.
+
+        Examples
+        --------
+        >>> from pdisorder import datasets
+        >>> PhaseType.fit(datasets.air_conditioning(), order=1)
+        PhaseType(order=1, mean=64.125)
         """
         from ._fit import maximise_likelihood, valid_sample  # loads scipy.optimize
 
@@ -148,35 +214,112 @@ class PhaseType(Pickled):
         return self._log_likelihood
 
     def pdf(self, x: ArrayLike) -> Any:
-        """The density, which leaves out any mass at 0."""
+        """The density, which leaves out any mass at 0.
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            The density, in the shape of the argument.
+        """
         return np.exp(self.logpdf(x))
 
     def logpdf(self, x: ArrayLike) -> Any:
-        """The logarithm of the density."""
+        """The logarithm of the density.
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            The log density, in the shape of the argument.
+        """
         times, shaped = _arguments(x)
         offset, logs = self._phases.survival_and_density(times)
         return shaped(offset + logs[:, 1] + self._phases.log_mass, -np.inf, -np.inf)
 
     def cdf(self, x: ArrayLike) -> Any:
-        """P(change ≤ x)."""
+        """P(change ≤ x).
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            The probabilities, in the shape of the argument.
+        """
         return 0.0 - np.expm1(self.logsf(x))
 
     def sf(self, x: ArrayLike) -> Any:
-        """P(change > x)."""
+        """P(change > x).
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            The probabilities, in the shape of the argument.
+        """
         return np.exp(self.logsf(x))
 
     def logsf(self, x: ArrayLike) -> Any:
-        """The logarithm of `sf`, accurate however far into the tail."""
+        """The logarithm of `sf`, accurate however far into the tail.
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            The log probabilities, in the shape of the argument.
+        """
         times, shaped = _arguments(x)
         return shaped(self._phases.log_mass - self._phases.cumulative_hazard(times), 0.0, -np.inf)
 
     def hazard(self, x: ArrayLike) -> Any:
-        """pdf / sf: the rate of the change, given that it has not yet come."""
+        """pdf / sf: the rate of the change, given that it has not yet come.
+
+        Parameters
+        ----------
+        x : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            Rates per unit of time, in the shape of the argument.
+        """
         times, shaped = _arguments(x)
         return shaped(np.exp(self._phases.log_hazard(times)), 0.0, None)
 
     def ppf(self, q: ArrayLike) -> Any:
-        """The least time at which `cdf` reaches q."""
+        """The least time at which `cdf` reaches q.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        float or ndarray
+            The quantiles, in the shape of the argument.
+        """
         levels = _checks.floats("q", q)
         _checks.refuse("q", levels, ~((levels >= 0) & (levels <= 1)), "it must lie in [0, 1]")
         result = np.where(levels > self._phases.atom, np.inf, 0.0)
@@ -186,18 +329,43 @@ class PhaseType(Pickled):
         return result[()]
 
     def mean(self) -> float:
-        """The expected time of the change."""
+        """The expected time of the change.
+
+        Returns
+        -------
+        float
+            In units of time.
+        """
         return float(self._phases.initial @ self._phases.means)
 
     def var(self) -> float:
-        """The variance of the time of the change."""
+        """The variance of the time of the change.
+
+        Returns
+        -------
+        float
+            In squared units of time.
+        """
         return float(
             2 * self._phases.initial @ self._phases.accumulate(self._phases.means)
             - self.mean() ** 2
         )
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
-        """Draw change times: one if `size` is None, else an array of that shape."""
+        """Draw change times: one if `size` is None, else an array of that shape.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. The default is one number.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers.
+
+        Returns
+        -------
+        float or ndarray
+            The times, with 0 for a change before the start.
+        """
         random = _checks.generator(rng)
         lengths = () if size is None else size if isinstance(size, tuple) else (size,)
         shape = tuple(_checks.integer("size", length, least=0) for length in lengths)
@@ -222,7 +390,13 @@ class PhaseType(Pickled):
         return times.reshape(shape)[()]
 
     def save(self, path: FilePath) -> None:
-        """Write the law as JSON, for `pdisorder.load`."""
+        """Write the law as JSON, for `pdisorder.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
         _records.write(path, "prior", self._record())
 
     def __eq__(self, other: object) -> bool:

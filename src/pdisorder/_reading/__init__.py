@@ -45,6 +45,13 @@ def read_events(
     -------
     ndarray
         Floats, `numpy.datetime64`, or `datetime` objects if the dates have a zone.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("faults.csv").write_text("time,cause\\n1.5,heat\\n4.25,dust\\n")
+    >>> read_events("faults.csv").tolist()
+    [1.5, 4.25]
     """
     source = Source(os.fspath(path), column, date_order, decimal, encoding, time_zone)
     found = _series.events(Path(path).read_bytes(), source)
@@ -66,6 +73,33 @@ def read_counts(
     """Counts per bin from a CSV file, oldest first. The options are those of `read_events`.
 
     A bin is NaN if its cell is empty or NA, or if a column of times passes over it.
+
+    Parameters
+    ----------
+    path : path
+        The file to read.
+    column : str or int, optional
+        The column of counts: a name, or a number from 1.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        How to read a date such as 01/02/2020.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        The text encoding. By default it is detected.
+    time_zone : str, optional
+        The zone of dates that name none, such as "Europe/Paris".
+
+    Returns
+    -------
+    ndarray, shape (k,)
+        The counts, oldest first.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("cases.csv").write_text("week,cases\\n1,4\\n2,0\\n3,7\\n")
+    >>> read_counts("cases.csv").tolist()
+    [4.0, 0.0, 7.0]
     """
     source = Source(os.fspath(path), column, date_order, decimal, encoding, time_zone)
     return _series.counts(Path(path).read_bytes(), source).values

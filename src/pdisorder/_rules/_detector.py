@@ -90,7 +90,7 @@ class Detector(Live, Pickled):
         while probe.alarm is None and probe.now < horizon:
             until = min(horizon, max(4 * probe.now, self._curve.process.law.scale))
             probe = Tracker(self._curve.filter(until), probe.snapshot)
-            # An empty bin says just what a silence does, so it can ring no sooner.
+            # An empty bin has the likelihood of a silence, so it can ring no sooner.
             probe.silence(until)
         if self._curve.process.width and probe.alarm is not None:
             probe = self._first_empty_bin(probe.alarm, horizon)
@@ -100,21 +100,56 @@ class Detector(Live, Pickled):
             return None  # after the last date that can be written
 
     def advance(self, time: Time) -> bool:
-        """Take in that no event came up to `time`."""
+        """Take in that no event came up to `time`.
+
+        Parameters
+        ----------
+        time : time
+            A time no earlier than the detector's own.
+
+        Returns
+        -------
+        bool
+            Whether the alarm has rung.
+        """
         self._curve.process.require(EventProcess, "update_count")
         elapsed = self._next(time)
         self._covering(elapsed).silence(elapsed)
         return self._tracker.alarm is not None
 
     def skip(self, time: Time) -> bool:
-        """Pass to `time` without having watched, as after an outage. Only the prior speaks."""
+        """Pass to `time` without having watched, as after an outage.
+
+        Meanwhile the odds grow by the prior's hazard alone.
+
+        Parameters
+        ----------
+        time : time
+            A time no earlier than the detector's own.
+
+        Returns
+        -------
+        bool
+            Whether the alarm has rung.
+        """
         self._curve.process.require(EventProcess, "update_count(nan)")
         elapsed = self._next(time)
         self._covering(elapsed).count(elapsed, math.nan)
         return self._tracker.alarm is not None
 
     def update_count(self, count: float) -> bool:
-        """Take in the count of the next bin, or NaN if it is missing."""
+        """Take in the count of the next bin, or NaN if it is missing.
+
+        Parameters
+        ----------
+        count : float
+            A whole number, or NaN for a missing bin.
+
+        Returns
+        -------
+        bool
+            Whether the alarm has rung.
+        """
         width = self._curve.process.require(CountProcess, "update").width
         if not (isinstance(count, float | np.floating) and math.isnan(count)):
             count = float(_checks.counts("count", [_checks.real("count", count)])[0])
@@ -123,11 +158,23 @@ class Detector(Live, Pickled):
         return self._tracker.alarm is not None
 
     def reset(self, start: Time = 0) -> None:
-        """Forget the stream and the alarm, and start the prior's clock anew at `start`."""
+        """Forget the stream and the alarm, and start the prior's clock anew at `start`.
+
+        Parameters
+        ----------
+        start : time
+            When the prior's clock begins anew.
+        """
         self._adopt(Clock(start, self._rule.model.time_unit), self._curve.tracker(0.0))
 
     def save(self, path: FilePath) -> None:
-        """Write the detector, with its rule, as JSON for `pdisorder.load`."""
+        """Write the detector, with its rule, as JSON for `pdisorder.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
         _records.write(path, "detector", self._record())
 
     def __repr__(self) -> str:

@@ -8,7 +8,7 @@ from .._base import _checks
 from .._base._clock import Clock, valid_unit
 from .._base._pickles import Pickled
 from .._base._types import Time, Times
-from ._diagnostics import check_counts, check_events
+from ._dispersion import check_counts, check_events
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,17 @@ def estimate_rate(
         The event times of the period, in order. With a `bin_width`, its counts; NaN is missing.
     start, end : time
         The period, if `events` are times. It ends at the last event by default.
-    time_unit, bin_width
-        As in `Model`.
+    time_unit : str, optional
+        The unit of the rate, as in `Model`. It is needed for dates.
+    bin_width : float, optional
+        Says that `events` holds the counts of bins of this width.
     confidence : float
         The least chance that the interval covers the rate.
+
+    Returns
+    -------
+    RateEstimate
+        The rate per unit of time, and its confidence interval.
 
     Warns
     -----

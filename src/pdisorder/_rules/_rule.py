@@ -19,7 +19,7 @@ from .._posterior._filter import Tracker
 from .._process import CountProcess, EventProcess
 from ._curve import Curve
 from ._detector import Detector
-from ._diagnostics import check_counts, check_events
+from ._misfit import check_run_on_counts, check_run_on_events
 
 FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
 
@@ -70,7 +70,18 @@ class Rule(Pickled):
     _odds: Array
 
     def threshold(self, t: ArrayLike) -> Any:
-        """The chance of a change at which the alarm rings, `t` after the start."""
+        """The chance of a change at which the alarm rings, `t` after the start.
+
+        Parameters
+        ----------
+        t : array_like
+            Times since the start, of any shape.
+
+        Returns
+        -------
+        float or ndarray
+            Posterior probabilities, in the shape of the argument.
+        """
         odds = np.interp(_checks.durations("t", t), self._times, self._odds)
         return odds / (1 + odds)
 
@@ -85,37 +96,85 @@ class Rule(Pickled):
             When the prior's clock began.
         end : time, optional
             When observation ended; silence up to it is evidence. The default is the last event.
+
+        Returns
+        -------
+        Run
+            The alarm, if any, and the probability of a change at that time or at the end.
+
+        Examples
+        --------
+        >>> from pdisorder import Model, PhaseType, datasets, solve
+        >>> rule = solve(Model(PhaseType.erlang(2, 0.04), 3, 1), false_alarm=0.05)
+        >>> round(rule.run(datasets.coal(), start=1851).alarm, 1)
+        1898.2
         """
         process = self._curve.process.require(EventProcess, "run_counts")
         clock = Clock(start, self.model.time_unit)
         times, until = clock.window(events, end)
         if len(times):
             process.check_first_event(times[0])
-        check_events(times)
         tracker = self._curve.tracker(until)
         tracker.events_until_alarm(times)
         tracker.silence(until)
+        check_run_on_events(process, times, until, tracker.alarm)
         return _result(tracker, clock)
 
     def run_counts(self, counts: ArrayLike, *, start: Time = 0) -> Run:
         """Apply the rule to the counts of consecutive bins, the first beginning at `start`.
 
         NaN marks a missing bin, which says nothing. The alarm is the end of a bin.
+
+        Parameters
+        ----------
+        counts : array_like, shape (k,)
+            The counts of consecutive bins, with NaN for a missing bin.
+        start : time
+            When the first bin begins, and with it the prior's clock.
+
+        Returns
+        -------
+        Run
+            The alarm, if any, and the probability of a change at that time or at the end.
+
+        Examples
+        --------
+        >>> from pdisorder import Model, PhaseType, datasets, solve
+        >>> rule = solve(Model(PhaseType.erlang(2, 0.04), 3, 1, bin_width=1), false_alarm=0.05)
+        >>> rule.run_counts(datasets.coal_yearly(), start=1851).alarm
+        1898.0
         """
         process = self._curve.process.require(CountProcess, "run")
         clock = Clock(start, self.model.time_unit)
         values = _checks.counts("counts", counts)
-        check_counts(values)
         tracker = self._curve.tracker(len(values) * process.width)
         tracker.trace_counts(process.width, values, np.empty(len(values)))
+        check_run_on_counts(process, values, tracker.alarm)
         return _result(tracker, clock)
 
     def detector(self, *, start: Time = 0) -> Detector:
-        """A detector that applies the rule to a live stream."""
+        """A detector that applies the rule to a live stream.
+
+        Parameters
+        ----------
+        start : time
+            When the prior's clock began.
+
+        Returns
+        -------
+        Detector
+            At the start of its stream.
+        """
         return Detector(self, start=start)
 
     def save(self, path: FilePath) -> None:
-        """Write the rule, with its model, as JSON for `pdisorder.load`."""
+        """Write the rule, with its model, as JSON for `pdisorder.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
         _records.write(path, "rule", self._record())
 
     def __eq__(self, other: object) -> bool:

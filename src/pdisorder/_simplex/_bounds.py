@@ -27,13 +27,39 @@ def stopping_odds(model: Model, delay_cost: float) -> float:
 
 
 def stopping_level(model: Model, *, delay_cost: float) -> float:
-    """x̂: stopping is optimal wherever the chance of a change is at least this."""
+    """x̂: stopping is optimal wherever the chance of a change is at least this.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+
+    Returns
+    -------
+    float
+        A posterior probability.
+    """
     odds = stopping_odds(model, delay_cost)
     return odds / (1 + odds)
 
 
 def hitting_time_bound(model: Model, *, delay_cost: float) -> float:
-    """t*: a silence this long takes every belief past x̂. Infinite where the paper has none."""
+    """t*: a silence this long takes every belief past x̂. Infinite where the paper has none.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+
+    Returns
+    -------
+    float
+        A length of time.
+    """
     odds, least = stopping_odds(model, delay_cost), float(model.prior.exit_rates.min())
     growth = least - process_of(model).drift
     if least == 0 or growth < 0:
@@ -42,24 +68,80 @@ def hitting_time_bound(model: Model, *, delay_cost: float) -> float:
 
 
 def truncation_time(model: Model, *, delay_cost: float, delta: float) -> float:
-    """t(δ): waiting no longer than this changes J₀ by at most δ."""
+    """t(δ): waiting no longer than this changes J₀ by at most δ.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+    delta : float
+        The error that is allowed in one step.
+
+    Returns
+    -------
+    float
+        A length of time.
+    """
     _, cost = problem(model, delay_cost, "truncation_time")
     rate = min(model.rate_before, model.rate_after)
     return max(math.log((4 + 2 * cost / rate) / _checks.positive("delta", delta)) / rate, 0.0)
 
 
 def iteration_bound(model: Model, *, delay_cost: float, epsilon: float) -> int:
-    """M_ε: after this many exact steps, V_M is within ε of V on the whole simplex."""
+    """M_ε: after this many exact steps, V_M is within ε of V on the whole simplex.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+    epsilon : float
+        The excess risk that is allowed.
+
+    Returns
+    -------
+    int
+        A number of steps.
+    """
     return _steps(math.sqrt(_events(model, delay_cost)), epsilon)
 
 
 def truncated_iteration_bound(model: Model, *, delay_cost: float, epsilon: float) -> int:
-    """M̃_ε: the same, when each step waits no longer than t(δ_ε)."""
+    """M̃_ε: the same, when each step waits no longer than t(δ_ε).
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+    epsilon : float
+        The excess risk that is allowed.
+
+    Returns
+    -------
+    int
+        A number of steps.
+    """
     return _steps(1 + math.sqrt(_events(model, delay_cost)), epsilon)
 
 
 def truncation_tolerance(iterations: int) -> float:
-    """δ_ε, for the number of steps M ≥ M̃_ε that is really taken."""
+    """δ_ε, for the number of steps M ≥ M̃_ε that is really taken.
+
+    Parameters
+    ----------
+    iterations : int
+        The number of steps, M.
+
+    Returns
+    -------
+    float
+        The `delta` to give to `truncation_time`.
+    """
     steps = _checks.integer("iterations", iterations, least=2, most=1e200)
     return 1 / (steps * math.sqrt(steps - 1))
 

@@ -1,4 +1,7 @@
-"""The fixed point of J₀ on one grid, by sweeps with Anderson's acceleration."""
+"""The fixed point of J₀ on one grid, by Gauss-Seidel sweeps with Anderson acceleration.
+
+For the acceleration, see Walker and Ni (2011), SIAM J. Numer. Anal. 49, 1715-1735.
+"""
 
 import sys
 import time
@@ -38,8 +41,8 @@ class Sweep(Pickled):
     change: float
 
 
-class Monitor:
-    """Keeps the history, shows progress, and knows when the caller has had enough."""
+class SweepLog:
+    """Keeps the history, shows progress, and stops at `max_iter` or when the callback says so."""
 
     def __init__(
         self, max_iter: int, callback: Callable[[Sweep], object] | None, progress: bool
@@ -82,23 +85,23 @@ def amplification(operator: Operator) -> float:
 
 
 def settle(
-    operator: Operator, values: Array, accuracy: float, monitor: Monitor, spread: Spread
+    operator: Operator, values: Array, accuracy: float, sweeps: SweepLog, spread: Spread
 ) -> Array:
     """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped."""
     goal = max(accuracy / amplification(operator), _ROUNDING)
     table, mixer = operator.extended(values), _Anderson(values.size)
     best, since, second_looks = np.inf, 0, 5
-    while not monitor.stopped:
+    while not sweeps.stopped:
         swept = operator.sweep(table, spread)
         values = swept.clip(-1, 0)
         residual = values - table.clip(-1, 0)
         change = float(max(residual.max(), -residual.min()))
-        monitor.record(table.size, change, goal)
+        sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
         if change <= goal and second_looks and ((swept < 0) != (table < 0)).any():
             table, second_looks = swept, second_looks - 1
             continue
-        if change <= goal or monitor.stopped:
+        if change <= goal or sweeps.stopped:
             return swept
         best, since = (change, 0) if change < best else (best, since + 1)
         if since == _PATIENCE:

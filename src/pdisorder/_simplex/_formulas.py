@@ -31,13 +31,41 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def flow(model: Model, t: ArrayLike, points: ArrayLike) -> Array:
-    """x(t, π): where a silence of length `t` takes each point. The two broadcast."""
+    """x(t, π): where a silence of length `t` takes each point. The two broadcast.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    t : array_like
+        Lengths of silence. They broadcast with `points`.
+    points : array_like, shape (..., n + 1)
+        Beliefs: the probability of each phase, then that of the change.
+
+    Returns
+    -------
+    ndarray, shape (..., n + 1)
+        The beliefs afterwards.
+    """
     times, beliefs, shape = _paired(model, t, points, "flow")
     return _Silence(model).after(times, beliefs)[1].reshape(*shape, beliefs.shape[1])
 
 
 def jump(model: Model, points: ArrayLike) -> Array:
-    """Where an event takes each point."""
+    """Where an event takes each point.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    points : array_like, shape (..., n + 1)
+        Beliefs: the probability of each phase, then that of the change.
+
+    Returns
+    -------
+    ndarray, shape (..., n + 1)
+        The beliefs afterwards.
+    """
     order = _bounds.phase_type_prior(model, "jump").order
     masses = _checks.simplex("points", points, order) * event_rates(model)
     return np.asarray(masses / masses.sum(axis=-1, keepdims=True))
@@ -46,8 +74,23 @@ def jump(model: Model, points: ArrayLike) -> Array:
 def J(model: Model, w: Function, t: ArrayLike, points: ArrayLike, *, delay_cost: float) -> Any:
     """Jw(t, π): the risk of stopping after a wait of `t`, or paying `w` if an event comes first.
 
-    `w` takes an array of points, shape (k, n + 1), and returns their values, shape (k,).
-    `t` and `points` broadcast, and `t` may be infinite.
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    w : callable
+        Takes beliefs of shape (k, n + 1), and returns their values, shape (k,).
+    t : array_like
+        Lengths of time, which may be infinite. They broadcast with `points`.
+    points : array_like, shape (..., n + 1)
+        Beliefs: the probability of each phase, then that of the change.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+
+    Returns
+    -------
+    float or ndarray, shape (...)
+        The value at each point.
 
     Examples
     --------
@@ -64,7 +107,24 @@ def J(model: Model, w: Function, t: ArrayLike, points: ArrayLike, *, delay_cost:
 
 
 def J0(model: Model, w: Function, points: ArrayLike, *, delay_cost: float) -> Any:
-    """J₀w(π): the least of `J` over all waits."""
+    """J₀w(π): the least of `J` over all waits.
+
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    w : callable
+        Takes beliefs of shape (k, n + 1), and returns their values, shape (k,).
+    points : array_like, shape (..., n + 1)
+        Beliefs: the probability of each phase, then that of the change.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+
+    Returns
+    -------
+    float or ndarray, shape (...)
+        The value at each point.
+    """
     _, beliefs, shape = _paired(model, 0, points, "J0")
     waiting = _Waiting(model, w, delay_cost)
     edges = np.tile(waiting.edges, (len(beliefs), 1))

@@ -67,24 +67,63 @@ class ValueFunction(Pickled):
         return float(self(phases_of(self.model.prior).belief))
 
     def __call__(self, points: ArrayLike) -> Any:
-        """V at each point, by one more application of J₀, which keeps its kinks sharp."""
+        """V at each point, by one more application of J₀, which keeps its kinks sharp.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n + 1)
+            Beliefs: the probability of each phase, then that of the change.
+
+        Returns
+        -------
+        float or ndarray, shape (...)
+            The value at each point.
+        """
         beliefs = _checks.simplex("points", points, self.model.prior.order)
         gain, _ = self._operator.at_beliefs(self._table, beliefs)
         return (beliefs[..., :-1].sum(axis=-1) * np.maximum(1 + gain, 0))[()]
 
     def should_stop(self, points: ArrayLike) -> Any:
-        """Whether each point lies in the stopping region Γ."""
+        """Whether each point lies in the stopping region Γ.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., n + 1)
+            Beliefs: the probability of each phase, then that of the change.
+
+        Returns
+        -------
+        bool or ndarray of bool, shape (...)
+            True where it is optimal to ring.
+        """
         beliefs = _checks.simplex("points", points, self.model.prior.order)
         return (self._operator.at_beliefs(self._table, beliefs)[0] == 0)[()]
 
     def rule(self, epsilon: float = 0) -> Rule:
-        """The hitting time U: ring once stopping costs at most `epsilon` more than V."""
+        """The hitting time U: ring once stopping costs at most `epsilon` more than V.
+
+        Parameters
+        ----------
+        epsilon : float
+            The excess risk that is allowed.
+
+        Returns
+        -------
+        Rule
+            With its false alarm and mean delay computed.
+        """
         epsilon = _checks.nonnegative("epsilon", epsilon)
         rule = evaluate(self.model, self.delay_cost, lambda t: self._boundary(t, epsilon))
         return replace(rule, error=max(rule.error, self.error))
 
     def save(self, path: FilePath) -> None:
-        """Write the function, with its model, as a NumPy .npz archive for `pdisorder.load`."""
+        """Write the function, with its model, as a NumPy .npz archive for `pdisorder.load`.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
         grid = self._operator.grid
         record = {
             "model": record_of(self.model),

@@ -18,7 +18,7 @@ from .._base._warnings import AccuracyWarning, warn
 from .._model import Model, process_of
 from .._prior._phase_type import phases_of
 from . import _bounds, _quadrature
-from ._fixed_point import MEMORY, Monitor, Sweep, amplification, settle
+from ._fixed_point import MEMORY, Sweep, SweepLog, amplification, settle
 from ._grid import Grid, octaves_below
 from ._operator import Operator
 from ._value_function import ValueFunction
@@ -72,6 +72,11 @@ def value_iteration(
     backend : {"compiled", "python"}
         "python" runs the same scheme in plain loops, hundreds of times more slowly.
 
+    Returns
+    -------
+    ValueFunction
+        V on the whole simplex, with its error.
+
     Warns
     -----
     AccuracyWarning
@@ -91,17 +96,17 @@ def value_iteration(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     sweeps = _DEFAULT_SWEEPS if max_iter is None else _checks.integer("max_iter", max_iter)
-    plan, monitor = Plan.of(model, delay_cost, tol, backend), Monitor(sweeps, callback, progress)
+    plan, record = Plan.of(model, delay_cost, tol, backend), SweepLog(sweeps, callback, progress)
     try:
         with _workers.pool(workers) as spread:
-            search = _Search(plan, min(tol, 0.1), monitor, spread)
+            search = _Search(plan, min(tol, 0.1), record, spread)
             found, converged = search.refine() if resolution is None else search.fixed(resolution)
     finally:
-        monitor.close()
-    if not converged and not monitor.cancelled:
-        cause = f"max_iter ({sweeps}) ran out" if monitor.stopped else "the grid reached its limit"
+        record.close()
+    if not converged and not record.cancelled:
+        cause = f"max_iter ({sweeps}) ran out" if record.stopped else "the grid reached its limit"
         warn(f"{cause} before tol={tol:g} was met; the error is {found.error:.2g}", AccuracyWarning)
-    return ValueFunction(found.operator, found.table, found.error, converged, (*monitor.history,))
+    return ValueFunction(found.operator, found.table, found.error, converged, (*record.history,))
 
 
 @dataclass(frozen=True)
@@ -181,8 +186,8 @@ class _Solution:
 
 
 class _Search:
-    def __init__(self, plan: Plan, tol: float, monitor: Monitor, spread: _workers.Spread) -> None:
-        self._plan, self._tol, self._monitor, self._spread = plan, tol, monitor, spread
+    def __init__(self, plan: Plan, tol: float, record: SweepLog, spread: _workers.Spread) -> None:
+        self._plan, self._tol, self._record, self._spread = plan, tol, record, spread
         self._phases = plan.model.prior.order
         # For each axis: the last gap measured, its size then, and how fast gaps have fallen.
         self._gaps, self._sizes, self._orders = np.zeros(3), np.full(3, np.inf), np.full(3, np.nan)
@@ -202,14 +207,14 @@ class _Search:
         found = best = self._solve(whole.operator(sizes), None, 10 * expected)
         self._plan = replace(whole, top=min(whole.top, 1.15 * _boundary(found)))
         sizes = self._even([sizes[0], 40 / self._plan.octaves, sizes[2]])
-        while not self._monitor.stopped:
+        while not self._record.stopped:
             found = self._solve(self._plan.operator(sizes), found, expected / 15)
             if self._plan.top < whole.top and found.table[:, -2].min() < 0:
                 self._plan = replace(whole, top=min(whole.top, 1.3 * self._plan.top))
                 continue
             found, _ = self._assess(found, sizes, expected)
             best = found if found.error <= best.error else best
-            if found.error <= tol or self._monitor.stopped:
+            if found.error <= tol or self._record.stopped:
                 break
             wanted = self._next_sizes()
             if not self._plan.fits(wanted) or (wanted == sizes and expected <= tol):
@@ -232,7 +237,7 @@ class _Search:
             table = start.table
         else:
             table = start.operator.at_nodes(start.table, operator.grid, self._spread)
-        return _Solution(operator, settle(operator, table, accuracy, self._monitor, self._spread))
+        return _Solution(operator, settle(operator, table, accuracy, self._record, self._spread))
 
     def _assess(self, found: _Solution, sizes: Sizes, expected: float) -> tuple[_Solution, float]:
         """`found` with its error, and the part of the error that is a bound."""
@@ -247,7 +252,7 @@ class _Search:
             steps, levels, intervals = (size >> (k == axis) for k, size in enumerate(sizes))
             coarser = self._plan.operator((steps, levels, intervals))
             rough = self._solve(coarser, found, expected / 10)
-            if self._monitor.stopped:
+            if self._record.stopped:
                 return found, math.inf
             other = rough.table
             if coarser.grid != grid:

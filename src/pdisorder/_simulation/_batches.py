@@ -39,6 +39,10 @@ class Batch:
         _check_work(self.truth, float(changes.sum()))
         return changes
 
+    def uniforms(self) -> Array:
+        """One for each run, independent of the streams."""
+        return np.random.default_rng(self.seed.generate_state(4)).random(self.size)
+
     def streams(self) -> Streams:
         def fill(gaps: Array) -> None:
             self._check_cancelled()

@@ -9,6 +9,8 @@ from .._base._types import Array
 from .._model import Model, process_of
 from ._batches import Batch
 
+_JITTER = 1e-7  # far above rounding, and far below the gaps between the values
+
 
 @dataclass(frozen=True)
 class Statistic:
@@ -20,13 +22,20 @@ class Statistic:
     floor: float
 
     def follow(self, levels: Array, batch: Batch) -> tuple[Array, Array]:
-        """Each run's peak before the change, and when it first passes each rising level."""
+        """Each run's peak before the change, and when it first passes each rising level.
+
+        The statistic takes some values with positive probability, so no fixed level need give the
+        false alarm that is wanted. Each run therefore scales the levels by its own factor, just
+        above 1, and a level at such a value rings there in the right share of the runs.
+        """
         model = batch.truth
         peaks, alarms = np.empty(batch.size), np.full((batch.size, len(levels)), np.inf)
+        factors = 1 + _JITTER * batch.uniforms()
+        levels = factors[:, None] * levels
         ratio, width = model.rate_after / model.rate_before, model.bin_width
         if width is None:
             batch.streams().follow_classic(self, ratio, levels, alarms, peaks)
-            return peaks, alarms
+            return peaks / factors, alarms
 
         # The usual forms for counts, in which a change can come only at the start of a bin.
         hazard = min((self.growth + process_of(model).drift) * width, 600)
@@ -43,9 +52,11 @@ class Statistic:
             x[runs] = now = np.maximum(grown, self.floor)
             early = end < batch.changes[runs]
             peaks[runs] = np.where(early, np.maximum(peaks[runs], now), peaks[runs])
-            alarms[runs] = np.minimum(alarms[runs], np.where(now[:, None] > levels, end, np.inf))
-            going[runs] = np.isinf(alarms[runs, -1]) if len(levels) else early
-        return peaks, alarms
+            alarms[runs] = np.minimum(
+                alarms[runs], np.where(now[:, None] > levels[runs], end, np.inf)
+            )
+            going[runs] = np.isinf(alarms[runs, -1]) if levels.size else early
+        return peaks / factors, alarms
 
 
 def statistics(model: Model) -> dict[str, Statistic]:

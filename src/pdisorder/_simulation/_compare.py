@@ -59,7 +59,31 @@ def compare(
 
     They are CUSUM, Shiryaev-Roberts, and Shiryaev's rule for an exponential prior of the same
     mean. Each gets its threshold from `runs` streams and is measured on `runs` others. The
-    standard errors include the error of that tuning. `rng` and `workers` are as in `simulate`.
+    standard errors include the error of that tuning.
+    Where a statistic is discrete its threshold is randomised, so that the false alarms match.
+
+    Parameters
+    ----------
+    rule : Rule
+        The stopping rule.
+    runs : int
+        The number of simulated streams for each rule, and as many again to tune each classic one.
+    rng : int or numpy.random.Generator, optional
+        The seed or source of the random numbers.
+    workers : int, optional
+        The number of threads, by default one for each processor. It changes no result.
+
+    Returns
+    -------
+    Comparison
+        A `Simulation` for each rule, by name.
+
+    Examples
+    --------
+    >>> from pdisorder import Model, PhaseType, solve
+    >>> rule = solve(Model(PhaseType.erlang(2, 0.04), 3, 1), false_alarm=0.05)
+    >>> list(compare(rule, 2000, rng=1))
+    ['optimal', 'CUSUM', 'Shiryaev-Roberts', 'Shiryaev']
     """
     _checks.instance("rule", rule, Rule)
     runs, random = _checks.integer("runs", runs, most=MAX_RUNS), _checks.generator(rng)

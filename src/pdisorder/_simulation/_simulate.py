@@ -84,6 +84,11 @@ def simulate(
     executor : concurrent.futures.Executor, optional
         Runs the batches in place of threads.
 
+    Returns
+    -------
+    Simulation
+        The risk, false alarm and mean delay, with their standard errors.
+
     Examples
     --------
     >>> from pdisorder import Model, PhaseType, solve

@@ -98,19 +98,19 @@ cdef class Streams:
             free(silent)
 
     def follow_classic(
-        self, statistic, double ratio, const double[::1] levels,
+        self, statistic, double ratio, const double[:, ::1] levels,
         double[:, ::1] alarms, double[::1] peaks,
     ):
         """Follow x' = source + growth x, which an event multiplies by `ratio`, above a floor.
 
-        Write its peak before the change, and when it first passes each of the rising `levels`.
+        Write its peak before the change, and when it first passes each of its rising `levels`.
         """
         cdef double start = statistic.start, source = statistic.source
         cdef double growth = statistic.growth, floor = statistic.floor
         cdef double x, later, now, event, change, until, peak, wait
-        cdef Py_ssize_t run, passed, count = levels.shape[0]
+        cdef Py_ssize_t run, passed, count = levels.shape[1]
         if alarms.shape[1] != count or not (
-            alarms.shape[0] == peaks.shape[0] == self.changes.shape[0]
+            alarms.shape[0] == levels.shape[0] == peaks.shape[0] == self.changes.shape[0]
         ):
             raise ValueError("alarms and peaks must have a row for each change")
         alarms[:, :] = INFINITY
@@ -119,7 +119,7 @@ cdef class Streams:
                 x, now, passed, change = start, 0, 0, self.changes[run]
                 event, peak = self.next_event(0, change), start if change > 0 else 0
                 while now < change or (passed < count and now < change + self.patience):
-                    while passed < count and x > levels[passed]:
+                    while passed < count and x > levels[run, passed]:
                         alarms[run, passed] = now
                         passed += 1
                     if count and passed == count:
@@ -130,8 +130,8 @@ cdef class Streams:
                     if source:
                         later += source * (expm1(growth * wait) / growth if growth else wait)
                     later = fmax(later, floor)
-                    while passed < count and later > levels[passed]:
-                        wait = (levels[passed] - x) / (source + growth * x)
+                    while passed < count and later > levels[run, passed]:
+                        wait = (levels[run, passed] - x) / (source + growth * x)
                         alarms[run, passed] = now + (
                             log1p(growth * wait) / growth if growth else wait
                         )

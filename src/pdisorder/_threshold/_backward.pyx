@@ -3,6 +3,10 @@
 U is the risk divided by the chance of no change so far. The odds φ are measured as y = φ / b(t),
 so the free boundary stays at y = 1, where U = 1. Each step solves for U given b, and moves b
 until stopping there is just as good as going on. `_schemes.py` makes the steps' coefficients.
+
+The odds are discretised by the upwind discontinuous Galerkin method with cubic cells (Cockburn and
+Shu, 2001, J. Sci. Comput. 16), and time by the two-step backward differentiation formula, BDF2
+(Hairer and Wanner, 1996, Solving Ordinary Differential Equations II, chapter V).
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -32,7 +36,8 @@ cdef class Pass:
     cdef double[::1] rung
     cdef Cells cells
     cdef Py_ssize_t size, index
-    cdef double cost, slope
+    cdef double cost
+    cdef double slope, slope_time  # of `excess` in log b, and the step at which it was measured
     cdef double later[2]  # b at the two steps after this one
 
     def __init__(self, edges, steps, double delay_cost):
@@ -59,17 +64,19 @@ cdef class Pass:
         cdef double low = log(step.low), high = log(step.high)
         cdef double x = min(max(log(guess), low), high), last = 0, last_excess = 0, excess, trial
         cdef bint low_seen = False, high_seen = False
+        # The slope scales with the step, and a stale one would accept any guess.
+        cdef bint known = 0.5 * self.slope_time < step.time < 2 * self.slope_time
         cdef int turn
         for turn in range(100):
             excess = self.excess(step, exp(x))
             if turn > 0 and (excess - last_excess) / (x - last) > 0:
-                self.slope = (excess - last_excess) / (x - last)
+                self.slope, self.slope_time = (excess - last_excess) / (x - last), step.time
             if excess > 0:
                 high, high_seen = x, True
             else:
                 low, low_seen = x, True
             trial = x - min(max(excess / self.slope, -0.5 - turn), 0.5 + turn)
-            if high - low < precision or (fabs(trial - x) < precision and (turn or self.index)):
+            if high - low < precision or (fabs(trial - x) < precision and (turn or known)):
                 break
             if fabs(trial - x) < precision:
                 trial = x - precision if excess > 0 else x + precision
@@ -88,7 +95,7 @@ cdef class Pass:
         cdef Py_ssize_t index
         if not odds.shape[0] == self.steps.shape[0] > 0:
             raise ValueError("odds must have one entry for each step")
-        self.slope, self.later[0], self.later[1] = 1, odds[0], odds[0]
+        self.slope, self.slope_time, self.later[0], self.later[1] = 1, 0, odds[0], odds[0]
         for index in range(odds.shape[0]):
             self.index = index
             PyErr_CheckSignals()
@@ -143,6 +150,16 @@ cdef class EventPass(Pass):
     cdef void assemble(
         self, const Step* step, double b, double base, double tilt, double events, double leaving
     ) noexcept nogil:
+        """Write the linear system of one implicit step: `matrix`, and its right sides `pairs[0]`.
+
+        With the velocity v(y) = base + tilt y, the step reads
+
+            leaving U - v U' - events U(ρy) = the later steps' U + the cost of delay.
+
+        Row ORDER * cell + a is this equation projected on the cell's Legendre polynomial P_a, and
+        column ORDER * cell + k is the coefficient of P_k. The two right sides share the matrix:
+        even entries are for the false alarm, odd ones for the delay.
+        """
         cdef Py_ssize_t cell, i, j, a, k, first
         cdef double left, right, norm, outward, inward, within, sign
         cdef double* pair = &self.pairs[0, 0]
@@ -152,16 +169,21 @@ cdef class EventPass(Pass):
             pair[i] = step.next * self.pairs[1, i] + step.after * self.pairs[2, i]
         for cell in range(self.cells.count):
             left, right, first = self.edges[cell], self.edges[cell + 1], ORDER * cell
+            # Delay accrues at the rate φ = b y, which is linear and so needs only P_0 and P_1.
             pair[2 * first + 1] += step.time * b * (right + left) / 2
             pair[2 * first + 3] += step.time * b * (right - left) / 2
             within = (2 * base + tilt * (right + left)) / (right - left)
             for a in range(ORDER):
                 i, norm = first + a, (2 * a + 1) / (right - left)
                 row, jumps = &self.matrix[i, 0], &self.jumps[i, 0]
+                # An event takes y to ρy. The part that passes 1 is an alarm, and is known.
                 for j in range(max(i - self.lower, 0), min(i + self.upper + 1, self.size)):
                     row[j] = -events * jumps[j]
                 pair[2 * i] += events * self.rung[i]
+                # x P_a' = a P_a + lower terms, so v U' adds to the diagonal and above it only.
                 row[i] += leaving - a * tilt
+                # Upwind flux: where the flow leaves the cell, U is tied to the neighbour's value
+                # at that edge. P_k is 1 at a cell's right edge, and (-1)^k at its left.
                 outward = norm * max(base + tilt * right, 0.0)
                 inward = norm * min(base + tilt * left, 0.0) * (1 - 2 * (a & 1))
                 for k in range(ORDER):
@@ -173,7 +195,7 @@ cdef class EventPass(Pass):
                         row[first + ORDER + k] -= outward * sign
                     if cell > 0:
                         row[first - ORDER + k] += inward
-                if cell + 1 == self.cells.count:
+                if cell + 1 == self.cells.count:  # past the last cell the alarm has rung
                     pair[2 * i] += outward
 
     cdef void value(self, double odds, double b, double* pair) noexcept nogil:

@@ -1,4 +1,4 @@
-"""What one bin does, whatever the rule. Passes at every cost and level share it."""
+"""How one bin moves the odds, whatever the rule. Passes at every cost and level share it."""
 
 import math
 

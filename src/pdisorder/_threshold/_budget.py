@@ -1,4 +1,9 @@
-"""The delay cost whose optimal rule just spends a false-alarm budget."""
+"""The delay cost whose optimal rule just spends a false-alarm budget.
+
+The false alarm rises with the cost, so this is a root search in the log of the cost: first on the
+coarsest mesh, then at full accuracy. The promise is a false alarm from 99% to 100% of the budget,
+and the constants divide up that last per cent.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,7 +26,7 @@ _CHEAPEST, _DEAREST = math.log(1e-90), math.log(1e90)
 def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rtol: float) -> Rule:
     """The rule with the most false alarms that are surely within the budget, from a first cost."""
     rough = _Root(math.log(cost), 1.0)
-    for _ in range(30):
+    for _ in range(30):  # the coarse mesh is itself a few per cent off, so 0.2% is close enough
         scheme = scheme_for(math.exp(rough.x))
         most = 1 / (1 + process_of(scheme.model).law.initial_odds)  # from ringing at once
         if most <= budget:
@@ -37,8 +42,10 @@ def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rto
         within = found.false_alarm + found.false_alarm_error <= budget
         if within and (best is None or found.false_alarm > best.false_alarm):
             best = found
+        # Aim lower where the error is large, so that the estimate plus its error is in the budget.
         aim = max(min(_AIM * budget, 0.999 * budget - 1.2 * found.false_alarm_error), budget / 2)
         settled = fine.take(_gap(found.false_alarm, aim, most), 0.0)
+        # 0.45% under the aim is still within the last per cent. After 12 turns, it is a jump.
         if best and (best.false_alarm >= aim - 0.0045 * budget or settled or turn > 12):
             return best.rule()
         if settled:
@@ -53,6 +60,7 @@ def _spend_on_clusters(
     root = _Root(log_cost, 1.0)
     for _ in range(12):
         forward = _forward.Forward(scheme_for(math.exp(root.x)))
+        # Of the error that is allowed, 70% goes to the backward pass and 30% to the scaling.
         optimal = forward.optimal(0.7 * rtol)
         rule, shift = _scaled(forward, optimal, budget)
         # Each decision that the scaling changed was within this of a tie.
@@ -85,6 +93,7 @@ def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Ru
 def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) -> Rule:
     """Where the false alarm jumps past the budget, follow `over` up to some time, then `under`."""
     best, width, low, high = under, process_of(under.model).width, 0.0, 1.0
+    # `share` is the quantile of the prior at which to switch. Finer than 0.4% gains nothing.
     while best.false_alarm < 0.991 * budget and high - low > 0.004:
         part = (_AIM * budget - best.false_alarm) / (over.false_alarm - best.false_alarm)
         share = low + (high - low) * min(max(part, 0.1), 0.9)
@@ -113,7 +122,10 @@ def _gap(false_alarm: float, aim: float, most: float) -> float:
 
 
 class _Root:
-    """Secant steps on a rising function that may jump, kept inside what is known."""
+    """The secant method, safeguarded by bisection, for a rising function that may jump.
+
+    The slope is near 1 in these variables, so it is kept within 0.1 to 10, and a step within e^8.
+    """
 
     def __init__(self, x: float, slope: float, precision: float = 1e-3) -> None:
         self.x, self.slope, self._precision = x, slope, precision

@@ -1,4 +1,4 @@
-"""The false alarm of a rule for counts, where one bin says much.
+"""The false alarm of a rule for counts, where single bins have large likelihood ratios.
 
 Counts are whole, so the odds gather in clusters, and the false alarm jumps as the threshold passes
 one. The backward pass smooths those jumps: its risk is right, but its split into false alarm and
@@ -19,7 +19,7 @@ from ._odds_distribution import Atoms
 from ._refinement import refine
 from ._schemes import CountScheme, Scheme
 
-_TELLING = 0.25  # information in a bin, below which the clusters overlap
+_INFORMATIVE = 0.25  # Kullback-Leibler divergence of one bin, below which the clusters overlap
 _MOST_BINS = 1000  # in the bulk of the prior, for each of them to be looked at
 _MOST_COUNTS = 3000
 
@@ -30,7 +30,7 @@ def _information(model: Model) -> float:
 
 
 def applies(model: Model) -> bool:
-    return _information(model) >= _TELLING
+    return _information(model) >= _INFORMATIVE
 
 
 class Forward:

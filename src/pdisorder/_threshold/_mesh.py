@@ -1,4 +1,9 @@
-"""Where the threshold pass puts its times and its cells. No choice depends on the unit of time."""
+"""The times and the cells of the backward pass. No choice depends on the unit of time.
+
+The constants here were tuned by hand on the reference tables and on random models, so that the
+coarsest three levels usually meet the default tolerance. They decide the speed; whether a mesh is
+fine enough is measured afterwards, in `_refinement.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +14,8 @@ from .._base._types import Array
 from .._model import Model, process_of
 from .._prior._hazard import Law
 
-_DEEPEST = 50.0  # the cumulative hazard up to which a prior is surveyed
-_EARLY = 0.05
+_DEEPEST = 50.0  # the cumulative hazard up to which a prior is surveyed: e^-50 is left
+_EARLY = 0.05  # the cumulative hazard that ends the early part of a prior
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,10 @@ class Survey:
         while known[1, -1] < _DEEPEST and known[0, -1] < law.far and octave < 200:
             times = np.minimum(law.at(octave + np.arange(0.25, 4.1, 0.25)), law.far)
             known, octave = np.hstack([known, look(times)]), octave + 4
-        for _ in range(12):
+        for _ in range(12):  # rounds of splitting; smooth priors need two or three
             times, first = np.unique(known[0], return_index=True)
             totals = np.maximum.accumulate(np.minimum(known[1, first], 1e3))
+            # Steps of 0.08 on this scale are short where little or much hazard has built up.
             parts = np.diff(np.log1p(3 * np.minimum(totals, _DEEPEST) ** (1 / 3))) // 0.08
             wide = np.flatnonzero((parts > 0) & (np.diff(times) > 1e-9 * times[1:]))
             if not len(wide):
@@ -98,6 +104,7 @@ class Mesh:
 
     def _cells(self, level: int) -> Array:
         jump = abs(math.log(self._model.rate_after / self._model.rate_before))
+        # Cells are at most 0.5 wide in log-odds at the top, and 1 wide further down.
         first = min(max(jump, 1e-5), 0.5) if jump else 0.25
         # Events carry the kink at the threshold down to these depths.
         kinks = [
@@ -120,6 +127,7 @@ class Mesh:
         survey = self.survey
         hazards = survey.hazards
         tops = np.minimum((hazards + self._drift) / self._cost, self.ceilings(survey.times[1:]))
+        # Only the times between the 0.1% and the 99.9% quantiles of the prior count.
         matter = (survey.totals[1:] > 1e-3) & (survey.totals[:-1] < 7)
         floored = np.maximum(
             hazards, 1e-4 * hazards[matter].min(where=hazards[matter] > 0, initial=np.inf)
@@ -133,6 +141,7 @@ class Mesh:
         typical = survey.hazard_at(0.7)
         # A cheap delay and an uninformative stream put the alarm deep into the prior's tail.
         late = math.log1p((typical + self._drift) / self._cost)
+        # After a cumulative hazard of 14, less than a millionth of the prior is left.
         last = np.searchsorted(survey.totals, min(14 + late, _DEEPEST - 5)) + 1
         times, totals = survey.times[:last], survey.totals[:last]
         since, hazards = times - times[0], survey.hazards[: last - 1]
@@ -143,16 +152,21 @@ class Mesh:
         shape = np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + floor + 1e-300)
         bends = np.append(abs(np.diff(shape)), 0)
         falls = np.append(np.maximum(-np.diff(shape), 0), 0) * np.exp(-totals[:-1] / 3)
+        # Each term is the number of steps that one feature asks for in each surveyed interval.
+        early = max(survey.time_of(_EARLY) - times[0], since[1])
+        uninformed = hazards / (hazards + information + 1e-300)
         steps = (
-            8 * np.diff(np.cbrt(-np.expm1(-totals)))
-            + 5 * np.diff(np.log1p(totals))
-            + 4 * np.diff(since / (since + process_of(model).law.scale))
+            8 * np.diff(np.cbrt(-np.expm1(-totals)))  # the prior's mass, most of all its first part
+            + 5 * np.diff(np.log1p(totals))  # its tail
+            + 4 * np.diff(since / (since + process_of(model).law.scale))  # plain time
             + 1.5
             * weights
-            * np.diff(np.log(since + max(survey.time_of(_EARLY) - times[0], since[1])))
-            + 2 * weights * bends
-            + 6 * falls
-            + 2 * np.diff(np.minimum(totals, late + 2)) * hazards / (hazards + information + 1e-300)
+            * np.diff(np.log(since + early))  # a prior over many orders of magnitude
+            + 2 * weights * bends  # any change in the log of the hazard
+            + 6 * falls  # a falling hazard, which pulls the threshold down onto the odds
+            + 2
+            * np.diff(np.minimum(totals, late + 2))
+            * uninformed  # alarms due to the prior alone
         )
         reached = np.append(0, steps.cumsum())
         return np.unique(

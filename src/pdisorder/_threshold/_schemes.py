@@ -32,6 +32,7 @@ class Outcome:
 class Scheme(ABC):
     """Finds the best threshold, or takes a `given` one."""
 
+    smears_kinks = False  # whether long steps smooth the risk as a function of the odds
     _least_share = 0.0  # of its upper bound, below which a threshold means ringing at once
 
     def __init__(
@@ -100,6 +101,8 @@ class Scheme(ABC):
 
 class EventScheme(Scheme):
     """Second-order backward differences in the index of the time, so only H(t) is needed."""
+
+    smears_kinks = True
 
     def work(self, time: int, space: int) -> float:
         edges = self.mesh.edges(space)

@@ -42,10 +42,16 @@ def solve(
         The cost of one unit of delay, where a false alarm costs 1.
     false_alarm : float, optional
         The greatest chance of an alarm before the change. The rule spends it to within 1%,
-        unless that chance jumps past the budget as the threshold falls, and never exceeds it.
+        unless that chance jumps past the budget as the threshold falls. Its computed false alarm
+        stays under the budget by the estimated numerical error.
         Give this or `delay_cost`, not both.
     rtol : float
         The error allowed in the risk, relative to it.
+
+    Returns
+    -------
+    Rule
+        The threshold, with its risk, false alarm and mean delay.
 
     Warns
     -----

@@ -39,6 +39,24 @@ def value_sequence(
 
     The grid is doubled until that changes no V_m by more than `tol`.
 
+    Parameters
+    ----------
+    model : Model
+        With a `PhaseType` prior and no `bin_width`.
+    delay_cost : float
+        The cost of one unit of delay, where a false alarm costs 1.
+    iterations : int
+        The number of steps, M.
+    tol : float
+        The absolute error that the grid may add to each V_m.
+    workers : int, optional
+        The number of threads, by default one for each processor. It changes no result.
+
+    Returns
+    -------
+    ValueSequence
+        The functions V₀ to V_M.
+
     Examples
     --------
     >>> from pdisorder import Model, PhaseType
@@ -116,28 +134,84 @@ class ValueSequence(Pickled):
         return len(self._tables) - 1
 
     def value(self, m: int, points: ArrayLike) -> Any:
-        """V_m at each point."""
+        """V_m at each point.
+
+        Parameters
+        ----------
+        m : int
+            The index in the sequence, from 0 to `iterations`.
+        points : array_like, shape (..., n + 1)
+            Beliefs: the probability of each phase, then that of the change.
+
+        Returns
+        -------
+        float or ndarray, shape (...)
+            The value at each point.
+        """
         if self._index(m) == 0:
             return self._beliefs(points)[..., :-1].sum(axis=-1)
         return self._function(m)(points)
 
     def should_stop(self, m: int, points: ArrayLike) -> Any:
-        """Whether each point lies in Γ_m, where V_m = h."""
+        """Whether each point lies in Γ_m, where V_m = h.
+
+        Parameters
+        ----------
+        m : int
+            The index in the sequence, from 0 to `iterations`.
+        points : array_like, shape (..., n + 1)
+            Beliefs: the probability of each phase, then that of the change.
+
+        Returns
+        -------
+        bool or ndarray of bool, shape (...)
+            True where it is optimal to ring.
+        """
         if self._index(m) == 0:
             return np.ones(self._beliefs(points).shape[:-1], dtype=bool)[()]
         return self._function(m).should_stop(points)
 
     def waiting_time(self, m: int, points: ArrayLike) -> Any:
-        """r_m: the wait that attains J₀V_m. It is infinite where only an event should end it."""
+        """r_m: the wait that attains J₀V_m. It is infinite where only an event should end it.
+
+        Parameters
+        ----------
+        m : int
+            The index in the sequence, from 0 to `iterations`.
+        points : array_like, shape (..., n + 1)
+            Beliefs: the probability of each phase, then that of the change.
+
+        Returns
+        -------
+        float or ndarray, shape (...)
+            The wait at each point.
+        """
         _, wait = self._operator.at_beliefs(self._tables[self._index(m)], self._beliefs(points))
         return np.where(wait < self._operator.quadrature.edges[-1] * (1 - 1e-9), wait, np.inf)[()]
 
     def hitting_rule(self, epsilon: float = 0) -> Rule:
-        """The strategy U: ring once stopping costs at most `epsilon` more than V_M."""
+        """The strategy U: ring once stopping costs at most `epsilon` more than V_M.
+
+        Parameters
+        ----------
+        epsilon : float
+            The excess risk that is allowed.
+
+        Returns
+        -------
+        Rule
+            With its false alarm and mean delay computed.
+        """
         return self._function(self.iterations).rule(epsilon)
 
     def event_rule(self) -> EventRule:
-        """The strategy S_M."""
+        """The strategy S_M.
+
+        Returns
+        -------
+        EventRule
+            The rule that stops by the M-th event.
+        """
         return EventRule(self)
 
     def __repr__(self) -> str:
@@ -175,7 +249,22 @@ class EventRule(Pickled):
         return float(sequence.value(sequence.iterations, phases_of(sequence.model.prior).belief))
 
     def run(self, events: Times, *, start: Time = 0, end: Time | None = None) -> Run:
-        """Apply the rule to recorded events, as `Rule.run` does."""
+        """Apply the rule to recorded events, as `Rule.run` does.
+
+        Parameters
+        ----------
+        events : array_like, shape (k,)
+            Event times, in order.
+        start : time
+            When the prior's clock began.
+        end : time, optional
+            When observation ended. The default is the last event.
+
+        Returns
+        -------
+        Run
+            The alarm, if any, and the probability of a change at that time or at the end.
+        """
         model = self.sequence.model
         clock = Clock(start, model.time_unit)
         times, until = clock.window(events, end)

@@ -24,7 +24,22 @@ _MOST_MARKS = 2000
 
 
 def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None) -> Axes:
-    """The threshold against the time since the start, by default over 99% of the prior."""
+    """The threshold against the time since the start, by default over 99% of the prior.
+
+    Parameters
+    ----------
+    rule : Rule
+        The stopping rule.
+    until : float, optional
+        The last time to show, counted from the start.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     model = _checks.instance("rule", rule, Rule).model
     usual = float(model.prior.ppf(0.99)) or process_of(model).law.scale
     times = np.linspace(0, usual if until is None else _checks.positive("until", until), 500)
@@ -40,7 +55,26 @@ def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None)
 def run(
     rule: Rule, events: Times, *, start: Time = 0, end: Time | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The events (or counts, for a model with bins), the posterior, the threshold and the alarm."""
+    """The events (or counts, for a model with bins), the posterior, the threshold and the alarm.
+
+    Parameters
+    ----------
+    rule : Rule
+        The stopping rule.
+    events : array_like, shape (k,)
+        Event times in order, or counts if the model has a `bin_width`.
+    start : time
+        When the prior's clock began.
+    end : time, optional
+        When observation ended. The default is the last event.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     model = _checks.instance("rule", rule, Rule).model
     clock = Clock(start, model.time_unit)
     # Times since the start keep the work in numbers; only what is drawn becomes dates.
@@ -89,7 +123,22 @@ def run(
 def tradeoff(
     model: Model, false_alarms: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The least mean delay against the false-alarm budget, by default from 0.001 to 0.3."""
+    """The least mean delay against the false-alarm budget, by default from 0.001 to 0.3.
+
+    Parameters
+    ----------
+    model : Model
+        With any prior.
+    false_alarms : array_like, optional
+        The budgets to solve for.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     budgets = np.geomspace(1e-3, 0.3, 10) if false_alarms is None else false_alarms
     budgets = np.sort(_checks.vector("false_alarms", _checks.finite("false_alarms", budgets)))
     rules = [solve(model, false_alarm=budget, rtol=1e-3) for budget in budgets]
@@ -108,7 +157,24 @@ def prior(
     censored: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A prior's survival curve, against the Kaplan-Meier curve of `lifetimes`."""
+    """A prior's survival curve, against the Kaplan-Meier curve of `lifetimes`.
+
+    Parameters
+    ----------
+    prior : PhaseType or scipy.stats distribution
+        The distribution of the time of the change.
+    lifetimes : array_like, shape (k,), optional
+        Observed times to the change.
+    censored : array_like of bool, shape (k,), optional
+        True where the change had not yet come when observation ended.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     until = law_of(prior).scale
     if lifetimes is None:
         ax, until = axes(ax), float(prior.ppf(0.99)) or until

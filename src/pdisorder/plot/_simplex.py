@@ -24,7 +24,20 @@ _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 
 
 def value_function(value: ValueFunction, *, ax: Axes | None = None) -> Axes:
-    """V and the stopping region, for one or two phases. On 3-D axes, V is a surface."""
+    """V and the stopping region, for one or two phases. On 3-D axes, V is a surface.
+
+    Parameters
+    ----------
+    value : ValueFunction
+        The result of `value_iteration`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     if _checks.instance("value", value, ValueFunction).model.prior.order == 1:
         return _on_a_line(value, axes(ax))
     _require_two_phases(value.model)
@@ -51,6 +64,22 @@ def flow(
 
     Given a value function in place of a model, it also shows the stopping region, and the path
     ends on entering it.
+
+    Parameters
+    ----------
+    model : Model or ValueFunction
+        With a prior of two phases.
+    point : array_like, shape (3,), optional
+        The belief at which the sample path begins.
+    rng : int or numpy.random.Generator, optional
+        The seed or source of the random numbers.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     value = model if isinstance(model, ValueFunction) else None
     model = model.model if isinstance(model, ValueFunction) else model

@@ -12,25 +12,29 @@ import numpy as np
 from .._base._types import Array
 from .._base._warnings import DataWarning, warn
 
+ADVICE = "The stated chance of a false alarm does not hold for them"
 _MOST = 100_000  # values that are looked at; more would add time and no power
 _PLAIN = 1.5  # the least excess of variance that is worth a warning
 _SURE = 5.0  # standard errors
 _RUN = 4  # gaps
 
 
-def check_counts(counts: Array) -> None:
+def check_counts(counts: Array) -> bool:
+    """Warn if need be, and say whether it did. So does `check_events`."""
     counts = counts[:_MOST]
-    _judge(_dispersion(counts), _dispersion(counts[: len(counts) // 4 * 4].reshape(-1, 4).sum(1)))
+    return _judge(
+        _dispersion(counts), _dispersion(counts[: len(counts) // 4 * 4].reshape(-1, 4).sum(1))
+    )
 
 
-def check_events(times: Array) -> None:
+def check_events(times: Array) -> bool:
     times = times[:_MOST]
     if len(times) < 30 or times[-1] == times[0]:
-        return
+        return False
     shares = (times - times[0]) / (times[-1] - times[0]) * (1 - 1e-12)
     bins = (len(times) // per_bin for per_bin in (1, 4, 16))
     counts = (np.bincount((shares * n).astype(int)).astype(float) for n in bins)
-    _judge(*map(_dispersion, counts), _unevenness(times))
+    return _judge(*map(_dispersion, counts), _unevenness(times))
 
 
 def _dispersion(counts: Array) -> float:
@@ -61,11 +65,12 @@ def _excess(squares: Array) -> float:
     return ratio if ratio ** (1 / 3) > 1 - spread + _SURE * math.sqrt(spread) else 1.0
 
 
-def _judge(*ratios: float) -> None:
+def _judge(*ratios: float) -> bool:
     if max(ratios) > _PLAIN:
         ratio = next(ratio for ratio in ratios if ratio > _PLAIN)
         warn(
             f"the data are not Poisson: neighbouring counts vary {ratio:.2g} times as much as "
-            "they should (overdispersion), so false alarms will be more likely than promised",
+            "they should (overdispersion). " + ADVICE,
             DataWarning,
         )
+    return max(ratios) > _PLAIN
