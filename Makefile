@@ -24,6 +24,7 @@ lint: .venv/extra-lint .venv/extra-plot
 
 bench: .venv/built .venv/extra-bench
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.detection
 
 figures: .venv/built .venv/extra-plot
 	$(BIN)/python examples/paper_figures.py figures

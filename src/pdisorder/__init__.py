@@ -9,6 +9,9 @@ from ._base._pickles import _unpickle  # noqa: F401
 from ._base._warnings import AccuracyWarning, DataWarning
 from ._load import load
 from ._model import Model, Sample
+from ._monitor._baseline import Baseline
+from ._monitor._monitor import Monitor
+from ._monitor._report import Alarm, Report
 from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
 from ._rules._detector import Detector
@@ -24,12 +27,16 @@ from ._version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Alarm",
+    "Baseline",
     "Comparison",
     "DataWarning",
     "Detector",
     "Model",
+    "Monitor",
     "PhaseType",
     "RateEstimate",
+    "Report",
     "Rule",
     "Run",
     "Sample",

@@ -14,6 +14,8 @@ from ._base._records import FORMAT, VERSION, from_record
 from ._base._types import Array, FilePath, Record
 from ._base._warnings import DataWarning, warn
 from ._model import Model
+from ._monitor._baseline import Baseline
+from ._monitor._monitor import Monitor
 from ._prior._hazard import prior_from_record
 from ._rules._detector import Detector
 from ._rules._rule import Rule
@@ -52,7 +54,7 @@ class _Tracked(dict[str, Any]):
 
 
 def load(path: FilePath) -> Any:
-    """The `PhaseType`, `Model`, `Rule`, `Detector` or `ValueFunction` that was saved at `path`.
+    """The prior, model, rule, detector, value function, baseline or monitor saved at `path`.
 
     Parameters
     ----------
@@ -114,6 +116,10 @@ def restore(record: Record, table: Array) -> Any:
             return from_record(Rule, record)
         case "detector":
             return from_record(Detector, record, from_record(Rule, record["rule"]))
+        case "baseline":
+            return from_record(Baseline, record)
+        case "monitor":
+            return from_record(Monitor, record)
         case "value function":
             return from_record(ValueFunction, record, table)
     raise _Refused(f"holds a {record['kind']!r}, which this version of pdisorder does not know")

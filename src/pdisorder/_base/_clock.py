@@ -117,7 +117,7 @@ class Clock:
         return {
             "type": "pandas" if hasattr(start, "to_datetime64") else "datetime",
             "value": start.isoformat(),
-            "zone": _zone_name(zone),
+            "zone": zone_name(zone),
         }
 
     @classmethod
@@ -156,7 +156,7 @@ class Clock:
         return (start.astimezone(dt.UTC) + step).astimezone(start.tzinfo)
 
 
-def _zone_name(zone: dt.tzinfo | None) -> str | None:
+def zone_name(zone: dt.tzinfo | None) -> str | None:
     """The IANA name of a zone from zoneinfo, pytz or dateutil, if it has one."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     _, known, tail = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")

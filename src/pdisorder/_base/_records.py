@@ -1,5 +1,6 @@
 """Saved files: plain records in an envelope that names the format, the kind and its version."""
 
+import base64
 import contextlib
 import json
 import os
@@ -8,7 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from ._types import FilePath, Record
+import numpy as np
+
+from ._types import Array, FilePath, Record
 
 FORMAT = "pdisorder"
 VERSION = 1
@@ -57,3 +60,12 @@ def from_record(cls: type[T], record: Record, *parts: Any) -> T:
     """The inverse of `record_of`, which such a class defines as `_from_record`."""
     thing: T = cls._from_record(record, *parts)  # type: ignore[attr-defined]
     return thing
+
+
+def packed(array: Any) -> str:
+    """An array as base64 of its little-endian doubles, which keeps every bit and its size."""
+    return base64.b64encode(np.asarray(array, "<f8").tobytes()).decode()
+
+
+def unpacked(text: str) -> Array:
+    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(float)

@@ -37,6 +37,9 @@ class Law(ABC):
         """Change times, with 0 for a change before the start."""
 
     @abstractmethod
+    def quantiles(self, levels: Array) -> Array: ...
+
+    @abstractmethod
     def record(self) -> Record: ...
 
     @abstractmethod
@@ -69,6 +72,9 @@ class PhaseTypeLaw(Law):
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return np.asarray(self._prior.rvs(size, rng))
+
+    def quantiles(self, levels: Array) -> Array:
+        return np.asarray(self._prior.ppf(levels))
 
     def record(self) -> Record:
         return record_of(self._prior)
@@ -125,6 +131,9 @@ class ScipyLaw(Law):
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return np.asarray(self._prior.rvs(size=size, random_state=rng), dtype=float)
+
+    def quantiles(self, levels: Array) -> Array:
+        return self._call("ppf", levels)
 
     def record(self) -> Record:
         if not self._is_named():

@@ -12,7 +12,10 @@ import numpy as np
 from .._base._types import Array
 from .._base._warnings import DataWarning, warn
 
-ADVICE = "The stated chance of a false alarm does not hold for them"
+ADVICE = (
+    "The stated chance of a false alarm does not hold for them; "
+    "a Monitor, or `pdisorder scan`, learns such streams"
+)
 _MOST = 100_000  # values that are looked at; more would add time and no power
 _PLAIN = 1.5  # the least excess of variance that is worth a warning
 _SURE = 5.0  # standard errors

@@ -17,10 +17,10 @@ def require_matplotlib() -> None:
         raise ImportError("plots need matplotlib; install it with `pip install matplotlib`")
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     if ax is not None:
         return ax
     require_matplotlib()
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained").add_subplot()
+    return pyplot.figure(figsize=size, layout="constrained").add_subplot()

@@ -1,0 +1,193 @@
+"""A monitor: a baseline that goes on learning, and the alarms that it gives."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._base import _checks, _records
+from .._base._pickles import Pickled
+from .._base._types import Array, FilePath, Record
+from .._base._warnings import DataWarning, warn
+from ._baseline import Baseline, learned_of
+from ._budget import Budget
+from ._counts import Given, given_counts
+from ._course import Course, Passage
+from ._report import Alarm, Report, Track
+
+
+class Monitor(Pickled):
+    """Watches counts for a change from a baseline, and keeps learning what is normal.
+
+    One change gives one alarm. The monitor then goes on by itself: the end of a burst or an outage
+    is no new alarm, and a lasting change becomes the new normal. A call that raises an error leaves
+    it as it was. Use one monitor from one thread at a time.
+
+    Parameters
+    ----------
+    baseline : Baseline
+        The monitor begins at the end of its history.
+    false_alarm_every : duration, optional
+        The mean time between alarms on an unchanged stream: a number of bins or, with dates, a
+        `timedelta` or text such as "30 days". The default is 500 bins, or 30 days if longer.
+    direction : {"both", "rise", "fall"}
+        The changes to ring for.
+    ratio : float, optional
+        Fixes the size of the change, and with it the direction. By default the size is unknown.
+    prior : PhaseType or scipy.stats distribution, optional
+        For the number of bins from the end of the history to the change. Its clock starts again
+        after each alarm's episode.
+    false_alarm : float, optional
+        The probability of an alarm before that change. Give it with `prior`, in place of
+        `false_alarm_every`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> monitor = Monitor(Baseline.fit(rng.poisson(20, 300)), false_alarm_every=10_000)
+    >>> (alarm,) = monitor.run(rng.poisson([20] * 50 + [60] * 50)).alarms
+    >>> alarm.bin, alarm.direction
+    (350, 'rise')
+    """
+
+    def __init__(
+        self,
+        baseline: Baseline,
+        *,
+        false_alarm_every: Any = None,
+        direction: str = "both",
+        ratio: float | None = None,
+        prior: Any = None,
+        false_alarm: float | None = None,
+    ) -> None:
+        learned = learned_of(_checks.instance("baseline", baseline, Baseline))
+        budget = Budget.of(
+            learned.calendar, false_alarm_every, direction, ratio, prior, false_alarm
+        )
+        self._course = Course.begun(learned, budget)
+
+    @property
+    def baseline(self) -> Baseline:
+        """The latest fit. The monitor fits anew from time to time, as its history grows."""
+        return Baseline(self._course.learned)
+
+    @property
+    def false_alarm_every(self) -> float | None:
+        """The budget in bins, or None if it was given as a prior and a probability."""
+        return self._course.budget.every
+
+    @property
+    def direction(self) -> str:
+        """The changes that it rings for: "both", "rise" or "fall"."""
+        return self._course.budget.direction
+
+    @property
+    def bins(self) -> int:
+        """How many bins it has seen, with the history. So this is the index of the next."""
+        return self._course.index
+
+    @property
+    def alarm(self) -> Alarm | None:
+        """The latest alarm, with its `end` once that is known."""
+        return self._course.alarm
+
+    def run(self, counts: Any, *, exposure: ArrayLike | None = None) -> Report:
+        """Take in more bins. The result is the same however they are split among calls.
+
+        Parameters
+        ----------
+        counts : array_like, Stream, series or data frame
+            The next bins, with NaN for a missing one. If both they and the history have dates, bins
+            that lie between the two are missing.
+        exposure : array_like, optional
+            That of each bin. It is needed if, and only if, the history had one.
+
+        Returns
+        -------
+        Report
+            The alarms that rang in these bins, and the forecast for each bin.
+
+        Warns
+        -----
+        DataWarning
+            If the recent forecasts have stopped fitting.
+        """
+        first, bins = self.bins, self._course.table(given_counts("counts", counts, exposure))
+        passage = self._advance(bins)
+        calendar = self._course.learned.calendar
+        summary = (
+            f"Watched {calendar.span(len(bins))} for {self._course.budget.describe(calendar)}."
+        )
+        return Report(
+            passage.alarms, passage.notes, [summary], [Track(None, calendar, first, bins)]
+        )
+
+    def update(self, count: float | None, *, exposure: float | None = None) -> Alarm | None:
+        """Take in one more bin.
+
+        Parameters
+        ----------
+        count : float
+            A whole number, or NaN or None if the bin is missing.
+        exposure : float, optional
+            That of the bin. It is needed if, and only if, the history had one.
+
+        Returns
+        -------
+        Alarm or None
+            The alarm, if one rang in this bin.
+        """
+        values = _checks.floats("count", math.nan if count is None else count)
+        if values.ndim:
+            raise ValueError(f"count must be one number, but has shape {values.shape}; use run")
+        given = Given(_checks.counts("count", values[None]), exposure, None)
+        return next(iter(self._advance(self._course.table(given)).alarms), None)
+
+    def save(self, path: FilePath) -> None:
+        """Write the monitor as JSON, for `pdisorder.load`. It will go on exactly where it is.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
+        _records.write(path, "monitor", self._record())
+
+    def __repr__(self) -> str:
+        budget = self._course.budget.describe(self._course.learned.calendar)
+        return f"Monitor({budget}; at bin {self.bins})"
+
+    def _advance(self, bins: Array) -> Passage:
+        passage = self._course.advance(bins)
+        # Last of all, since a filter may turn a warning into an error.
+        for note in passage.notes[:3]:
+            warn(note, DataWarning)
+        return passage
+
+    def _record(self) -> Record:
+        return self._course.record()
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Monitor:
+        return monitor_on(Course.from_record(record))
+
+    def _pack(self) -> Record:
+        # A prior of the user's own class pickles, though it has no record.
+        return self._course.record(prior=self._course.budget.prior)
+
+    def _unpack(self, record: Record) -> None:
+        self._course = Course.from_record(record)
+
+
+def course_of(monitor: Monitor) -> Course:
+    """The inner interface of a monitor."""
+    return monitor._course  # noqa: SLF001
+
+
+def monitor_on(course: Course) -> Monitor:
+    monitor = Monitor.__new__(Monitor)
+    vars(monitor)["_course"] = course
+    return monitor

@@ -1,0 +1,257 @@
+"""What a monitor found."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import _checks
+from .._base._calendar import Calendar
+from .._base._pickles import Pickled
+from .._base._text import figure, printable, written
+from .._base._types import Array, Record
+from ._layout import COUNT, EVIDENCE, EXCESS, EXPECTED
+
+_BAND = 0.025, 0.975
+_MOST_SHOWN = 40  # alarms, in a printed report
+
+
+@dataclass(frozen=True)
+class Alarm(Pickled):
+    """One change. Bins count from the first of the history, which is 0.
+
+    Attributes
+    ----------
+    bin : int
+        The bin that rang.
+    time : datetime or float
+        The end of that bin, as a date if the data have dates.
+    direction : {"rise", "fall"}
+    onset : int
+        An estimate of the first bin of the change.
+    ratio : float
+        An estimate of its size: `count` over `expected`.
+    end : int or None
+        The first bin in which the stream was back, or had settled at a new normal. It is None if
+        that was not yet known when the call returned.
+    stream : str or None
+        The name of the stream, in a scan.
+    onset_time, end_time : datetime or float
+        When the bins `onset` and `end` begin. The second may be None.
+    count, expected : float
+        The events from the onset to the alarm, and how many were expected.
+    """
+
+    bin: int
+    time: Any
+    direction: str
+    onset: int
+    ratio: float
+    end: int | None
+    stream: str | None
+    onset_time: Any
+    end_time: Any
+    count: float
+    expected: float
+
+    def __repr__(self) -> str:
+        stream = "" if self.stream is None else f", stream={self.stream!r}"
+        return (
+            f"Alarm(bin={self.bin}, time={written(self.time)}, direction={self.direction!r}, "
+            f"onset={self.onset}, ratio={self.ratio:.3g}, end={self.end}{stream})"
+        )
+
+    def __str__(self) -> str:
+        where = "" if self.stream is None else f" in {printable(self.stream)}"
+        ended = "" if self.end is None else f" Over by {written(self.end_time)}."
+        return (
+            f"ALARM at {written(self.time)}: a {self.direction}{where} since "
+            f"{written(self.onset_time)}, with {self.count:,.0f} against {figure(self.expected)} "
+            f"expected ({figure(self.ratio)} times).{ended}"
+        )
+
+
+def alarm_at(
+    calendar: Calendar,
+    index: int,
+    onset: int,
+    end: int | None,
+    rise: bool,
+    count: float,
+    expected: float,
+) -> Alarm:
+    time, since, until = (x if x is None else calendar.time(x) for x in (index + 1, onset, end))
+    direction, ratio = "rise" if rise else "fall", count / expected
+    return Alarm(index, time, direction, onset, ratio, end, None, since, until, count, expected)
+
+
+def alarm_parts(alarm: Alarm) -> list[Any]:
+    """The arguments from which `alarm_at` makes the alarm again."""
+    return [
+        alarm.bin,
+        alarm.onset,
+        alarm.end,
+        alarm.direction == "rise",
+        alarm.count,
+        alarm.expected,
+    ]
+
+
+def alarm_from(calendar: Calendar, parts: list[Any]) -> Alarm:
+    index, onset, end, rise, count, expected = parts
+    index, onset = (_checks.integer("bin", x, least=0) for x in (index, onset))
+    end = None if end is None else _checks.integer("end", end, least=0)
+    sizes = _checks.nonnegative("count", count), _checks.positive("expected", expected)
+    return alarm_at(calendar, index, onset, end, bool(rise), *sizes)
+
+
+def alarm_fields(alarm: Alarm) -> Record:
+    """For JSON, with dates in ISO 8601."""
+    fields = {f.name: getattr(alarm, f.name) for f in dataclasses.fields(alarm)}
+    return {k: v.isoformat() if hasattr(v, "isoformat") else v for k, v in fields.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """Consecutive bins of one stream, as a table of `_layout.py`."""
+
+    stream: str | None
+    calendar: Calendar
+    first: int
+    bins: Array
+
+    @property
+    def indices(self) -> NDArray[np.int64]:
+        return np.arange(self.first, self.first + len(self.bins))
+
+    @cached_property
+    def band(self) -> Array:
+        from scipy import stats
+
+        means, excess = self.bins[:, EXPECTED], self.bins[:, EXCESS]
+        return np.asarray(
+            stats.nbinom.ppf(np.array(_BAND)[:, None], means / excess, 1 / (1 + excess))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Report(Pickled):
+    """The alarms in some bins, and the forecast for each. Print it for a summary.
+
+    The arrays have an entry for each bin that was watched. With several streams, those of one
+    stream follow those of another.
+
+    Attributes
+    ----------
+    alarms : list of Alarm
+        In order of time.
+    notes : list of str
+        What was inferred or chosen, and what went wrong.
+    """
+
+    alarms: list[Alarm]
+    notes: list[str]
+    _summary: list[str]
+    _tracks: list[Track]
+
+    @property
+    def bins(self) -> NDArray[np.int64]:
+        """The index of each bin."""
+        return self._joined([track.indices for track in self._tracks])
+
+    @property
+    def times(self) -> NDArray[Any]:
+        """When each bin begins."""
+        return self._joined([track.calendar.times(track.indices) for track in self._tracks])
+
+    @property
+    def counts(self) -> Array:
+        """The counts, with NaN for a missing bin."""
+        return self._column(COUNT)
+
+    @property
+    def expected(self) -> Array:
+        """The mean that was forecast before each bin was seen."""
+        return self._column(EXPECTED)
+
+    @property
+    def low(self) -> Array:
+        """The lower end of the band that holds about 95% of the counts if nothing changes."""
+        return self._joined([track.band[0] for track in self._tracks])
+
+    @property
+    def high(self) -> Array:
+        """The upper end of that band."""
+        return self._joined([track.band[1] for track in self._tracks])
+
+    @property
+    def evidence(self) -> Array:
+        """log(1 + odds) / log(1 + threshold). It is 1 from an alarm until its episode is over."""
+        return self._column(EVIDENCE)
+
+    def table(self) -> dict[str, Any]:
+        """The bins as columns, for `pandas.DataFrame` or `polars.DataFrame`.
+
+        Returns
+        -------
+        dict
+            "bin", "time", "count", "expected", "low", "high", "evidence" and "alarm", which is True
+            where one rang. For a scan, "stream" comes first.
+        """
+        rung = {(alarm.stream, alarm.bin) for alarm in self.alarms}
+        names = [track.stream for track in self._tracks for _ in range(len(track.bins))]
+        times, bins = self.times, self.bins
+        return {
+            **({"stream": names} if any(names) else {}),
+            "bin": bins,
+            "time": times.tolist() if times.dtype == object else times,
+            "count": self.counts,
+            **{name: getattr(self, name) for name in ("expected", "low", "high", "evidence")},
+            "alarm": np.array(
+                [key in rung for key in zip(names, bins.tolist(), strict=True)], bool
+            ),
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"Report({sum(len(t.bins) for t in self._tracks):,} bins, {len(self.alarms)} alarm(s))"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [*lines_of(self, _MOST_SHOWN), *(f"Note: {printable(x)}." for x in self.notes)]
+        )
+
+    def _pack(self) -> Record:
+        tracks = [(t.stream, t.calendar.record(), t.first, t.bins) for t in self._tracks]
+        return super()._pack() | {"tracks": tracks}
+
+    def _unpack(self, record: Record) -> None:
+        tracks = [
+            Track(name, Calendar.from_record(c), *rest) for name, c, *rest in record["tracks"]
+        ]
+        super()._unpack(record | {"tracks": tracks})
+
+    def _column(self, column: int) -> Array:
+        return self._joined([track.bins[:, column] for track in self._tracks])
+
+    @staticmethod
+    def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
+        return np.concatenate(parts) if parts else np.empty(0)
+
+
+def tracks_of(report: Report) -> list[Track]:
+    return report._tracks  # noqa: SLF001
+
+
+def lines_of(report: Report, most: int | None = None) -> list[str]:
+    """The summary, and the latest alarms."""
+    alarms = report.alarms[-most:] if most else report.alarms
+    hidden = len(report.alarms) - len(alarms)
+    opening = [*map(printable, report._summary), *[f"({hidden} earlier alarms)"] * (hidden > 0)]  # noqa: SLF001
+    return [*opening, *(map(str, alarms) if alarms else ["No alarm."])]

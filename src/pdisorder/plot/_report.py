@@ -1,0 +1,109 @@
+"""The picture of a monitor's report."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._base import _checks
+from .._base._text import printable
+from .._monitor._layout import COUNT, EVIDENCE, EXPECTED
+from .._monitor._report import Report, Track, tracks_of
+from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STRIP = 0.16  # the share of the height that the evidence takes
+
+
+def report(report: Report, *, stream: str | None = None, ax: Axes | None = None) -> Axes:
+    """The counts against their forecast and its band, with the alarms, and the evidence below.
+
+    Parameters
+    ----------
+    report : Report
+        From `Monitor.run` or `scan`.
+    stream : str, optional
+        Which of several streams to draw. The default is the one with the most alarms.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    track = _chosen(_checks.instance("report", report, Report), stream)
+    calendar, last = track.calendar, track.first + len(track.bins)
+    edges = calendar.times(np.arange(track.first, last + 1))
+    ax, thin = axes(ax, (10, 4)), 0.5 if len(edges) > 1000 else 1
+
+    def steps(values: np.ndarray) -> np.ndarray:
+        return np.append(values, values[-1])
+
+    counts, expected, evidence = (steps(track.bins[:, k]) for k in (COUNT, EXPECTED, EVIDENCE))
+    low, high = map(steps, track.band)
+    ax.fill_between(edges, low, high, step="post", color=BELIEF, alpha=0.2, lw=0, label="95% band")
+    ax.step(edges, expected, where="post", color=BELIEF, lw=thin, label="expected")
+    ax.step(edges, counts, where="post", color=DATA, lw=0.8 * thin, label="count")
+    top = 1.08 * max(np.nanmax(counts, initial=1), np.quantile(track.band[1], 0.99))
+    floor = -_STRIP * top
+    ax.fill_between(
+        edges,
+        floor,
+        floor * (1 - 0.85 * evidence),
+        step="post",
+        color=LIMIT,
+        lw=0,
+        label="evidence",
+    )
+    for i, alarm in enumerate(a for a in report.alarms if a.stream == track.stream):
+        span = np.clip([alarm.onset, last if alarm.end is None else alarm.end], track.first, last)
+        ax.axvspan(
+            *edges[span - track.first],
+            color=ALARM,
+            alpha=0.12,
+            lw=0,
+            label=None if i else "episode",
+        )
+        rung, marker = edges[alarm.bin + 1 - track.first], "^" if alarm.direction == "rise" else "v"
+        ax.axvline(rung, color=ALARM, lw=0.6)
+        ax.plot([rung], [0.975 * top], marker, color=ALARM, label=None if i else "alarm")
+    ax.set(ylim=(floor, top), xlim=(edges[0], edges[-1]), ylabel=f"count in {calendar.span(1)}")
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
+    ax.ticklabel_format(axis="y", style="plain")
+    if calendar.dated:
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(calendar.zone))  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, calendar.zone))  # type: ignore[no-untyped-call]
+    else:
+        ax.set_xlabel("bin" if (calendar.origin, calendar.step) == (0, 1) else "time")
+    if track.stream is not None:
+        ax.set_title(
+            printable(track.stream)[:60], loc="left", pad=22, parse_math=False, usetex=False
+        )
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=6,
+        frameon=False,
+        borderaxespad=0,
+        fontsize="small",
+    )
+    return ax
+
+
+def _chosen(report: Report, stream: str | None) -> Track:
+    tracks = {track.stream: track for track in tracks_of(report) if len(track.bins)}
+    if not tracks:
+        raise ValueError("the report holds no bins, so there is nothing to draw")
+    if stream is None:
+        alarms = Counter(alarm.stream for alarm in report.alarms)
+        return tracks[max(tracks, key=lambda name: alarms[name])]
+    if stream not in tracks:
+        raise ValueError(f"stream {stream!r} is not in the report, which has {list(tracks)!r:.300}")
+    return tracks[stream]

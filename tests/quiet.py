@@ -1,0 +1,29 @@
+"""Simulated streams of counts on which nothing changes. Each returns counts, periods, exposure."""
+
+import numpy as np
+
+WEEK = np.array([1, 1.2, 1.1, 1, 0.9, 0.5, 0.4])
+
+
+def _weekdays(rng, size):
+    means = 30 * WEEK[np.arange(size) % 7]
+    return rng.negative_binomial(10, 10 / (10 + means)), [7], None
+
+
+def _exposed(rng, size):
+    exposure = rng.lognormal(7, 0.5, size)
+    return rng.poisson(0.02 * exposure), [], exposure
+
+
+QUIET = {
+    "sparse": lambda rng, n: (rng.poisson(0.05, n), [], None),
+    "a million": lambda rng, n: (rng.poisson(1e6 * rng.lognormal(0, 0.02, n)), [], None),
+    "weekdays": _weekdays,
+    "drifting": lambda rng, n: (
+        rng.poisson(50 * np.exp(rng.normal(0, 0.01, n).cumsum())),
+        [],
+        None,
+    ),
+    "exposure": _exposed,
+    "missing": lambda rng, n: (np.where(rng.random(n) < 0.2, np.nan, rng.poisson(20, n)), [], None),
+}
