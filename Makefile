@@ -15,7 +15,7 @@ demo: .venv/built
 test: .venv/built .venv/extra-test
 	$(PYTEST)
 
-lint: .venv/extra-lint .venv/extra-plot
+lint: .venv/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(ON_PATH) cython-lint $(filter-out %.h,$(KERNELS))

@@ -43,9 +43,10 @@ def test_the_readme(capsys):
     assert Path("coal.png").exists()
 
 
-def test_the_tutorial():
-    text = "\n".join(blocks("docs/tutorial.md", "pycon"))
-    test = doctest.DocTestParser().get_doctest(text, {}, "tutorial", None, 0)
+@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/monitor.md"])
+def test_examples_at_the_prompt(page):
+    text = "\n".join(blocks(page, "pycon"))
+    test = doctest.DocTestParser().get_doctest(text, {}, page, None, 0)
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
@@ -95,7 +96,7 @@ def test_public_functions_describe_their_parameters_and_results(name, thing):
     sections = re.split(r"(?m)^(\w+)\n-+$", inspect.getdoc(thing))
     sections = dict(zip(sections[1::2], sections[2::2], strict=True))
     described = re.findall(
-        r"\w+", " ".join(re.findall(r"(?m)^\w[\w, ]*", sections.get("Parameters", "")))
+        r"\w+", " ".join(re.findall(r"(?m)^\**\w[\w, ]*", sections.get("Parameters", "")))
     )
     assert [p[0] for p in surface.parameters(thing) if p[0] not in described] == []
     assert "Returns" in sections or inspect.signature(thing).return_annotation in (None, "None")

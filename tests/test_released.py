@@ -30,7 +30,7 @@ def test_names_and_parameters(name):
     positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
     assert new[: len(positional)] == positional
     assert [p for p in old if p not in new] == []
-    assert [p for p in new if p not in old and p[2] is None] == []
+    assert [p for p in new if p not in old and p[2] is None and p[1] != "VAR_KEYWORD"] == []
 
 
 @pytest.mark.parametrize("command", FLAGS)

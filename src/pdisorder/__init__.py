@@ -1,7 +1,8 @@
 """Ring as soon as the rate of a stream of events changes.
 
-State what you know in a `Model`, `solve` it for a `Rule`, and run the rule on recorded events or
-through a live `Detector`.
+`scan` goes from a file to its alarms, with a `Monitor` that learns the stream. Where the rates are
+known, state them in a `Model`, `solve` it for the optimal `Rule`, and run that on recorded events
+or through a live `Detector`.
 """
 
 from . import _legacy, datasets, paper, plot
@@ -12,8 +13,11 @@ from ._model import Model, Sample
 from ._monitor._baseline import Baseline
 from ._monitor._monitor import Monitor
 from ._monitor._report import Alarm, Report
+from ._monitor._scan import scan
 from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
+from ._reading._read import read
+from ._reading._stream import Stream
 from ._rules._detector import Detector
 from ._rules._rate import RateEstimate, estimate_rate
 from ._rules._rule import Rule, Run
@@ -41,6 +45,7 @@ __all__ = [
     "Run",
     "Sample",
     "Simulation",
+    "Stream",
     "Sweep",
     "ValueFunction",
     "__version__",
@@ -50,8 +55,10 @@ __all__ = [
     "load",
     "paper",
     "plot",
+    "read",
     "read_counts",
     "read_events",
+    "scan",
     "simulate",
     "solve",
     "value_iteration",

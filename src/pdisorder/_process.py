@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ._base import _checks, _simd
-from ._base._clock import Clock
+from ._base._clock import SECONDS, Clock
 from ._base._types import Array, Times
 from ._base._warnings import DataWarning, warn
 from ._posterior._filter import Filter, Tracker
 from ._posterior._flow_table import Panels, tabulate
 from ._prior._hazard import Law
 from ._prior._markov import log
+from ._reading._series import bins_in_memory, check_width
 
 MAX_SAMPLE = 10**9
 
@@ -103,7 +104,7 @@ class EventProcess(Process):
         self._check_sample(means.sum(), means.sum())
         parts = [rng.uniform(cuts[i], cuts[i + 1], rng.poisson(means[i])) for i in (0, 1)]
         times = np.sort(np.concatenate(parts))
-        return np.array([clock.time(t) for t in times]) if clock.dated else clock.start + times
+        return clock.times(times) if clock.dated else clock.start + times
 
 
 class CountProcess(Process):
@@ -131,7 +132,7 @@ class CountProcess(Process):
         return np.asarray(self.rate_before * before + self.rate_after * (self.width - before))
 
     def log_odds(self, data: Times, times: Array, clock: Clock) -> Array:
-        counts, initial = _checks.counts("counts", data), self.law.initial_odds
+        counts, initial = counts_of(data, self.width, clock), self.law.initial_odds
         seen = np.minimum(self.whole_bins(times.ravel()), len(counts))
         counts = counts[: seen.max(initial=0)]
         flow = self.filter(times.max(initial=0) + self.width)
@@ -151,3 +152,24 @@ class CountProcess(Process):
         events = self.rate_before * before + self.rate_after * (length - before)
         self._check_sample(length / self.width, events)
         return rng.poisson(self.means(self.width * np.arange(self.whole_bins(length)), change))
+
+
+def counts_of(data: Any, width: float, clock: Clock) -> Array:
+    """Counts for a model with bins of this width. Their own dates, if any, put them in order."""
+    bins = bins_in_memory("counts", data)
+    if bins is None:
+        return _checks.counts("counts", data)
+    if clock.time_unit and bins.calendar and bins.calendar.dated:
+        seconds = width * SECONDS[clock.time_unit]
+        check_width("counts", bins, seconds)
+        first = bins.calendar.time(0)
+        # A label may name either end of its bin.
+        if clock.dated and abs(
+            bins.calendar.starts(0) / 1e6 - clock.seconds
+        ) > 1.1 * seconds + 5e4 * (clock.aware != bool(first.tzinfo)):
+            warn(
+                f"the first bin is labelled {first}, but is taken to begin at start "
+                f"({clock.start})",
+                DataWarning,
+            )
+    return bins.counts

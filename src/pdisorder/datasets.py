@@ -1,12 +1,15 @@
-"""Real data that come with the package, from the R package `boot`."""
+"""Real data that come with the package. The coal and air-conditioning data are from R's `boot`."""
 
+import io
 from importlib import resources
 
 import numpy as np
 
 from ._base._types import Array
+from ._reading._read import read
+from ._reading._stream import Stream
 
-__all__ = ["air_conditioning", "coal", "coal_yearly"]
+__all__ = ["air_conditioning", "coal", "coal_yearly", "nasa", "taxi"]
 
 
 def coal() -> Array:
@@ -40,6 +43,40 @@ def air_conditioning() -> Array:
         The times in hours.
     """
     return _last_column("aircondit7.csv")
+
+
+def taxi() -> Stream:
+    """New York taxi passengers in each half hour, from July 2014 to January 2015.
+
+    The counts are the NYC Taxi and Limousine Commission's, as binned for the Numenta Anomaly
+    Benchmark (MIT licence). It marks the marathon, Thanksgiving, Christmas, New Year and a storm.
+
+    Returns
+    -------
+    Stream
+        10,320 bins, in local time.
+    """
+    return _stream("nyc_taxi.csv", "passengers")
+
+
+def nasa() -> Stream:
+    """Requests to the Kennedy Space Center's web server, by ten minutes, in July and August 1995.
+
+    Jim Dumoulin logged them, and Martin Arlitt and Carey Williamson gave them to the Internet
+    Traffic Archive, which lets them be freely redistributed. The log has no entries from 28 July to
+    1 August. A hurricane then shut the server down from 14:52 on that day to 04:36 on 3 August.
+
+    Returns
+    -------
+    Stream
+        8,928 bins, in local time, with NaN where the log has no entries.
+    """
+    return _stream("nasa_http.csv", "requests")
+
+
+def _stream(file: str, name: str) -> Stream:
+    rows = resources.files("pdisorder").joinpath("data", file).read_text("ascii").partition("\n")[2]
+    return read(io.StringIO(f"time,{name}\n{rows}"), kind="counts", absent="missing")[0]
 
 
 def _last_column(name: str) -> Array:

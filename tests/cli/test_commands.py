@@ -138,6 +138,35 @@ def test_a_zone_is_kept(ask):
     )
 
 
+def test_the_exit_code():
+    assert main(["detect", "rule.json", "coal.csv", "--exit-code"]) == 1
+    assert main(["detect", "rule.json", "coal.csv", "--exit-code", "--end", "1880"]) == 0
+
+
+def test_dates_with_no_clock_are_not_bursts(ask):
+    ask(
+        "solve --prior exponential:mean=300 --rate-before 20 --rate-after 40 --false-alarm 0.01 "
+        "--time-unit day -o r.json"
+    )
+    days = np.datetime64("2024-01-01") + np.arange(60)
+    write(
+        "cases.csv", ["date", *days.repeat(np.random.default_rng(0).poisson([20] * 50 + [40] * 10))]
+    )
+    found = ask("detect r.json cases.csv")
+    assert "2024-02-20" <= found["alarm"] < "2024-02-23"
+    assert "no time of day" in found["warnings"][0]
+
+
+def test_an_alarm_in_months_is_the_end_of_one(ask):
+    ask(
+        "solve --prior exponential:mean=3000 --rate-before 1 --rate-after 9 --false-alarm 0.01 "
+        "--time-unit day --bin-width 30.44 -o r.json"
+    )
+    write("months.csv", ["month,n", "2022-12,30", "2023-01,31", "2023-02,270"])
+    found = ask("detect r.json months.csv")
+    assert found["alarm"] == found["end"] == "2023-03-01T00:00:00"
+
+
 def test_fit_then_solve(ask):
     write("fans.csv", ["hours,status", "100,1", "300,0", "200,1", "400,0"])
     found = ask(
@@ -186,6 +215,7 @@ def test_evaluate(ask):
         ("detect rule.json dates.csv --time-zone Mars", "--time-zone"),
         ("detect plain.json dates.csv", "--time-unit"),
         ("detect yearly.json coal.csv", "line 2"),
+        ("detect rule.json coal_yearly.csv", "'disasters' holds counts"),
         ("fit aircondit7.csv --observed hours", "line 2"),
         ("watch plain.json", "--time-unit"),
         ("watch yearly.json", "bin width"),

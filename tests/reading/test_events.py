@@ -162,7 +162,7 @@ def test_a_bad_cell_gets_its_line(read, line, bad, form):
         (["2020-01-01 10:00Z", "2020-01-01 11:00"], "line 2:.*zone"),
         (["pit,date", "x,1851.5", "x,1852,5", "x,1853.5"], "line 3:"),
         (["date,pit", '1.5,"x', "2.5,y", "3.5,z"], "line 2:.*quote"),
-        (["Dec 21 10:00:00 host failed", "Dec 21 10:00:07 host failed"], "year"),
+        (["10:00:00 host failed", "10:00:07 host failed"], "year"),
     ],
 )
 def test_bad_files(read, lines, message):

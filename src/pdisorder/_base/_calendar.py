@@ -148,6 +148,28 @@ class Calendar:
         origin = Calendar(self.origin, self.step, self.dated).starts(bins).item()
         return Calendar(origin, self.step, self.dated, self.zone)
 
+    def index_of(self, other: Calendar, size: int, name: str) -> int:
+        """Which of our bins is the first of the `size` bins on another calendar."""
+        if other.dated != self.dated:
+            raise ValueError(
+                f"{name} has {'dates' if other.dated else 'no dates'}, unlike the history"
+            )
+        if size > 1 and abs(other.step / self.step - 1) > 0.01:
+            own, given = (spoken(c.step) if c.dated else f"{c.step:g}" for c in (self, other))
+            raise ValueError(f"{name} has bins of {given}, but the history's are of {own}")
+        ours = self
+        if (other.zone is None) != (self.zone is None):
+            if not self.local:
+                raise ValueError(f"{name} and the history mix times with and without a zone")
+            ours, other = (Calendar(c.origin, c.step, True) for c in (self, other))
+        first = other.starts([0])
+        index = int(ours.bins_of(first + (int(self.step) // 2 if self.dated else self.step / 2))[0])
+        if abs(ours.starts(index) - first[0]) > 0.12 * self.step:
+            raise ValueError(
+                f"{name} begins at {other.time(0)}, which is inside one of the history's bins"
+            )
+        return index
+
     def places(self, first: int, count: int) -> Array:
         """The bins' positions on the local clock, which daily and weekly rhythms follow."""
         bins = np.arange(first, first + count)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, TypeVar
 
 import numpy as np
@@ -77,6 +78,8 @@ def floats(name: str, values: Any) -> Array:
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array of numbers") from None
     try:
+        if raw.dtype == object and (pandas := sys.modules.get("pandas")) and values is not None:
+            raw = np.where(np.frompyfunc(lambda x: x is pandas.NA, 1, 1)(raw), np.nan, raw)
         if raw.dtype.kind in "fiubO" and values is not None:
             array = raw.astype(np.float64, copy=False)
             return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array

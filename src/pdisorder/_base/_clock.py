@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from . import _checks
 from ._types import Array, Record, Time, Times
+from ._warnings import DataWarning, warn
 
 SECONDS = {"s": 1, "min": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 _EPOCH = dt.datetime(1970, 1, 1)
@@ -30,12 +31,12 @@ class Clock:
     """Counts time from `start`, and hands times back in the type and zone of `start`."""
 
     def __init__(self, start: Time, time_unit: str | None) -> None:
-        self._time_unit = time_unit
+        self.time_unit = time_unit
         self.dated = isinstance(start, _DATES)
         self.start: Any = start if self.dated else _checks.real("start", start)
         if self.dated:
             self._unit = self._seconds_per_unit("start")
-            self._seconds, self._fraction, self.aware = _split_dates("start", np.asarray(start))
+            self.seconds, self._fraction, self.aware = _split_dates("start", np.asarray(start))
 
     def elapsed(self, name: str, times: Times) -> Array:
         """The time from the start to each of `times`, none of which may precede it."""
@@ -59,7 +60,7 @@ class Clock:
                     f"{name} and start mix naive and time-zone aware times; give both a zone, "
                     "or neither"
                 )
-            result = ((seconds - self._seconds) + (fraction - self._fraction)) / self._unit
+            result = ((seconds - self.seconds) + (fraction - self._fraction)) / self._unit
         else:
             with np.errstate(over="ignore"):
                 result = _checks.finite(name, times) - self.start
@@ -67,6 +68,8 @@ class Clock:
         if result.min() < 0:
             early = values.flat[np.argmax(result < 0)]
             raise ValueError(f"{name} holds {early}, which is before start ({self.start})")
+        if not dated and self.time_unit not in (None, "s") and self.start + result.max() > 6e8:
+            self._doubt_unix(name, result + self.start)
         if result.max() > 1e150:
             raise ValueError(f"{name} holds a time more than 1e150 after start ({self.start})")
         return result
@@ -107,6 +110,32 @@ class Clock:
         step = max(1, int(microseconds * 4e-16))
         return time if self.moment("time", time) >= elapsed else self._date(microseconds + step)
 
+    def times(self, elapsed: Array) -> NDArray[Any]:
+        """`time`, for each of an array."""
+        if not self.dated:
+            times = self.start + elapsed
+            short = times - self.start < elapsed
+            return np.asarray(np.where(short, np.nextafter(times, np.inf), times))
+        microseconds = np.rint(elapsed * self._unit * 1e6)
+        if len(elapsed) and abs(microseconds).max() > 2**62:
+            raise OverflowError("date value out of range")
+        ticks = microseconds.astype(np.int64)
+        first = int(self.seconds) * 10**6 + int(round(float(self._fraction) * 1e9) // 1000)
+        seconds, parts = np.divmod(first + ticks, 10**6)
+        short = ((seconds - self.seconds) + (parts / 1e6 - self._fraction)) / self._unit < elapsed
+        ticks += short * np.maximum(1, (microseconds * 4e-16).astype(np.int64))
+        if isinstance(self.start, np.datetime64):
+            return np.asarray((first + ticks).view("M8[us]"))
+        base, steps = self._date(0), ticks.view("m8[us]").astype(object)
+        if not self.aware:
+            return (
+                np.asarray(base + steps)
+                if type(base) is dt.datetime
+                else _each(base.__add__, steps)
+            )
+        utc = base.astimezone(dt.UTC)
+        return _each(lambda step: (utc + step).astimezone(base.tzinfo), steps)
+
     def record(self) -> Record:
         start = self.start
         if not self.dated:
@@ -132,13 +161,21 @@ class Clock:
                 start = start.astimezone(zoneinfo.ZoneInfo(record["zone"]))
         return cls(start, time_unit)
 
+    def _doubt_unix(self, name: str, times: Array) -> None:
+        if times.min() > 6e8 and times.max() < 5e12:
+            warn(
+                f"{name} looks like Unix time, but is taken to be in the model's time_unit, "
+                f"{self.time_unit!r}; if it is Unix time, give it as dates",
+                DataWarning,
+            )
+
     def _seconds_per_unit(self, name: str) -> int:
-        if self._time_unit is None:
+        if self.time_unit is None:
             raise TypeError(
                 f"{name} is given in dates, but the model has no time_unit to say what its "
                 "rates are per; set one, such as time_unit='day'"
             )
-        return SECONDS[self._time_unit]
+        return SECONDS[self.time_unit]
 
     def _date(self, microseconds: int) -> Any:
         start = self.start
@@ -156,6 +193,10 @@ class Clock:
         return (start.astimezone(dt.UTC) + step).astimezone(start.tzinfo)
 
 
+def _each(function: Any, items: NDArray[Any]) -> NDArray[Any]:
+    return np.fromiter(map(function, items), object, len(items))
+
+
 def zone_name(zone: dt.tzinfo | None) -> str | None:
     """The IANA name of a zone from zoneinfo, pytz or dateutil, if it has one."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
@@ -164,10 +205,15 @@ def zone_name(zone: dt.tzinfo | None) -> str | None:
 
 
 def _as_array(name: str, times: Times) -> tuple[NDArray[Any], bool]:
-    """`times` as an array, and whether a pandas zone was turned into UTC on the way."""
+    """`times` as an array, and whether its zone was turned into UTC on the way."""
     dtype = getattr(times, "dtype", None)
     if getattr(dtype, "tz", None) is not None:
         return times.to_numpy(dtype=f"datetime64[{times.dtype.unit}]"), True
+    if getattr(dtype, "time_zone", None) is not None:  # polars
+        return times.to_numpy(), True
+    if str(dtype).startswith("period"):
+        periods: Any = getattr(times, "dt", times)
+        return np.asarray(periods.start_time), False
     try:
         return np.asarray(times), False
     except ValueError:

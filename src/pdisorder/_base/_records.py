@@ -1,44 +1,18 @@
 """Saved files: plain records in an envelope that names the format, the kind and its version."""
 
 import base64
-import contextlib
 import json
-import os
-import secrets
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ._files import replacing
 from ._types import Array, FilePath, Record
 
 FORMAT = "pdisorder"
 VERSION = 1
 
 T = TypeVar("T")
-
-
-@contextlib.contextmanager
-def replacing(path: FilePath) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole, and not before."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise ValueError(f"path {os.fspath(path)!r} is not a regular file")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def encode(kind: str, record: Record) -> bytes:

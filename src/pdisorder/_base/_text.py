@@ -1,7 +1,11 @@
 """Users' text, times and numbers, as they are shown to people."""
 
 import datetime as dt
-from typing import Any
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 def printable(text: str) -> str:
@@ -23,3 +27,22 @@ def written(time: Any) -> str:
 def figure(number: float) -> str:
     """About three significant digits, and no exponent for large numbers."""
     return f"{number:,.0f}" if number >= 100 else f"{number:.{3 if number >= 10 else 2}g}"
+
+
+def with_progress(items: Iterable[T], total: int, what: str) -> Iterator[T]:
+    """The same items, with a bar on standard error if that is a terminal."""
+    shown = total > 1 and sys.stderr is not None and sys.stderr.isatty()
+    try:
+        for done, item in enumerate(items, 1):
+            if shown:
+                bar = "#" * (30 * done // total)
+                print(
+                    f"\r[{bar:<30}] {done:,} of {total:,} {what}",
+                    end="",
+                    file=sys.stderr,
+                    flush=True,
+                )
+            yield item
+    finally:
+        if shown:
+            print("\r" + " " * 70 + "\r", end="", file=sys.stderr, flush=True)

@@ -19,6 +19,13 @@ def count(workers: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def check_executor(executor: object, workers: int | None) -> None:
+    if executor is not None and workers is not None:
+        raise ValueError("give workers or executor, not both")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}")
+
+
 def in_turn(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     return [function(task) for task in tasks]
 

@@ -8,11 +8,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._base._text import printable
 from .._version import __version__
-from . import _demo, _detect, _evaluate, _fit, _solve, _watch
+from . import _demo, _detect, _evaluate, _fit, _read, _scan, _solve, _watch
 from ._report import say
 
 _COMMANDS = {
+    "scan": _scan,
+    "read": _read,
     "demo": _demo,
     "solve": _solve,
     "detect": _detect,
@@ -41,11 +44,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             report = _COMMANDS[options.command].run(options)
-        if options.json:
-            print(json.dumps({**report.fields, "notes": report.notes, "warnings": warned}))
-        else:
-            print("\n".join([*report.lines, *(f"Note: {note}." for note in report.notes)]))
-        sys.stdout.flush()
+            if options.json:
+                print(json.dumps({**report.fields, "notes": report.notes, "warnings": warned}))
+            else:
+                notes = [f"Note: {x}." for x in report.notes if not any(x in w for w in warned)]
+                print("\n".join(map(printable, [*report.lines, *notes])))
+            sys.stdout.flush()
+            if report.afterwards:
+                report.afterwards()
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -58,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ImportError, MemoryError, OverflowError, TypeError, ValueError) as error:
         say(f"error: {str(error) or 'out of memory'}")
         return 2
-    return 0
+    return int(report.rung and options.exit_code)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -66,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pdisorder",
         description="Ring as soon as the rate of a stream of events changes.",
-        epilog="Begin with `pdisorder demo`. The exit status is 2 for bad input, and otherwise 0.",
+        epilog="Begin with `pdisorder scan FILE`, or `pdisorder demo`. Bad input exits with 2.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"pdisorder {__version__}")

@@ -1,15 +1,19 @@
 """`pdisorder detect`."""
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import plot
+from .._base._calendar import DAY, SECOND, Calendar
 from .._base._clock import SECONDS, Clock
 from .._reading import _series
 from .._reading._source import Source
+from .._reading._stream import Bins
+from .._reading._times import Times
+from .._rules._misfit import days_matter
 from .._rules._rule import Rule
 from . import _inputs, _picture
 from ._report import Report, unit_of
@@ -30,6 +34,7 @@ class _Stream:
     timeline: Timeline
     start: Any
     end: Any
+    calendar: Calendar | None = None  # of dated bins, whose lengths may differ
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--gaps", action="store_true", help="the column holds the times between events")
     _inputs.add_dates(parser)
     add("--plot", metavar="FILE", help="draw the run")
+    _inputs.add_exit_code(parser)
+    _inputs.add_reading(parser, kinds=False)
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -55,6 +62,12 @@ def run(options: argparse.Namespace) -> Report:
         result = rule.run_counts(stream.data, start=start)
     else:
         result = rule.run(stream.data, start=start, end=end)
+    if result.alarm is not None:
+        alarm = result.alarm
+        if stream.calendar:
+            elapsed = Clock(start, rule.model.time_unit).moment("alarm", alarm)
+            alarm = _edge(stream.calendar, round(elapsed / (rule.model.bin_width or 1)))
+        result = replace(result, alarm=min(alarm, end))
     if options.plot:
         with _picture.drawn(options.plot) as ax:
             plot.run(rule, stream.data, start=start, end=None if binned else end, ax=ax)
@@ -79,17 +92,19 @@ def run(options: argparse.Namespace) -> Report:
         what: len(stream.data),
         "column": stream.column,
     }
-    return Report(fields, lines, source.notes)
+    return Report(fields, lines, source.notes, result.alarm is not None)
 
 
 def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
-    raw = _inputs.bytes_of(options.file)
-    found = (_series.gaps if options.gaps else _series.events)(raw, source)
-    own_times = len(found.times) and not options.gaps
+    file = _inputs.file_of(options.file)
+    found = (
+        _series.gaps(file, source) if options.gaps else _series.events(file, source, strict=True)
+    )
+    own_times = len(found.values) and not options.gaps
     if own_times:
         line, times = Timeline.of(found, source, rule.model.time_unit)
     else:
-        line, times = Timeline.typed("--start", options.start or "0", source), found.times
+        line, times = Timeline.typed("--start", options.start or "0", source), found.values
     _require_unit(rule, line)
     if options.start is not None:
         start = line.parse("--start", options.start)
@@ -101,19 +116,21 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
     else:
         raise source.error("it holds no events; give --start and --end to judge the silence")
     if not own_times:
-        clock = Clock(start, rule.model.time_unit)
-        times = np.array([clock.time(time) for time in times], np.asarray(start).dtype)
+        times = Clock(start, rule.model.time_unit).times(times)
+    last = times[-1] if len(times) else start
+    if own_times and found.whole_days and days_matter(rule.model):
+        times, last = _spread(times, source), last + np.timedelta64(1, "D")
 
     if early := int(np.searchsorted(times, start)):
         if not options.trim:
             raise source.error(
                 f"{line.text(times[0])} is before --start ({line.text(start)}); move the start, "
                 f"or leave out the {early} earlier event(s) with --trim",
-                int(found.lines[0]),
+                None if found.lines is None else int(found.lines[0]),
             )
         source.notes.append(f"left out {early} event(s) before --start")
     times = times[early:]
-    end = _end(options, line, start, times[-1] if len(times) else start)
+    end = _end(options, line, start, max(last, start))
     if late := int((times > end).sum()):
         source.notes.append(f"left out {late} event(s) after --end")
     return _Stream(found.column, times[: len(times) - late], line, start, end)
@@ -122,9 +139,9 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
 def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
     if options.gaps:
         raise ValueError("--gaps is for event times, but the rule has a bin width and reads counts")
-    found = _series.counts(_inputs.bytes_of(options.file), source)
+    found = _series.counts(_inputs.file_of(options.file), source)
     width, unit = rule.model.bin_width or 0.0, rule.model.time_unit
-    values, (line, first) = found.values, _first_label(rule, found, source)
+    values, (line, first) = found.counts, _first_label(rule, found, source)
     if options.start is not None and (first is None or not line.dated):
         line = Timeline.typed("--start", options.start, source)
         first = None if line.dated else first
@@ -139,7 +156,7 @@ def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
             if options.trim and start > first:
                 values = values[round(bins) :]
                 source.notes.append(
-                    f"left out {len(found.values) - len(values)} bin(s) before --start"
+                    f"left out {len(found.counts) - len(values)} bin(s) before --start"
                 )
             elif bins > 1.1:
                 source.warn(
@@ -148,7 +165,10 @@ def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
                 )
     if options.trim and first is None:
         raise ValueError("--trim needs a column that gives each bin's time")
-    clock = Clock(start, unit)
+    clock, calendar = Clock(start, unit), None
+    if found.calendar and found.calendar.dated and first is not None:
+        calendar = found.calendar.shifted(len(found.counts) - len(values))
+        calendar = calendar if _edge(calendar, 0) == start else None
     if options.end is not None:
         until = clock.moment("--end", _end(options, line, start, None))
         # A month may be a tenth shorter than the mean month.
@@ -156,20 +176,36 @@ def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
         if whole < len(values):
             source.notes.append(f"left out {len(values) - whole} bin(s) after --end")
         values = values[:whole]
-    return _Stream(found.column, values, line, start, clock.time(len(values) * width))
+    end = _edge(calendar, len(values)) if calendar else clock.time(len(values) * width)
+    return _Stream(found.name, values, line, start, end, calendar)
 
 
-def _first_label(rule: Rule, found: _series.Counts, source: Source) -> tuple[Timeline, Any]:
+def _edge(calendar: Calendar, index: int) -> np.datetime64:
+    return np.datetime64(int(calendar.starts(index)), "us")
+
+
+def _spread(days: Any, source: Source) -> Any:
+    """Given its day, the time of a Poisson event is uniform within it."""
+    source.warn(
+        "the dates have no time of day, so the events were spread at random over their days; "
+        "a rule with a bin width of one day would use their counts exactly"
+    )
+    return np.sort(days + np.random.default_rng(0).integers(DAY, size=len(days)).astype("m8[us]"))
+
+
+def _first_label(rule: Rule, found: Bins, source: Source) -> tuple[Timeline, Any]:
     """When the first bin begins, if the file's labels are times that suit the rule."""
     width, unit = rule.model.bin_width or 0.0, rule.model.time_unit
-    if found.labels is None or found.step is None:
+    if (calendar := found.calendar) is None:
         return Timeline(source), None
-    line, labels = Timeline.of(found.labels, source, unit)
+    edges = calendar.starts([0, len(found.counts) - 1])
+    edges = edges if calendar.dated else edges.astype(float)
+    line, labels = Timeline.of(Times("", edges, None, calendar.zone), source, unit)
     if line.dated and unit is None:
         source.notes.append("solve the rule with --time-unit to get the alarm as a date")
         return Timeline(source), None
-    step = found.step / (SECONDS[unit] * (line.epoch or 1) if line.dated and unit else 1)
-    if abs(step / width - 1) < 0.11:
+    step = calendar.step / (SECONDS[unit] * (line.epoch or SECOND) if line.dated and unit else 1)
+    if abs(step / width - 1) < 0.11 or len(found.counts) == 1:
         return line, labels[0]
     if line.dated:
         raise source.error(
@@ -177,8 +213,7 @@ def _first_label(rule: Rule, found: _series.Counts, source: Source) -> tuple[Tim
             f"{width:.4g} wide; solve it again with --bin-width {step:.4g}"
         )
     source.notes.append(
-        f"column {found.labels.column!r} steps by {step:.4g}, not by the bin width, "
-        "so it gives only the order"
+        f"the labels step by {step:.4g}, not by the bin width, so they give only the order"
     )
     return Timeline(source), None
 

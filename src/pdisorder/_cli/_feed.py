@@ -9,10 +9,9 @@ import re
 import sys
 import threading
 
-from .._reading._dates import dates, is_date
-from .._reading._rows import stamp_of
+from .._reading._dates import dates, epoch_scale, is_date
+from .._reading._logs import stamper_of
 from .._reading._source import Source, quoted
-from ._timeline import epoch_scale
 
 _LONGEST_LINE = 2**16  # characters; the rest of a longer line is not looked at
 _LINE_END = re.compile(r"\r\n?|\n")
@@ -66,7 +65,8 @@ def time_in(line: str, source: Source, after: dt.datetime) -> tuple[dt.datetime,
 
     A date without a zone is local. In the hour that comes twice, `after` says which is meant.
     """
-    stamp = stamp_of(line)
+    stamper = stamper_of([line], source)
+    stamp = stamper(line)[0] if stamper else line
     for cell in (stamp, *re.split(r"[,;\t|]", stamp[:200])):
         cell = cell.strip(' "')
         if re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", cell):
@@ -75,7 +75,7 @@ def time_in(line: str, source: Source, after: dt.datetime) -> tuple[dt.datetime,
                 return dt.datetime.fromtimestamp(number / scale, dt.UTC), scale
         elif is_date(cell):
             try:
-                values, zone = dates(
+                values, zone, _ = dates(
                     [cell], [0], Source("", date_order=source.date_order, shell=True)
                 )
             except ValueError as error:

@@ -15,6 +15,7 @@ EXAMPLES = """example:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     _inputs.add_file(parser, "a file of lifetimes")
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     flag = parser.add_mutually_exclusive_group().add_argument
     flag("--observed", metavar="NAME", help="a column with 1 for a failure, 0 for still running")
     flag("--censored", metavar="NAME", help="a column with 1 for still running, 0 for a failure")
@@ -30,7 +31,7 @@ def run(options: argparse.Namespace) -> Report:
         _inputs.protect(output, options.file)
     source = _inputs.source_of(options, options.file)
     option = "censored" if options.observed is None else "observed"
-    raw = _inputs.bytes_of(options.file)
+    raw = _inputs.file_of(options.file)
     column, lifetimes, flags = _series.lifetimes(raw, source, option, getattr(options, option))
     censored = ~flags if flags is not None and option == "observed" else flags
     prior = PhaseType.fit(lifetimes, options.order, censored=censored, rng=options.seed)

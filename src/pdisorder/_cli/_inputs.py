@@ -3,11 +3,10 @@
 import argparse
 import os
 import sys
-from pathlib import Path
+from typing import Any
 
-from .._base._types import Record
 from .._load import load
-from .._reading._source import DATE_ORDERS, Source
+from .._reading._source import CHOICES, DATE_ORDERS, Options, Source
 from .._rules._detector import Detector
 from .._rules._rule import Rule
 from .._simplex._value_function import ValueFunction
@@ -31,14 +30,34 @@ def add_dates(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_reading(parser: argparse.ArgumentParser, *, kinds: bool = True) -> None:
+    """The options of `read`. Without `kinds`, the command knows what the rows hold."""
+    add = parser.add_argument_group("how to read the file, where that is not plain").add_argument
+    add("--match", metavar="REGEX", help="keep only the entries or rows that hold this")
+    add("--time-column", metavar="NAME", help="the column of the times, or none")
+    add("--by", metavar="NAME", help="the column that names each row's stream, or none")
+    add("--stream", metavar="NAME", help="keep only this stream")
+    if kinds:
+        add("--exposure", metavar="NAME", help="the column of the denominator, or none")
+        add("--kind", choices=CHOICES["kind"], help="what the rows hold")
+    add("--absent", choices=CHOICES["absent"], help="what a bin with no row means")
+    add("--cumulative", action=argparse.BooleanOptionalAction, help="the counts are running totals")
+    add("--labels", choices=CHOICES["labels"], help="which end of its bin a time names")
+    add("--year", type=int, help="the first year of dates that have none")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def add_exit_code(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--exit-code", action="store_true", help="exit with 1 if an alarm rings")
+
+
 def source_of(options: argparse.Namespace, name: str) -> Source:
-    names = ("column", "date_order", "decimal", "encoding", "time_zone")
-    given: Record = {option: getattr(options, option, None) for option in names}
-    return Source("standard input" if name == "-" else name, **given, shell=True)
+    given = {option: getattr(options, option, None) for option in Options.__annotations__}
+    return Source.of("standard input" if name == "-" else name, given, shell=True)
 
 
-def bytes_of(name: str) -> bytes:
-    return sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
+def file_of(name: str) -> Any:
+    return sys.stdin.buffer if name == "-" else name
 
 
 def rule_in(path: str) -> Rule:
@@ -54,8 +73,9 @@ def rule_in(path: str) -> Rule:
     return saved
 
 
-def protect(output: str | None, *inputs: str) -> None:
+def protect(output: str | None, *inputs: str | None) -> None:
     """Refuse to write over a file that the command reads."""
-    for name in inputs:
-        if output and all(map(os.path.exists, (output, name))) and os.path.samefile(output, name):
+    for name in filter(None, inputs if output else ()):
+        there = os.path.exists(name) and os.path.exists(output or "")
+        if os.path.samefile(output or "", name) if there else output == name:
             raise ValueError(f"{output} is also an input, and would be lost; choose another name")

@@ -1,8 +1,10 @@
 """What a subcommand has to say."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from .._base._text import printable
 from .._base._types import Record
 from .._model import Model
 
@@ -14,10 +16,12 @@ class Report:
     fields: Record
     lines: list[str]
     notes: list[str] = field(default_factory=list)
+    rung: bool = False  # whether there was an alarm
+    afterwards: Callable[[], None] | None = None  # what must wait until the result is out
 
 
 def say(message: str) -> None:
-    print(f"pdisorder: {message}", file=sys.stderr, flush=True)
+    print(f"pdisorder: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def unit_of(model: Model) -> str:

@@ -11,20 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._reading._dates import CLOCK, dates, is_date
-from .._reading._series import Events
+from .._reading._clocks import CLOCK
+from .._reading._dates import dates, epoch_note, epoch_scale, from_epoch, is_date
 from .._reading._source import Source
-
-_EPOCH_UNITS = {1: "seconds", 10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
-
-
-def epoch_scale(number: float) -> int | None:
-    """Its units per second, if `number` may be a Unix time from 1973 to 2128."""
-    return next((scale for scale in _EPOCH_UNITS if 1e8 <= number / scale < 5e9), None)
-
-
-def from_epoch(numbers: Any, scale: int) -> Any:
-    return np.rint(np.multiply(numbers, 1e6 / scale)).astype(np.int64).astype("M8[us]")
+from .._reading._times import Times
 
 
 @dataclass(frozen=True)
@@ -37,15 +27,15 @@ class Timeline:
     epoch: int | None = None  # units per second, if dates are written as Unix time
 
     @classmethod
-    def of(cls, found: Events, source: Source, unit: str | None) -> tuple[Timeline, NDArray[Any]]:
+    def of(cls, found: Times, source: Source, unit: str | None) -> tuple[Timeline, NDArray[Any]]:
         """The timeline of a column, and its times."""
-        times = found.times
-        if times.dtype.kind == "M":
-            return cls(source, True, found.zone), times
+        times = found.values
+        if found.dated:
+            return cls(source, True, found.zone), times.view("M8[us]")
         scale = epoch_scale(times[0]) if len(times) and unit else None
         if scale is None or scale != epoch_scale(times[-1]):
             return cls(source), times
-        source.notes.append(f"the times are read as Unix time, in {_EPOCH_UNITS[scale]}")
+        source.notes.append(epoch_note(scale))
         return cls(source, True, dt.UTC, scale), from_epoch(times, scale)
 
     @classmethod
@@ -67,7 +57,7 @@ class Timeline:
             year = int(number)
             days = dt.timedelta((number - year) * (365 + calendar.isleap(year)))
             text = (dt.datetime(year, 1, 1) + days).isoformat() if days else f"{year:04}-01-01"
-        values, zone = dates([text], [0], _flag(flag, text, self.source))
+        values, zone, _ = dates([text], [0], _flag(flag, text, self.source))
         if self.zone and not zone and not CLOCK.search(text):
             # A whole day, with no clock time, is a day in the data's zone.
             return values[0] - np.timedelta64(self.zone.utcoffset(values[0].item()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 
 from .. import _load
-from .._base import _records
+from .._base import _records, _saved
 from .._base._records import record_of
 from .._base._types import FilePath
 from .._rules._detector import Detector
@@ -35,7 +35,7 @@ class Vigil:
 
     @classmethod
     def resumed(cls, path: FilePath, rule: Rule, lag: dt.timedelta, now: dt.datetime) -> Vigil:
-        with _load.opened(path) as (record, table):
+        with _saved.opened(path) as (record, table):
             detector = _load.restore(record, table)
             usable = isinstance(detector, Detector) and getattr(detector.start, "tzinfo", None)
             if usable:

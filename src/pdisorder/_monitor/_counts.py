@@ -8,6 +8,8 @@ import numpy as np
 from .._base import _checks
 from .._base._calendar import Calendar
 from .._base._types import Array
+from .._reading._grid import MAX_BINS
+from .._reading._series import bins_in_memory
 from ._layout import COUNT, EXPOSURE, table_of
 
 
@@ -16,6 +18,19 @@ class Given:
     counts: Array
     exposure: Any
     calendar: Calendar | None
+
+    def part(self, first: int, last: int | None = None) -> "Given":
+        """Some of the bins. If `first` is negative, missing ones are put in front."""
+
+        def cut(values: Any) -> Any:
+            return np.append(np.full(max(-first, 0), np.nan), values[max(first, 0) : last])
+
+        if first < -MAX_BINS:
+            raise ValueError(
+                f"the counts begin {-first:,} bins late, and the limit is {MAX_BINS:,}"
+            )
+        exposure = cut(np.asarray(self.exposure)) if np.ndim(self.exposure) else self.exposure
+        return Given(cut(self.counts), exposure, self.calendar and self.calendar.shifted(first))
 
     def table(self, calendar: Calendar, first: int, typical: float | None = None) -> Array:
         """The bins, the first of which has this index. One with no exposure counts as missing."""
@@ -30,7 +45,10 @@ class Given:
 
 
 def given_counts(name: str, counts: Any, exposure: Any) -> Given:
-    return Given(_checks.counts(name, counts), exposure, None)
+    bins = bins_in_memory(name, counts, exposure)
+    if bins is None:
+        return Given(_checks.counts(name, counts), exposure, None)
+    return Given(bins.counts, bins.exposure, bins.calendar)
 
 
 def log_exposure(exposure: Any, calendar: Calendar, first: int, count: int) -> Any:

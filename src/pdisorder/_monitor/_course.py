@@ -15,7 +15,7 @@ from .._base._types import Array, Record
 from ._baseline import Learned, most_bins
 from ._budget import Budget
 from ._calibration import calibrate, settings_for
-from ._counts import Given
+from ._counts import Given, log_exposure
 from ._layout import (
     COLUMNS,
     COUNT,
@@ -108,6 +108,16 @@ class Course:
 
     def table(self, given: Given) -> Array:
         """The bins that the given counts stand for, after all checks."""
+        calendar = self.learned.calendar
+        if given.calendar and given.calendar.dated and calendar.dated and len(given.counts):
+            gap = calendar.index_of(given.calendar, len(given.counts), "counts") - self.index
+            if gap < 0:
+                raise ValueError(
+                    f"counts begins at {given.calendar.time(0)}, but the monitor has already "
+                    f"reached {calendar.time(self.index)}; give it only the bins from there on"
+                )
+            log_exposure(given.exposure, calendar, 0, len(given.counts))
+            given = given.part(-gap)
         if (given.exposure is None) != (self.learned.exposure is None):
             if given.exposure is not None:
                 raise ValueError("exposure is given, but the baseline was fitted without one")

@@ -49,7 +49,7 @@ class Monitor(Pickled):
     >>> rng = np.random.default_rng(0)
     >>> monitor = Monitor(Baseline.fit(rng.poisson(20, 300)), false_alarm_every=10_000)
     >>> (alarm,) = monitor.run(rng.poisson([20] * 50 + [60] * 50)).alarms
-    >>> alarm.bin, alarm.direction
+    >>> alarm.onset, alarm.direction
     (350, 'rise')
     """
 

@@ -68,7 +68,7 @@ class Alarm(Pickled):
 
     def __str__(self) -> str:
         where = "" if self.stream is None else f" in {printable(self.stream)}"
-        ended = "" if self.end is None else f" Over by {written(self.end_time)}."
+        ended = "" if self.end is None else f" Over or settled by {written(self.end_time)}."
         return (
             f"ALARM at {written(self.time)}: a {self.direction}{where} since "
             f"{written(self.onset_time)}, with {self.count:,.0f} against {figure(self.expected)} "

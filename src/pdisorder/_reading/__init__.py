@@ -1,30 +1,30 @@
 """Read events and counts from files as people save them.
 
-Bytes become lines (`_text`), rows (`_rows`), a table (`_table`), a column (`_columns`), and at
-last numbers or dates in order (`_series`).
+`_opening` turns bytes into a log, or into a table whose cells come in blocks. `_layout` decides
+what a table's columns are, `_times` and `_numbers` read its cells, and `_events` and `_counts` make
+streams of them. `_read` takes whatever it finds, and `_series` one series of a known kind.
 """
 
-import datetime as dt
-import os
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from .._base._types import Array, FilePath
+from .._base._calendar import as_datetimes
+from .._base._types import Array
 from . import _series
+from ._opening import name_of
 from ._source import Source
 
 
 def read_events(
-    path: FilePath,
+    path: Any,
     *,
     column: str | int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     time_zone: str | None = None,
+    **options: Any,
 ) -> NDArray[Any]:
     """Event times from a CSV file or a log, oldest first.
 
@@ -32,7 +32,7 @@ def read_events(
 
     Parameters
     ----------
-    path : path
+    path : path or data frame
     column : str or int, optional
         A name, in any letter case, or a number from 1.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -40,6 +40,8 @@ def read_events(
     encoding : str, optional
     time_zone : str, optional
         The zone of dates that name none, such as "Europe/Paris".
+    **options
+        The other options of `read`.
 
     Returns
     -------
@@ -53,22 +55,21 @@ def read_events(
     >>> read_events("faults.csv").tolist()
     [1.5, 4.25]
     """
-    source = Source(os.fspath(path), column, date_order, decimal, encoding, time_zone)
-    found = _series.events(Path(path).read_bytes(), source)
-    if found.zone is None:
-        return found.times
-    in_utc = (time.replace(tzinfo=dt.UTC) for time in found.times.tolist())
-    return np.array([time.astimezone(found.zone) for time in in_utc])
+    options |= {"column": column, "date_order": date_order, "decimal": decimal}
+    options |= {"encoding": encoding, "time_zone": time_zone}
+    found = _series.events(path, Source.of(name_of(path), options))
+    return as_datetimes(found.values, found.zone) if found.dated else found.values
 
 
 def read_counts(
-    path: FilePath,
+    path: Any,
     *,
     column: str | int | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     time_zone: str | None = None,
+    **options: Any,
 ) -> Array:
     """Counts per bin from a CSV file, oldest first. The options are those of `read_events`.
 
@@ -76,7 +77,7 @@ def read_counts(
 
     Parameters
     ----------
-    path : path
+    path : path or data frame
         The file to read.
     column : str or int, optional
         The column of counts: a name, or a number from 1.
@@ -88,6 +89,8 @@ def read_counts(
         The text encoding. By default it is detected.
     time_zone : str, optional
         The zone of dates that name none, such as "Europe/Paris".
+    **options
+        The other options of `read`.
 
     Returns
     -------
@@ -101,5 +104,6 @@ def read_counts(
     >>> read_counts("cases.csv").tolist()
     [4.0, 0.0, 7.0]
     """
-    source = Source(os.fspath(path), column, date_order, decimal, encoding, time_zone)
-    return _series.counts(Path(path).read_bytes(), source).values
+    options |= {"column": column, "date_order": date_order, "decimal": decimal}
+    options |= {"encoding": encoding, "time_zone": time_zone}
+    return _series.counts(path, Source.of(name_of(path), options)).counts

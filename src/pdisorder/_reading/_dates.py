@@ -1,31 +1,26 @@
-"""From cells to dates."""
+"""From cells to dates, a block at a time.
+
+Cells of one shape have their digits in the same places, so clock times are read with NumPy. Each
+distinct day gets a number, and is read at the end, when all the spellings can settle their order.
+"""
 
 import datetime as dt
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from dateutil import parser
 from numpy.typing import NDArray
 
-from ._source import DATE_ORDERS, Source, quoted
+from .._base._calendar import DAY, EPOCH, HOUR, MINUTE, SECOND, TICK, Ticks
+from . import _clocks, _days
+from ._source import Source, quoted
 
-_EPOCH = dt.datetime(1970, 1, 1)
-_UTC_EPOCH = _EPOCH.replace(tzinfo=dt.UTC)
-_TICK = dt.timedelta(microseconds=1)
-_MINUTE = 60_000_000  # ticks
-_WORDS = parser.parserinfo()
-
-CLOCK = re.compile(
-    r"(\d(?<!\d\d)\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?!\d)\s*(?:([ap])\.?m\b\.?)?\s*"
-    r"((?:z|utc|gmt)\b(?![+-])|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?(?!\d))?",
-    re.IGNORECASE,
-)
-_TRIPLE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_MONTH = re.compile(r"(\d{4})[-/M](\d\d?)|(\d\d?)[-/](\d{4})")
-_COMPACT = re.compile(r"[12]\d{3}[01]\d[0-3]\d(T?\d{6}(\.\d+)?(Z|[+-]\d{4})?)?|\d{4}-W\d\d(-\d)?")
-_FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|T$)|\b(of|at)\b", re.IGNORECASE)
+_SHAPE = str.maketrans("123456789", "000000000")
+_EPOCH_UNITS = {1: "seconds", 10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
+# A coded time is its day's number times this, plus a day, plus the time since that day began.
+_STRIDE = 4 * DAY
+_LONGEST = 80  # characters in a date
 
 
 class Dates(NamedTuple):
@@ -33,180 +28,173 @@ class Dates(NamedTuple):
 
     values: NDArray[np.datetime64]
     zone: dt.tzinfo | None
+    local: dt.tzinfo | None = None  # the zone that changing offsets point to
 
 
 def is_date(cell: str) -> bool:
     """Whether the cell is spelt like a date. The day need not exist."""
-    day = _split(cell)[0]
-    if _COMPACT.fullmatch(day):
-        return _day(day, "ymd") is not None
-    return bool(_TRIPLE.fullmatch(day) or _MONTH.fullmatch(day) or _names_month(day))
+    clock = _clocks.clock_in(cell)
+    return len(cell) <= _LONGEST and _days.is_day(_day_in(cell, clock), clock is not None)
 
 
 def dates(cells: Sequence[str], lines: Sequence[int], source: Source) -> Dates:
-    try:
-        ticks, offsets = _iso(cells)
-    except (TypeError, ValueError):
-        ticks, offsets = _spelt(cells, lines, source)
-    zone: dt.tzinfo | None = source.zone
-    if offsets:
-        zone = zone or dt.timezone(offsets.pop() * _TICK if len(offsets) == 1 else dt.timedelta())
-    elif zone:
-        ticks = ticks - _offsets(ticks, zone, lines, source)
-    return Dates(ticks.astype("M8[us]"), zone)
+    reader, numbers = DateReader(source), np.asarray(lines)
+    return reader.finish(reader.add(cells, numbers), numbers)
 
 
-def _iso(cells: Sequence[str]) -> tuple[NDArray[np.int64], set[int]]:
-    """Ticks since 1970, and the offsets from UTC that occur. The quick way."""
-    if max(map(len, cells)) > 8 and not all(cell[4:5] == "-" for cell in cells):
-        raise ValueError("fromisoformat would take long numbers for dates")
-    moments = list(map(dt.datetime.fromisoformat, cells))
-    epoch = _UTC_EPOCH if moments[0].tzinfo else _EPOCH
-    ticks = np.array([(moment - epoch) // _TICK for moment in moments])
-    offsets = {moment.utcoffset() for moment in moments} if epoch.tzinfo else set()
-    return ticks, {offset // _TICK for offset in offsets if offset is not None}
+def epoch_scale(number: float) -> int | None:
+    """Its units per second, if `number` may be a Unix time from 1973 to 2128."""
+    return next((scale for scale in _EPOCH_UNITS if 1e8 <= number / scale < 5e9), None)
 
 
-def _spelt(
-    cells: Sequence[str], lines: Sequence[int], source: Source
-) -> tuple[NDArray[np.int64], set[int]]:
-    parts = list(map(_split, cells))
-    days, clocks = [day for day, _ in parts], [clock for _, clock in parts]
-    # Days and clock times recur, so each spelling is parsed once.
-    day_of = _days(list(dict.fromkeys(days)), source)
-    clock_of = {clock: _clock(clock) for clock in set(clocks)}
-    ticks, offsets = [], set()
-    for i, (day, clock) in enumerate(zip(days, clocks, strict=True)):
-        since, (within, offset) = day_of[day], clock_of[clock]
-        if since is None or within is None:
-            found = quoted(cells[i]) if cells[i] else "an empty cell"
-            raise source.error(f"{found} is not a date", lines[i])
-        offsets.add(offset)
-        if len(offsets) > 1 and None in offsets:
+def epoch_note(scale: int) -> str:
+    return f"the times are read as Unix time, in {_EPOCH_UNITS[scale]}"
+
+
+def from_epoch(numbers: Any, scale: int) -> Any:
+    return np.rint(np.multiply(numbers, 1e6 / scale)).astype(np.int64).astype("M8[us]")
+
+
+class DateReader:
+    """`add` turns cells into coded times, and `finish` turns all of those into dates."""
+
+    def __init__(self, source: Source, name: str = "") -> None:
+        self._source, self._name = source, name
+        self._days: dict[str, int] = {}
+        self._firsts: list[tuple[str, int]] = []  # the first cell of each day, and its line
+        self._known: dict[tuple[str, int], int] = {}  # days, by their shape and their digits
+        self._zoned: bool | None = None
+        self._clocked = False
+        self._offsets: list[tuple[int, int]] = []  # a few coded times, and their offsets
+
+    def add(self, cells: Sequence[str], lines: NDArray[np.int64]) -> Ticks:
+        coded = np.empty(len(cells), np.int64)
+        if not len(cells):
+            return coded
+        text = "\0".join(cells) + "\0"
+        if text.count("\0") != len(cells):
+            return self.add([cell.replace("\0", "?") for cell in cells], lines)
+        digits = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
+        starts = np.append(0, np.flatnonzero(digits == 0)[:-1] + 1)
+        shapes = text.translate(_SHAPE)
+        if shapes == shapes[: len(cells[0]) + 1] * len(cells):
+            groups = [np.arange(len(cells))]
+        else:
+            each = shapes.split("\0")[:-1]
+            numbers = {shape: i for i, shape in enumerate(dict.fromkeys(each))}
+            which = np.fromiter(map(numbers.__getitem__, each), np.int64, len(each))
+            groups = np.split(np.argsort(which, kind="stable"), np.bincount(which).cumsum()[:-1])
+        for rows in groups:
+            coded[rows] = self._one_shape(cells, lines, rows, digits, starts[rows])
+        return coded
+
+    def finish(self, coded: Ticks, lines: NDArray[np.int64] | None) -> Dates:
+        source = self._source
+        days, yearless = _days.days_of(list(self._days), self._clocked, self._name, source)
+        if bad := [self._firsts[i] for i, day in enumerate(days.values()) if day is None]:
+            raise self._not_a_date(*min(bad, key=lambda first: first[1]))
+        starts = np.array([(day - EPOCH) // TICK for day in days.values() if day], np.int64)
+        numbers = coded // _STRIDE
+        ticks = starts[numbers]
+        if yearless and (rows := np.array([text in yearless for text in days])[numbers]).any():
+            ticks[rows] = _days.with_years(ticks[rows], source)
+        ticks += coded % _STRIDE - DAY
+        zone: dt.tzinfo | None = source.zone
+        local = None
+        if self._zoned and not zone:
+            samples, offsets = np.array(self._offsets).T
+            zone = dt.UTC if np.ptp(offsets) else dt.timezone(int(offsets[0]) * TICK)
+            if np.ptp(offsets):
+                instants = starts[samples // _STRIDE] + samples % _STRIDE - DAY
+                local = _clocks.likely_zone(instants, offsets)
+        elif zone and not self._zoned and len(ticks):
+            ticks = _clocks.in_utc(ticks, zone, lines, source)
+        return Dates(ticks.view("M8[us]"), zone, local)
+
+    def _one_shape(
+        self,
+        cells: Sequence[str],
+        lines: NDArray[np.int64],
+        rows: NDArray[Any],
+        digits: NDArray[np.uint8],
+        starts: NDArray[Any],
+    ) -> Ticks:
+        example, line = cells[rows[0]], int(lines[rows[0]])
+        cell, indent = example.strip(), len(example) - len(example.lstrip())
+        clock = _clocks.clock_in(cell[:_LONGEST])
+        begin, end = clock.span() if clock else (0, 0)
+        places = [
+            i for i, c in enumerate(cell[:_LONGEST]) if c in "0123456789" and not begin <= i < end
+        ]
+        if not places or len(places) > 16 or len(cell) > _LONGEST:
+            raise self._not_a_date(cell, line)
+
+        def number(places: Sequence[int]) -> Any:
+            total: Any = np.int64(0)
+            for place in places:
+                total = 10 * total + (digits[starts + (indent + place)] - 48).astype(np.int64)
+            return total
+
+        keys, shape = number(places), cell.translate(_SHAPE)
+        distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        numbers = []
+        for key, row in zip(distinct.tolist(), rows[first].tolist(), strict=True):
+            if (shape, key) not in self._known:
+                text = _day_in(cells[row].strip(), clock)
+                if text not in self._days:
+                    self._days[text] = len(self._days)
+                    self._firsts.append((cells[row].strip(), int(lines[row])))
+                self._known[shape, key] = self._days[text]
+            numbers.append(self._known[shape, key])
+        coded = np.array(numbers, np.int64)[which] * _STRIDE + DAY
+        self._note_zone(bool(clock and clock["zone"]), line)
+        if clock is None:
+            return np.asarray(coded)
+
+        self._clocked, parts = True, clock.groupdict()
+        hour, minute, second, ahead, odd = (
+            number(range(*clock.span(name)) if parts.get(name) else ())
+            for name in ("hour", "minute", "second", "ahead", "odd")
+        )
+        fraction = range(*clock.span("fraction"))[:6] if parts.get("fraction") else range(0)
+        if parts.get("half"):
+            hour = np.where((hour > 0) & (hour <= 12), hour % 12 + 12 * (clock["half"] in "pP"), 99)
+        within = hour * HOUR + minute * MINUTE + second * SECOND
+        within = within + number(fraction) * 10 ** (6 - len(fraction))
+        offset = (ahead * HOUR + odd * MINUTE) * (-1 if clock["sign"] == "-" else 1)
+        if clock["name"]:
+            offset = _clocks.named_offset(clock["name"].upper(), self._source, line)
+        bad = (
+            (minute > 59)
+            | (second > 60)
+            | (within > DAY + SECOND * (hour < 24))
+            | (abs(offset) >= DAY)
+        )
+        if bad.any():
+            row = rows[bad.argmax()]
+            raise self._not_a_date(cells[row], int(lines[row]))
+        coded += within - offset
+        if clock["zone"]:
+            offset = np.broadcast_to(offset, coded.shape)
+            changes = np.flatnonzero(np.diff(offset))[:8]
+            self._offsets += [(coded[i], offset[i]) for i in (0, -1, *changes, *changes + 1)]
+        return np.asarray(coded)
+
+    def _note_zone(self, zoned: bool, line: int) -> None:
+        if self._zoned not in (None, zoned):
             cause = "times with and without a zone are mixed; give all a zone, or none"
-            raise source.error(cause, lines[i])
-        ticks.append(since + within)
-    return np.array(ticks), {offset for offset in offsets if offset is not None}
+            raise self._source.error(cause, line)
+        self._zoned = zoned
+
+    def _not_a_date(self, cell: str, line: int) -> ValueError:
+        return self._source.error(
+            f"{quoted(cell) if cell else 'an empty cell'} is not a date", line
+        )
 
 
-def _split(cell: str) -> tuple[str, str]:
-    """The day and the clock time."""
-    if ":" not in cell and len(cell) >= 14 and _COMPACT.fullmatch(cell):
-        rest = cell[8:].lstrip("T")
-        return cell[:8], f"{rest[:2]}:{rest[2:4]}:{rest[4:]}"
-    clock = CLOCK.search(cell)
+def _day_in(cell: str, clock: re.Match[str] | None) -> str:
+    """The cell without the places that the clock time takes in a cell of its shape."""
     if clock is None:
-        return cell, ""
+        return cell
     day = cell[: clock.start()].removesuffix("T") + " " + cell[clock.end() :]
-    return day.strip(" ,:_[]"), clock[0]
-
-
-def _clock(text: str) -> tuple[int | None, int | None]:
-    """Ticks since midnight (in UTC, if there is a zone), and the zone's offset."""
-    if not text:
-        return 0, None
-    match = CLOCK.fullmatch(text)
-    if match is None:
-        return None, None
-    hours, minutes, seconds, fraction, half, zone, sign, ahead, odd = match.groups("")
-    hour, rest = int(hours), int(seconds or 0) * 10**6 + int(fraction[:6].ljust(6, "0"))
-    if half:
-        hour = hour % 12 + 12 * (half in "pP") if 0 < hour <= 12 else 99
-    ticks = (60 * hour + int(minutes)) * _MINUTE + rest
-    offset = (60 * int(ahead or 0) + int(odd or 0)) * (-_MINUTE if sign == "-" else _MINUTE)
-    if int(minutes) > 59 or int(seconds or 0) > 60 or hour > 24 or abs(offset) >= 1440 * _MINUTE:
-        return None, None
-    return (None if hour == 24 and ticks > 1440 * _MINUTE else ticks - offset), (
-        offset if zone else None
-    )
-
-
-def _days(texts: list[str], source: Source) -> dict[str, int | None]:
-    """Each spelling in ticks, under the one order of day and month that fits them all."""
-    triples = [m for m in map(_TRIPLE.fullmatch, texts) if m and len(m[1]) < 4]
-    order = source.date_order or "dmy"
-    if triples and not source.date_order:
-        first = triples[0]
-        orders = DATE_ORDERS if first[2] == "-" and len(first[4]) < 4 else DATE_ORDERS[:2]
-        readings = {order: [_day(m[0], order) for m in triples] for order in orders}
-        order = min(orders, key=lambda order: readings[order].count(None))
-        rivals = (days for days in readings.values() if days != readings[order])
-        if any(None not in days for days in rivals):
-            if first[2] != ".":
-                raise source.error(
-                    f"dates such as {quoted(first[0])} may have the day or the month first; "
-                    f"settle it with {source.option('date_order')} ({', '.join(orders)})"
-                )
-            source.notes.append(
-                f"dates with dots are read day first; {source.option('date_order')} changes that"
-            )
-    days = {text: _day(text, order) for text in texts}
-    short = next((text for text in texts if days[text] and not re.search(r"\d{4}", text)), None)
-    if short is not None:
-        source.warn(f"years have two digits; {quoted(short)} is read as {days[short]:%Y-%m-%d}")
-    return {text: (day - _EPOCH) // _TICK if day else None for text, day in days.items()}
-
-
-def _day(text: str, order: str) -> dt.datetime | None:
-    try:
-        if match := _TRIPLE.fullmatch(text):
-            layout = "ymd" if len(match[1]) == 4 else order
-            parts = dict(zip(layout, match.group(1, 3, 4), strict=True))
-            if len(parts["y"]) not in (2, 4):
-                return None
-            year = _WORDS.convertyear(int(parts["y"]), len(parts["y"]) == 4)
-            return dt.datetime(year, int(parts["m"]), int(parts["d"]))
-        if match := _MONTH.fullmatch(text):
-            return dt.datetime(int(match[1] or match[4]), int(match[2] or match[3]), 1)
-        if _COMPACT.fullmatch(text):
-            return dt.datetime.fromisoformat(text)
-        if _names_month(text):
-            spaced = " ".join(_tokens(text))
-            return parser.parse(spaced, default=_EPOCH, yearfirst=order == "ymd")
-    except (OverflowError, ValueError):
-        pass
-    return None
-
-
-def _tokens(text: str) -> list[str]:
-    tokens = re.findall(r"\d+|[^\W\d]+|[^-/., ]", _FILLER.sub("", text))
-    return [token for token in tokens if _WORDS.weekday(token) is None]
-
-
-def _names_month(text: str) -> bool:
-    """Whether the text is a month's name with a year, and perhaps a day."""
-    tokens = _tokens(text)
-    sizes = sorted(len(token) for token in tokens if token.isdigit())
-    months = sum(_WORDS.month(token) is not None for token in tokens)
-    return months == 1 == len(tokens) - len(sizes) and sizes in (
-        [4],
-        [1, 4],
-        [2, 4],
-        [1, 2],
-        [2, 2],
-    )
-
-
-def _offsets(
-    ticks: NDArray[np.int64], zone: dt.tzinfo, lines: Sequence[int], source: Source
-) -> NDArray[np.int64]:
-    """The offset from UTC of each wall-clock time."""
-    quarters, which = np.unique(ticks // (15 * _MINUTE), return_inverse=True)
-    walls = [_EPOCH + dt.timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
-    first, second = (
-        np.array([(zone.utcoffset(w.replace(fold=fold)) or 0 * _TICK) // _TICK for w in walls])
-        for fold in (0, 1)
-    )
-    offsets, later = first[which], second[which]
-    if (offsets < later).any():
-        line = lines[int(np.argmax(offsets < later))]
-        raise source.error(f"this time does not exist in {zone}: the clocks skipped it", line)
-    # When the clocks go back an hour comes twice. A step backwards shows where the second begins.
-    twice = np.flatnonzero(offsets > later)[:: 1 if ticks[0] <= ticks[-1] else -1]
-    for night in np.split(twice, np.flatnonzero(abs(np.diff(ticks[twice])) > 1440 * _MINUTE) + 1):
-        back = np.flatnonzero(np.diff(ticks[night]) < 0)
-        if len(back):
-            offsets[night[back[0] + 1 :]] = later[night[-1]]
-        elif len(night):
-            source.warn(f"the time on line {lines[night[0]]} came twice in {zone}; took the first")
-    return np.asarray(offsets)
+    return re.sub(r"\[\w+/[\w/]+\]", "", day).strip(" ,:_[]@-\u00a0\u202f")

@@ -5,19 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
-from ._dates import CLOCK, is_date
+from ._clocks import CLOCK
+from ._dates import is_date
 from ._numbers import is_number
 from ._source import Source
 
-_STAMP = re.compile(
-    r"(?:\d{4}[-/]\d\d[-/]\d\d[T ]|\d\d/[A-Z][a-z]{2}/\d{4}:)"
-    r"\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?(?:Z\b|UTC\b|[+-]\d\d:?\d\d\b))?"
-    r"|^\d{9,}(?:\.\d+)?(?=\s)"
-)
-_LOG_MILLISECONDS = re.compile(r"\d:\d\d:\d\d,\d{3}(?:[\s\]]|$)")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,(\d+(?:[eE][+-]?\d+)?))?")
 # What `delimiter_of` returns for a file that has no delimiting character.
-WHOLE, LOG, SPACES, WIDE_SPACES = "whole", "log", r"\s+", r"\s{2,}"
+WHOLE, SPACES, WIDE_SPACES = "whole", r"\s+", r"\s{2,}"
 
 
 def kind_of(cell: str) -> str | None:
@@ -29,15 +24,9 @@ def kind_of(cell: str) -> str | None:
     return "date" if is_date(cell) else "clock" if CLOCK.fullmatch(cell) else None
 
 
-def stamp_of(line: str) -> str:
-    """The first time stamp in a line of a log, or else the whole line."""
-    match = _STAMP.search(line)
-    return match[0] if match else line.strip()
-
-
 def delimiter_of(sample: list[str], source: Source, counts: bool) -> str:
     """How the lines of `sample`, none of them blank, are divided."""
-    body = [line.strip(" ") for line in sample if re.search(r"\d", line)][-50:]
+    body = [line.strip(" ")[:5000] for line in sample if re.search(r"\d", line)][-50:]
     if not body:
         return next((delimiter for delimiter in "\t;|," if delimiter in sample[-1]), WHOLE)
 
@@ -46,12 +35,12 @@ def delimiter_of(sample: list[str], source: Source, counts: bool) -> str:
 
     def divides(delimiter: str) -> bool:
         rows = {line: cells_of(line, delimiter) for line in body}
-        return most(lambda line: len(rows[line]) > 1 and any(map(kind_of, rows[line])))
+        return most(lambda line: len(rows[line]) > 1 and any(map(kind_of, rows[line][:100])))
 
     for delimiter in "\t;|":
         if divides(delimiter):
             return delimiter
-    heads = [line for line in sample if not any(map(kind_of, cells_of(line, ",")))]
+    heads = [line for line in sample if not any(map(kind_of, cells_of(line[:5000], ",")))]
     if heads and len(cells_of(heads[-1], ",")) == _usual_width(body) > 1 and divides(","):
         wordy = ", " in heads[-1] and len(heads[-1].split()) > 3  # a title, not a header
         if not wordy:
@@ -60,16 +49,12 @@ def delimiter_of(sample: list[str], source: Source, counts: bool) -> str:
         return WHOLE if _decimal_commas(body, source, counts) else ","
     if most(lambda line: kind_of(line.strip('"\t'))) and not most(_spaced_counts):
         return WHOLE
-    if divides(",") and not most(_LOG_MILLISECONDS.search):
+    if divides(","):
         return ","
-    if not counts and source.column is None and most(_STAMP.search):
-        return LOG
     return next((spaces for spaces in (WIDE_SPACES, SPACES) if _even(body, spaces)), WHOLE)
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
-    if delimiter == LOG:
-        return [stamp_of(line)]
     if len(delimiter) == 1:
         cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
         return [cell.strip() for cell in cells]

@@ -1,183 +1,178 @@
-"""From a table to events, counts or lifetimes, in order."""
+"""One series of a kind that is known beforehand: events, gaps, lifetimes or counts."""
 
-import datetime as dt
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base._calendar import MONTH, SECOND, spoken
 from .._base._types import Array
-from . import _columns
-from ._dates import dates, is_date
-from ._numbers import numbers
+from . import _columns, _names
+from ._counts import counts_in, turned
+from ._events import entries_in, gaps_in, gathered
+from ._frames import has_dates
+from ._layout import Layout, layout_of
+from ._opening import Log, opened
 from ._source import Source, quoted
-from ._table import Table, table_of
+from ._stream import Bins, Stream, data_of
+from ._table import Table
+from ._times import TimeReader, Times, order_of
 
-MAX_BINS = 10**8
 _YES = frozenset({"true", "t", "yes", "y"})
 _NO = frozenset({"false", "f", "no", "n"})
 
 
-@dataclass
-class Events:
-    """Times in order: floats, or microsecond dates, which are in UTC if there is a `zone`."""
-
-    column: str
-    times: NDArray[Any]
-    lines: NDArray[np.int64]
-    zone: dt.tzinfo | None = None
-
-
-@dataclass
-class Counts:
-    """Counts in order. `labels` holds the first bin's label, and `step` the labels' spacing."""
-
-    column: str
-    values: Array
-    labels: Events | None = None
-    step: float | None = None  # in seconds, for dates
-
-
-def events(raw: bytes, source: Source) -> Events:
-    table = table_of(raw, source)
-    found = _times(table, _columns.of_times(table, source), source)
-    order = _order(found, source)
-    found.times, found.lines = found.times[order], found.lines[order]
-    gaps = np.diff(found.times)
-    if len(gaps) >= 10 and (gaps == gaps[0]).all():
+def events(thing: Any, source: Source, *, strict: bool = False) -> Times:
+    """Times in order. A column of counts beside them is a warning or, if `strict`, an error."""
+    counted = None
+    with opened(thing, source) as found:
+        if isinstance(found, Log):
+            times, kept = gathered(*entries_in(found, source, numbers=True))
+        else:
+            time = _columns.of_events(found, source)
+            reader = TimeReader(found, time, source, numbers=True)
+            counted = _column_of_counts(found, time, source)
+            if counted and strict:
+                raise source.error(
+                    f"column {counted!r} holds counts, but the rule is for single events; solve "
+                    "it with --bin-width, or name the times with --column if each row is one "
+                    "event"
+                )
+            times, kept = gathered(reader, ((cells, None) for cells in found.blocks))
+    times = times if kept.all() else times.take(kept)
+    times = times.take(order_of(times, source))
+    steps = np.diff(times.values)
+    if len(steps) >= 10 and (steps == steps[0]).all():
         source.warn(
-            f"the times in column {found.column!r} are evenly spaced, as events never are; "
+            f"the times in column {times.column!r} are evenly spaced, as events never are; "
             "if the rows hold counts, use a model with a bin width"
         )
-    return found
+    elif counted:
+        source.warn(
+            f"each row is taken as one event, though column {counted!r} seems to hold counts; "
+            "read_counts reads those"
+        )
+    return times
 
 
-def gaps(raw: bytes, source: Source) -> Events:
+def gaps(thing: Any, source: Source) -> Times:
     """The times that a column of gaps between events adds up to."""
-    table = table_of(raw, source)
-    column = _columns.of_durations(table, source, None)
-    hint = "; if it stands for time without an event, remove it and give the end"
-    values = _durations(table, column, source, hint)
-    return Events(table.label(column), np.cumsum(values), np.array(table.lines, np.int64))
+    with opened(thing, source) as found:
+        table = _table(found, source, "gaps")
+        column = _columns.of_durations(table, source, None)
+        lines, values = gaps_in(table, Layout("gaps", {}, [column]), source)
+    return Times(table.label(column), np.cumsum(values), lines)
 
 
 def lifetimes(
-    raw: bytes, source: Source, option: str, flags: str | None
+    thing: Any, source: Source, option: str, flags: str | None
 ) -> tuple[str, Array, NDArray[np.bool_] | None]:
     """The name of the column, the lifetimes, and the yes-or-no column `flags`."""
     source.several_columns = flags is not None
-    table = table_of(raw, source)
+    with opened(thing, source) as found:
+        table = _table(found, source, "lifetimes")
+        blocks = list(table.blocks)
     flagged = None if flags is None else _columns.named(table, source, option, flags)
     column = _columns.of_durations(table, source, flagged)
-    values = _durations(table, column, source, "")
+    lines, values = gaps_in(
+        replace(table, blocks=iter(blocks)), Layout("gaps", {}, [column]), source, ""
+    )
+
+    def cells(column: int) -> list[str]:
+        return [cell.strip() for block in blocks for cell in block.columns[column]]
+
     if flagged is None:
         for other in set(range(len(table.names))) - {column}:
-            if len(answers := set(map(_flag, table.cells(other)))) == 2 and None not in answers:
+            if len(answers := set(map(_flag, cells(other)))) == 2 and None not in answers:
                 source.warn(
                     f"every lifetime is taken as complete; if column {table.label(other)!r} marks "
                     f"censoring, give {source.option('observed')} or {source.option('censored')}"
                 )
         return table.label(column), values, None
-    cells = table.cells(flagged)
-    marks = list(map(_flag, cells))
+    marks = list(map(_flag, cells(flagged)))
     if None in marks:
         i = marks.index(None)
-        raise source.error(f"{quoted(cells[i])} is not 0 or 1, yes or no", table.lines[i])
+        raise source.error(f"{quoted(cells(flagged)[i])} is not 0 or 1, yes or no", int(lines[i]))
     return table.label(column), values, np.array(marks, bool)
 
 
-def counts(raw: bytes, source: Source) -> Counts:
-    table = table_of(raw, source, counts=True)
-    column, labelled = _columns.of_counts(table, source)
-    cells = table.cells(column)
-    values = numbers(cells, table.lines, source, counts=True, semicolons=table.semicolons)
-    if np.isnan(values).all():
-        raise source.error("it holds no counts")
-    found = Counts(table.label(column), values)
-    if labelled is not None and len(values) > 1:
-        _place(found, _times(table, _columns.with_clock(table, labelled), source), source)
-    if missing := int(np.isnan(found.values).sum()):
+def counts(thing: Any, source: Source, *, quietly: bool = False) -> Bins:
+    """A bin that has no row is missing, which is a warning unless `quietly`."""
+    with opened(thing, source, counts=True) as found:
+        table = _table(found, source, "counts")
+        table, layout = turned(table, source) or (table, layout_of(table, source, single=True))
+        streams: list[Bins] = counts_in(table, layout, source, single=True)
+    if len(streams) > 1:
+        names = [stream.name for stream in streams]
+        raise source.error(
+            f"it holds {len(names)} streams, {names!r:.200}; choose one with "
+            f"{source.option('stream')}"
+        )
+    missing = int(np.isnan(streams[0].counts).sum())
+    if missing and not (quietly and not any("no row" in note for note in source.notes)):
         source.warn(f"{missing} bin(s) are missing, and taken as unknown, not as zero")
+    return streams[0]
+
+
+def bins_in_memory(name: str, data: Any, exposure: Any = None) -> Bins | None:
+    """The counts of a stream, a frame or a dated series. None for data that have no labels."""
+    if isinstance(data, Stream):
+        if not isinstance(bins := data_of(data), Bins):
+            raise ValueError(f"{name} holds events; count them first, with read(..., bin_width=)")
+        if exposure is not None:
+            whole = np.ndim(exposure) and len(exposure) == len(bins.counts)
+            bins = replace(
+                bins,
+                exposure=np.asarray(exposure)[: len(bins.finished().counts)] if whole else exposure,
+            )
+        return bins.finished()
+    if not has_dates(data):
+        return None
+    if not len(data) or (not hasattr(data, "columns") and data.isna().all()):
+        return Bins(name, np.full(len(data), np.nan), None, exposure)
+    return counts(data, Source(name, exposure=exposure), quietly=True)
+
+
+def check_width(name: str, bins: Bins, seconds: float) -> None:
+    """Refuse dated counts whose bins are not as wide as a model's."""
+    calendar = bins.calendar
+    # A month may be a tenth shorter than the mean month.
+    if (
+        calendar
+        and calendar.dated
+        and len(bins.counts) > 1
+        and abs(calendar.step / (seconds * SECOND) - 1) > (0.11 if calendar.step >= MONTH else 0.02)
+    ):
+        raise ValueError(
+            f"{name} has bins of {spoken(calendar.step)}, but the model's bin_width is "
+            f"{spoken(seconds * SECOND)}"
+        )
+
+
+def _table(found: Table | Log, source: Source, what: str) -> Table:
+    if isinstance(found, Log):
+        raise source.error(f"it is a log of events, and holds no {what}")
     return found
 
 
-def _place(found: Counts, labels: Events, source: Source) -> None:
-    """Put the counts in the order of their labels, with NaN where a label is passed over."""
-    times = labels.times
-    newest_first = _newest_first(times)
-    # Numbers of weeks or months begin again each year.
-    restarts = times[1:][times[1:] < times[:-1]]
-    wraps = times.dtype.kind == "f" and not newest_first and len(restarts) and restarts.max() <= 1
-    if wraps or len(np.unique(times)) < len(times):
-        found.values = found.values[:: -1 if newest_first else 1]
-        source.warn(f"column {labels.column!r} repeats or wraps; each row is taken as the next bin")
-        return
-    order = _order(labels, source)
-    labels.times, found.values, found.labels = labels.times[order], found.values[order], labels
-    spaces = np.diff(labels.times)
-    if spaces.dtype.kind == "m":
-        spaces = spaces / np.timedelta64(1, "s")
-    elif 100_000 < labels.times[0] < labels.times[-1] < 300_000 and (labels.times % 100 < 54).all():
-        return  # a year and a week or month, run together
-    # Months, and days on which the clocks change, differ a little in length.
-    step = float(np.mean(spaces[spaces < 1.2 * spaces.min()]))
-    steps = np.rint(spaces / step)
-    if (abs(spaces / step - steps) > 0.1 + 0.02 * steps).any() or steps.sum() > MAX_BINS:
-        source.warn(
-            f"column {labels.column!r} is unevenly spaced; each row is taken as the next bin"
-        )
-        return
-    places = np.append(0, np.cumsum(steps)).astype(np.int64)
-    values = np.full(places[-1] + 1, np.nan)
-    values[places] = found.values
-    found.values, found.step = values, step
-
-
-def _times(table: Table, columns: list[int], source: Source) -> Events:
-    cells = table.cells(columns[0])
-    if len(columns) > 1:
-        cells = [
-            f"{day} {clock}" for day, clock in zip(cells, table.cells(columns[1]), strict=True)
-        ]
-    label, lines = " and ".join(map(table.label, columns)), np.array(table.lines, np.int64)
-    kind = table.kinds[columns[0]]
-    if kind == "number" and cells and all(map(is_date, cells[:: max(1, len(cells) // 100)])):
-        source.notes.append(f"numbers such as {cells[0]} are read as dates")
-        kind = "date"
-    if kind == "number" or not cells:
-        return Events(
-            label, numbers(cells, table.lines, source, semicolons=table.semicolons), lines
-        )
-    if kind is None and not is_date(cells[0]):
-        cause = f"{quoted(cells[0])} is not a number, or a date with a year"
-        raise source.error(cause, table.lines[0])
-    values, zone = dates(cells, table.lines, source)
-    return Events(label, values, lines, zone)
-
-
-def _newest_first(times: NDArray[Any]) -> bool:
-    return bool(len(times) and times[-1] < times[0] and (times[1:] <= times[:-1]).all())
-
-
-def _order(found: Events, source: Source) -> NDArray[np.intp]:
-    times = found.times
-    back = np.flatnonzero(times[1:] < times[:-1])
-    if _newest_first(times):
-        source.notes.append("the rows are newest first, and were turned round")
-    elif len(back):
-        source.warn(
-            f"line {found.lines[back[0] + 1]} is out of order; the rows were sorted by time"
-        )
-    return np.argsort(times, kind="stable")
-
-
-def _durations(table: Table, column: int, source: Source, hint: str) -> Array:
-    values = numbers(table.cells(column), table.lines, source, semicolons=table.semicolons)
-    if (values < 0).any():
-        i = int(np.argmax(values < 0))
-        raise source.error(f"a duration cannot be negative ({values[i]:g}){hint}", table.lines[i])
-    return values
+def _column_of_counts(table: Table, time: _columns.Parts, source: Source) -> str | None:
+    if source.column is not None or source.kind == "events" or len(table.names) == 1:
+        return None
+    try:
+        layout = layout_of(table, source.trial())
+    except ValueError:
+        return None
+    if layout.kind != "counts" or layout.time != time:
+        return None
+    # A short table says too little by the evenness of its times.
+    counted = [
+        i
+        for i in layout.values
+        if set(table.sample(i)) != {"1"}
+        and (_names.like_count(table.names[i]) or len(table.head.lines) > 10)
+    ]
+    return table.label(counted[0]) if counted else None
 
 
 def _flag(cell: str) -> bool | None:

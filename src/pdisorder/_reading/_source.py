@@ -2,35 +2,93 @@
 
 from __future__ import annotations
 
+import re
 import zoneinfo
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
 
+from .._base import _checks
 from .._base._warnings import DataWarning, warn
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+CHOICES = {
+    "date_order": DATE_ORDERS,
+    "decimal": (".", ","),
+    "kind": ("counts", "events", "gaps"),
+    "absent": ("zero", "missing"),
+    "labels": ("start", "end"),
+}
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `read` that say how a file is to be understood."""
+
+    match: str | None
+    column: str | int | None
+    time_column: str | int | None
+    by: str | int | None
+    stream: str | None
+    exposure: Any
+    kind: str | None
+    absent: str | None
+    cumulative: bool | None
+    labels: str | None
+    year: int | None
+    sheet: str | int | None
+    date_order: str | None
+    decimal: str | None
+    encoding: str | None
+    time_zone: str | None
 
 
 @dataclass
 class Source:
-    """The options are those of `read_events`. `notes` collects the choices that were made."""
+    """The options are those of `read`. `notes` collects the choices that were made."""
 
     name: str
+    match: str | None = None
     column: str | int | None = None
+    time_column: str | int | None = None
+    by: str | int | None = None
+    stream: str | None = None
+    exposure: Any = None
+    kind: str | None = None
+    absent: str | None = None
+    cumulative: bool | None = None
+    labels: str | None = None
+    year: int | None = None
+    sheet: str | int | None = None
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     time_zone: str | None = None
     shell: bool = False
+    reported: bool = False  # whether the user will be shown the notes
+    silent: bool = False
     several_columns: bool = False  # are known to be there
+    modified: float | None = None  # when the file was last written, as Unix time
     notes: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, name: str, options: Mapping[str, Any], **settings: Any) -> Source:
+        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+            raise TypeError(f"{unknown[0]!r} is not a known keyword")
+        return cls(name, **options, **settings)
+
     def __post_init__(self) -> None:
-        for name, choices in (("date_order", DATE_ORDERS), ("decimal", (".", ","))):
+        for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise ValueError(f"{self.option(name)} must be one of {choices}, not {value!r}")
-        if isinstance(self.column, bool) or not isinstance(self.column, str | int | None):
-            raise TypeError(f"column must be a name or a number from 1, not {self.column!r}")
-        self.zone  # noqa: B018  (checks the name)
+        for name in ("column", "time_column", "by", "sheet"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, str | int | None):
+                raise TypeError(f"{name} must be a name or a number from 1, not {value!r}")
+        if not isinstance(self.cumulative, bool | None):
+            raise TypeError(f"cumulative must be True or False, not {self.cumulative!r}")
+        if self.year is not None:
+            _checks.integer(self.option("year").rstrip("="), self.year, least=1000, most=9000)
+        _ = self.zone, self.pattern  # both check their option
 
     @property
     def zone(self) -> zoneinfo.ZoneInfo | None:
@@ -44,15 +102,44 @@ class Source:
                 "give a name such as UTC or Europe/Paris"
             ) from None
 
-    def option(self, name: str) -> str:
+    @property
+    def pattern(self) -> re.Pattern[str] | None:
+        try:
+            return None if self.match is None else re.compile(self.match)
+        except (re.error, TypeError) as error:
+            cause = f"{self.match!r} is not a regular expression: {error}"
+            raise ValueError(f"{self.option('match')} {cause}") from None
+
+    def option(self, name: str, value: Any = None) -> str:
         """An option, as this user would type it."""
-        return "--" + name.replace("_", "-") if self.shell else name + "="
+        if not self.shell:
+            return f"{name}={'' if value is None else repr(value)}"
+        flag = name.removesuffix("_width").replace("_", "-")
+        if isinstance(value, bool):
+            return f"--{'' if value else 'no-'}{flag}"
+        return f"--{flag}{'' if value is None else f' {value}'}"
 
     def error(self, cause: str, line: int | None = None) -> ValueError:
         return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
 
+    def trial(self, **changes: Any) -> Source:
+        """A copy whose notes and warnings reach nobody."""
+        return replace(self, notes=[], silent=True, **changes)
+
+    def note(self, cause: str) -> None:
+        if cause not in self.notes:
+            self.notes.append(cause)
+
     def warn(self, cause: str) -> None:
-        warn(f"{self.name}: {cause}", DataWarning)
+        if not self.silent:
+            warn(f"{self.name}: {cause}", DataWarning)
+
+    def guess(self, cause: str) -> None:
+        """A choice that changes the numbers. It is also a warning, if nobody may see the note."""
+        new = cause not in self.notes
+        self.note(cause)
+        if new and not (self.shell or self.reported):
+            self.warn(cause)
 
 
 def quoted(cell: str) -> str:

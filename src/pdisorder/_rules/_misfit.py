@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
+from .._base._clock import SECONDS
 from .._base._types import Array
 from .._base._warnings import DataWarning, warn
+from .._model import Model
 from .._prior._markov import log
 from .._process import Process
 from ._dispersion import ADVICE, check_counts, check_events
@@ -46,6 +48,27 @@ def check_run_on_events(process: Process, times: Array, until: float, alarm: flo
     if not check_events(times) and bins and len(times) >= _LEAST_EVENTS:
         counts = np.diff(np.searchsorted(times, np.linspace(0, end, bins + 1), side="right"))
         _judge(process, counts.astype(float), np.full(bins, end / bins))
+
+
+def days_matter(model: Model) -> bool:
+    """Whether so many events share a day that their times within it change the result."""
+    rate = max(model.rate_before, model.rate_after) * 86_400 / SECONDS[model.time_unit or "day"]
+    return rate > 0.05
+
+
+def check_whole_days(model: Model, times: Array) -> None:
+    days = (times[:1000] - times[0]) * SECONDS[model.time_unit or "day"] / 86_400
+    if (
+        len(days) > 5
+        and days[-1] > 0
+        and days_matter(model)
+        and abs(days - np.rint(days)).max() < 1e-7
+    ):
+        warn(
+            "the events have dates but no time of day, so each day looks like a burst and false "
+            "alarms are likely; count them by day, for a model with a bin_width",
+            DataWarning,
+        )
 
 
 def _judge(process: Process, counts: Array, lengths: Array) -> None:

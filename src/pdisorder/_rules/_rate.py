@@ -8,6 +8,7 @@ from .._base import _checks
 from .._base._clock import Clock, valid_unit
 from .._base._pickles import Pickled
 from .._base._types import Time, Times
+from .._process import counts_of
 from ._dispersion import check_counts, check_events
 
 
@@ -77,8 +78,9 @@ def estimate_rate(
     else:
         if end is not None:
             raise ValueError("end does not apply to counts, whose bins say how long the period is")
-        counts = _checks.counts("counts", events)
-        duration = _checks.positive("bin_width", bin_width) * int(np.isfinite(counts).sum())
+        width = _checks.positive("bin_width", bin_width)
+        counts = counts_of(events, width, clock)
+        duration = width * int(np.isfinite(counts).sum())
         count = int(np.nansum(counts))
         check_counts(counts)
     if duration < _checks.SMALLEST:

@@ -16,10 +16,10 @@ from .._base._records import from_record, record_of
 from .._base._types import Array, FilePath, Record, Time, Times
 from .._model import Model, process_of
 from .._posterior._filter import Tracker
-from .._process import CountProcess, EventProcess
+from .._process import CountProcess, EventProcess, counts_of
 from ._curve import Curve
 from ._detector import Detector
-from ._misfit import check_run_on_counts, check_run_on_events
+from ._misfit import check_run_on_counts, check_run_on_events, check_whole_days
 
 FIGURES = ("delay_cost", "risk", "error", "false_alarm", "mean_delay")
 
@@ -114,6 +114,8 @@ class Rule(Pickled):
         times, until = clock.window(events, end)
         if len(times):
             process.check_first_event(times[0])
+            if clock.dated:
+                check_whole_days(self.model, times)
         tracker = self._curve.tracker(until)
         tracker.events_until_alarm(times)
         tracker.silence(until)
@@ -127,8 +129,9 @@ class Rule(Pickled):
 
         Parameters
         ----------
-        counts : array_like, shape (k,)
-            The counts of consecutive bins, with NaN for a missing bin.
+        counts : array_like, Stream, series or data frame
+            The counts of consecutive bins, with NaN for a missing bin. Dates put them in order,
+            and a bin that they pass over is missing.
         start : time
             When the first bin begins, and with it the prior's clock.
 
@@ -146,7 +149,7 @@ class Rule(Pickled):
         """
         process = self._curve.process.require(CountProcess, "run")
         clock = Clock(start, self.model.time_unit)
-        values = _checks.counts("counts", counts)
+        values = counts_of(counts, process.width, clock)
         tracker = self._curve.tracker(len(values) * process.width)
         tracker.trace_counts(process.width, values, np.empty(len(values)))
         check_run_on_counts(process, values, tracker.alarm)

@@ -95,11 +95,8 @@ def each_batch(
     count = min(math.ceil(runs / max(size, 1)), 4096)
     seeds = np.random.SeedSequence(_checks.generator(rng).integers(2**63, size=4)).spawn(count)
     plans = [(runs // count + (i < runs % count), seed) for i, seed in enumerate(seeds)]
+    _workers.check_executor(executor, workers)
     if executor is not None:
-        if workers is not None:
-            raise ValueError("give workers or executor, not both")
-        if not callable(getattr(executor, "submit", None)):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}")
         futures = [executor.submit(_one, function, truth, patience, None, plan) for plan in plans]
         try:
             return [future.result() for future in futures]

@@ -12,7 +12,7 @@ from .._base._clock import Clock
 from .._base._types import Time, Times
 from .._model import Model, process_of
 from .._prior._hazard import law_of
-from .._process import CountProcess
+from .._process import CountProcess, counts_of
 from .._rules._rule import Rule
 from .._threshold._solve import solve
 from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
@@ -85,7 +85,7 @@ def run(
         marks = data[:: len(data) // _MOST_MARKS + 1]
         at = np.concatenate([np.linspace(0, until, 1500), marks, marks * (1 - 1e-12)])
     else:
-        data = _checks.counts("counts", events)
+        data = counts_of(events, process.width, clock)
         if end is not None:
             data = data[: process.whole_bins(clock.moment("end", end))]
         alarm = rule.run_counts(data).alarm
@@ -94,7 +94,7 @@ def run(
     chances = model.posterior(data, at)
 
     def shown(times: Any) -> Any:
-        return [clock.time(time) for time in times] if clock.dated else clock.start + times
+        return clock.times(np.asarray(times, float)) if clock.dated else clock.start + times
 
     ax, x = axes(ax), shown(at)
     ax.plot(x, chances, color=BELIEF, lw=1.2, label="chance of a change")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base import _checks
+from .._base._calendar import spoken
 from .._base._text import printable
 from .._monitor._layout import COUNT, EVIDENCE, EXPECTED
 from .._monitor._report import Report, Track, tracks_of
@@ -72,7 +73,8 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
         rung, marker = edges[alarm.bin + 1 - track.first], "^" if alarm.direction == "rise" else "v"
         ax.axvline(rung, color=ALARM, lw=0.6)
         ax.plot([rung], [0.975 * top], marker, color=ALARM, label=None if i else "alarm")
-    ax.set(ylim=(floor, top), xlim=(edges[0], edges[-1]), ylabel=f"count in {calendar.span(1)}")
+    width = spoken(calendar.step) if calendar.dated else "a bin"
+    ax.set(ylim=(floor, top), xlim=(edges[0], edges[-1]), ylabel=f"count in {width}")
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.ticklabel_format(axis="y", style="plain")
     if calendar.dated:

@@ -1,0 +1,94 @@
+"""Many tasks that hold the interpreter's lock, spread over processes or the user's executor.
+
+The workers are fresh interpreters that import this package alone. `multiprocessing` would either
+fork a process that has threads, or run the user's script again.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
+
+from . import _workers
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def results(
+    function: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    workers: int | None,
+    executor: Executor | None,
+    heavy: bool,
+) -> Iterator[Any]:
+    """`function` of each task, in order. Only `heavy` work repays starting processes."""
+    _workers.check_executor(executor, workers)
+    count = min(_workers.count(workers), len(tasks))
+    with contextlib.ExitStack() as stack:
+        if executor is None and (count < 2 or not heavy or not sys.executable):
+            yield from map(function, tasks)
+            return
+        if executor is None:
+            crew = _Crew(function)
+            executor, function = stack.enter_context(ThreadPoolExecutor(count)), crew.call
+            stack.callback(crew.dismiss)
+        futures = [executor.submit(function, task) for task in tasks]
+        stack.callback(lambda: [future.cancel() for future in futures])
+        for future in futures:
+            yield future.result()
+
+
+def serve() -> None:
+    """A worker's loop. It ends when its input does, so it cannot outlive its parent."""
+    requests, replies = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = sys.stderr
+    while requests.peek(1):  # type: ignore[union-attr]
+        function, task = pickle.load(requests)
+        pickle.dump(function(task), replies)
+        replies.flush()
+
+
+class _Crew:
+    """Each thread but the first has a process. If that fails, the thread does the work itself."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self._first = function, threading.Lock()
+        self._own = threading.local()
+        self._processes: list[subprocess.Popen[bytes]] = []
+        self._dismissed = False
+
+    def call(self, task: Any) -> Any:
+        try:
+            if not hasattr(self._own, "process"):
+                self._own.process = None
+                if not self._first.acquire(blocking=False):
+                    self._own.process = self._started()
+            if process := self._own.process:
+                process.stdin.write(pickle.dumps((self._function, task)))
+                process.stdin.flush()
+                return pickle.load(process.stdout)
+        except (AttributeError, EOFError, OSError, ValueError, pickle.PickleError):
+            self._own.process = None
+        return None if self._dismissed else self._function(task)
+
+    def dismiss(self) -> None:
+        self._dismissed = True
+        for process in self._processes:
+            with contextlib.suppress(OSError), process:
+                process.kill()
+
+    def _started(self) -> subprocess.Popen[bytes]:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        )
+        self._processes.append(process)
+        return process

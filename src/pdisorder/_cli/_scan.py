@@ -1,0 +1,104 @@
+"""`pdisorder scan`."""
+
+import argparse
+import contextlib
+import os
+from collections import Counter
+
+from .. import plot
+from .._base import _files
+from .._base._types import Record
+from .._monitor import _places
+from .._monitor._budget import DIRECTIONS
+from .._monitor._report import alarm_fields, lines_of, tracks_of
+from .._monitor._scan import Findings, Plan, scanned
+from . import _inputs, _picture, _priors, _read
+from ._report import Report, say
+
+SUMMARY = "learn what is normal in a file, and report its alarms"
+EXAMPLES = """A duration is a number of bins, or text such as '30 days'.
+
+examples:
+  pdisorder scan cases.csv --plot cases.png
+  pdisorder scan app.log --match ERROR --state app.json --exit-code"""
+
+_MOST_DRAWN = 4  # streams
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _read.configure(parser)
+    add = parser.add_argument
+    add("--history", metavar="SPAN", help="a duration to learn from, or the date at which it ends")
+    add("--end", metavar="TIME", help="when observation ended, or now (default: the last entry)")
+    add(
+        "--periods", nargs="*", metavar="SPAN", help="the seasons to try (default: day, week, year)"
+    )
+    add(
+        "--false-alarm-every",
+        metavar="SPAN",
+        help="the mean time between false alarms (default: 500 bins, or 30 days if longer)",
+    )
+    add("--direction", choices=DIRECTIONS, default="both", help="the changes to ring for")
+    add("--ratio", type=float, help="the size of the change (default: unknown)")
+    add("--prior", help="for the bins until the change, written as for `solve`")
+    add("--false-alarm", type=float, metavar="P", help="its probability, with --prior")
+    add("--workers", type=int, metavar="N", help="processes (default: one for each processor)")
+    add("--plot", metavar="FILE", help="draw the streams with the most alarms")
+    add("-o", "--output", metavar="FILE", help="save the monitor here")
+    add("--state", metavar="FILE", help="go on from the last run, and report only new alarms")
+    _inputs.add_exit_code(parser)
+
+
+def run(options: argparse.Namespace) -> Report:
+    _inputs.protect(options.state, options.file)
+    _inputs.protect(options.output, options.file, options.state)
+    _inputs.protect(options.plot, options.file, options.state, options.output)
+    with contextlib.ExitStack() as stack:
+        if options.state:
+            stack.enter_context(_files.locked(options.state))
+        source = _inputs.source_of(options, options.file)
+        found = scanned(_inputs.file_of(options.file), source, _plan(options))
+        held = stack.pop_all()
+
+    def keep() -> None:
+        # The alarms are out by now, so none is lost if a file cannot be written.
+        with held:
+            if options.output:
+                monitors = found.monitors.items()
+                _places.save(options.output, {name: _places.Place(x) for name, x in monitors})
+            if options.plot:
+                _draw(found, options.plot)
+            if options.state:
+                _places.save(options.state, found.places)
+
+    report = found.report
+    fields = {
+        "alarms": list(map(alarm_fields, report.alarms)),
+        "streams": [track.stream for track in tracks_of(report)],
+        "summary": lines_of(report)[: -max(len(report.alarms), 1)],
+    }
+    return Report(fields, lines_of(report), report.notes, bool(report.alarms), keep)
+
+
+def _plan(options: argparse.Namespace) -> Plan:
+    if options.plot:
+        _picture.check(options.plot)
+    for path in filter(None, (options.plot, options.output)):
+        os.stat(os.path.dirname(path) or ".")
+    own: Record = {"executor": None, "keep": bool(options.output)}
+    own["prior"] = options.prior and _priors.prior_of(options.prior)
+    if options.periods:
+        own["periods"] = [x for text in options.periods for x in text.split(",") if x != "none"]
+    return Plan(**{name: (vars(options) | own)[name] for name in Plan.__annotations__})
+
+
+def _draw(found: Findings, path: str) -> None:
+    alarms = Counter(alarm.stream for alarm in found.report.alarms)
+    names = [track.stream for track in tracks_of(found.report) if len(track.bins)]
+    if not names:
+        say(f"there are no new bins, so {path} was not drawn")
+        return
+    names = sorted(names, key=lambda name: -alarms[name])[:_MOST_DRAWN]
+    with _picture.figure_in(path, (10, 1.2 + 2.6 * len(names))) as figure:
+        for i, name in enumerate(names, 1):
+            plot.report(found.report, stream=name, ax=figure.add_subplot(len(names), 1, i))

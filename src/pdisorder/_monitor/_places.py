@@ -1,0 +1,36 @@
+"""The monitors of a scan in a file, each with its name and the last alarm that was reported."""
+
+from dataclasses import dataclass
+
+from .._base import _checks, _records
+from .._base._types import FilePath, Record
+from ._monitor import Monitor
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a scan left one stream."""
+
+    monitor: Monitor
+    told: int = -1  # the bin of the last alarm that was reported
+
+
+def save(path: FilePath, places: dict[str, Place]) -> None:
+    """One monitor is saved as such, so that it can be watched or loaded."""
+    records = [
+        {**_records.record_of(place.monitor), "scan": {"stream": name, "told": place.told}}
+        for name, place in places.items()
+    ]
+    if len(records) == 1:
+        _records.write(path, "monitor", records[0])
+    else:
+        _records.write(path, "monitors", {"monitors": records})
+
+
+def places_in(record: Record) -> dict[str, Place]:
+    places = {}
+    for part in record["monitors"] if record["kind"] == "monitors" else [record]:
+        scan = part["scan"] if "scan" in part else {"stream": "", "told": -1}  # noqa: SIM401
+        told = _checks.integer("told", scan["told"], least=-1)
+        places[str(scan["stream"])] = Place(_records.from_record(Monitor, part), told)
+    return places

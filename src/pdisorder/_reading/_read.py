@@ -1,0 +1,99 @@
+"""`read`: the streams in a file or a data frame, whatever its layout."""
+
+from typing import Any, Unpack
+
+from .._base._calendar import duration
+from ._counts import counts_in, turned
+from ._events import events_in
+from ._layout import layout_of
+from ._opening import Log, name_of, opened
+from ._source import Options, Source
+from ._stream import Bins, Events, Stream, data_of
+from ._tally import Tally
+
+
+def read(source: Any, *, bin_width: Any = None, **options: Unpack[Options]) -> list[Stream]:
+    """The streams of events or counts in a file or a data frame.
+
+    No option is needed for most files. Each stream's `notes` tell what was inferred, a guess that
+    changes the numbers is also a `DataWarning`, and both name the option that settles it.
+
+    Parameters
+    ----------
+    source : path, file, data frame, series, dict of columns or array
+        A table, a log, JSON records or a workbook. A file may be compressed.
+    bin_width : duration, optional
+        Count the events, or add up finer bins, in bins of this width, such as "10 min". A number
+        is in the unit of the events' times, or else a number of bins.
+    **options
+        match : str
+            Keep the entries of a log, or the rows, in which this regular expression is found.
+        column, time_column, by, exposure : str or int
+            The column of the counts, the times, the streams' names or the denominator, by its name
+            or its number from 1. "none" says that there is none. `exposure` may also be an array.
+        stream : str
+            Keep only the stream with this name.
+        kind : {"counts", "events", "gaps"}
+            What the rows hold.
+        absent : {"zero", "missing"}
+            What a bin with no row means.
+        cumulative : bool
+            Whether the counts are running totals.
+        labels : {"start", "end"}
+            Which end of its bin a time names.
+        year : int
+            The first year of dates that have none.
+        sheet : str or int
+            The sheet of a workbook.
+        date_order, decimal, encoding, time_zone
+            As for `read_events`.
+
+    Returns
+    -------
+    list of Stream
+        In the order of the file.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("falls.csv").write_text("month,East,West\\nJan-24,4,7\\nFeb-24,2,5\\nMar-24,3,9")
+    >>> [(stream.name, stream.counts.tolist()) for stream in read("falls.csv")]
+    [('East', [4.0, 2.0, 3.0]), ('West', [7.0, 5.0, 9.0])]
+    """
+    return streams_of(source, Source.of(name_of(source), options), bin_width)
+
+
+def streams_of(thing: Any, source: Source, bin_width: Any) -> list[Stream]:
+    found = data_in(thing, source, None if bin_width is None else tally_for(bin_width, source))
+    if bin_width is not None:
+        found = [in_bins(data, bin_width, source, len(found)) for data in found]
+        if any(any(bins.unfinished) for bins in found):
+            source.note("the first and the last bin may be unfinished")
+    return [Stream(data, source.notes) for data in found]
+
+
+def tally_for(bin_width: Any, source: Source) -> Tally:
+    if bin_width is None:
+        return Tally(None)
+    width, timed = duration(source.option("bin_width").rstrip("="), bin_width)
+    return Tally(max(round(width), 1) if timed else None)
+
+
+def data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
+    """`Bins` or `Events`. With a `tally`, events are only kept finely enough to be counted."""
+    listed = thing if isinstance(thing, list | tuple) else [thing]
+    if len(listed) and all(isinstance(stream, Stream) for stream in listed):
+        return [data_of(stream) for stream in listed]
+    with opened(thing, source, counts=source.kind in (None, "counts")) as found:
+        if isinstance(found, Log):
+            return events_in(found, None, source, tally)
+        table, layout = turned(found, source) or (found, layout_of(found, source))
+        if layout.kind == "counts":
+            return counts_in(table, layout, source)
+        return events_in(table, layout, source, tally)
+
+
+def in_bins(data: Bins | Events, bin_width: Any, source: Source, streams: int) -> Bins:
+    if isinstance(data, Bins):
+        return data.widened(bin_width, source)
+    return data.counted(data.calendar(bin_width, source), source, streams)

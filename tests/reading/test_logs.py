@@ -1,0 +1,105 @@
+"""`read` on logs, which are written from known times."""
+
+import bz2
+import datetime as dt
+import gzip
+import io
+import json
+import lzma
+
+import numpy as np
+import pytest
+
+from pdisorder import DataWarning, read, read_events, scan
+from pdisorder._reading import _bytes, _tally
+
+TIMES = [dt.datetime(2023, 12, 30, 7) + dt.timedelta(seconds=311 * i * i) for i in range(40)]
+OLD = "2019-04-02 08:00:00"
+
+
+def times_in(text, **options):
+    (stream,) = read(io.BytesIO(text if isinstance(text, bytes) else text.encode()), **options)
+    assert stream.kind == "events"
+    return [
+        time.astimezone(dt.UTC).replace(tzinfo=None) if time.tzinfo else time
+        for time in stream.times.tolist()
+    ]
+
+
+def log(form):
+    stamps = ((t.strftime(form), t.replace(tzinfo=dt.UTC).timestamp()) for t in TIMES)
+    return "".join(x.replace("UNIX", f"{s:.0f}") + "\n" for x, s in stamps)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        f"%b %e %T web1 sshd[811]: the key expired on {OLD}",
+        "<34>1 %FT%T.000Z web1 su - ID47 - failed",
+        "[%a %b %d %T.000000 %Y] [core:error] [pid 7] no answer",
+        "%Y/%m/%d %T [error] 31#31: *9 upstream timed out, client: 10.0.0.1",
+        '10.0.0.1 - - [%d/%b/%Y:%T +0000] "GET /?since=2020-01-01T00:00:00 HTTP/1.1" 200 5',
+        "%F %T UTC [77] LOG:  checkpoint starting",
+        "I%m%d %T.000000 1 main.go:4] started",
+        f'level=error born="{OLD}" time="%FT%TZ" msg=failed',
+        "ERROR %F %T,000 pay failed",
+        f"%F %T,000 ERROR failed\nTraceback (most recent call last):\n  File a\nError: since {OLD}",
+        "UNIX.000 TCP_MISS/200 GET /",
+        '{"level": 50, "time": UNIX000, "pid": 4242, "msg": "failed"}',
+        '{"ts": UNIX.0, "msg": "failed", "count": 3}',
+        json.dumps({"user": {"time": OLD}, "created": OLD, "@timestamp": "%FT%TZ"}),
+    ],
+)
+def test_a_line_has_the_time_of_its_stamp(form):
+    assert times_in(log(form), year=2023) == TIMES
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_compressed_files(pack):
+    packed = pack(log("%F %T failed").encode())
+    assert times_in(packed) == TIMES
+    with pytest.raises(ValueError, match="cut off"):
+        times_in(packed[:-20])
+
+
+def test_a_file_that_swells_is_refused(monkeypatch):
+    monkeypatch.setattr(_bytes, "MAX_UNPACKED", 10**6)
+    with pytest.raises(ValueError, match="unpacks"):
+        times_in(gzip.compress(b"2024-01-01 00:00:00 a\n" * 10**6))
+
+
+def test_a_year_that_is_guessed_is_said(tmp_path):
+    (tmp_path / "syslog").write_text(log("%b %e %T host failed"))
+    with pytest.warns(DataWarning, match="year="):
+        times = read_events(tmp_path / "syslog").tolist()
+    assert np.diff(times).tolist() == np.diff(TIMES).tolist()
+
+
+def test_match_sees_a_whole_entry():
+    text = "".join(
+        f"{t} ERROR\n  {'Timeout' if i % 3 else 'Key'}Error\n" for i, t in enumerate(TIMES)
+    )
+    assert times_in(text, match="KeyError") == TIMES[::3]
+
+
+@pytest.mark.parametrize("order", ["oldest", "newest", "shuffled"])
+def test_counting_as_it_reads_loses_nothing(order, monkeypatch):
+    monkeypatch.setattr(_tally, "_MOST", 3000)
+    rng = np.random.default_rng(0)
+    ticks = np.sort(rng.integers(5 * 86_400_000, size=60_000))
+    times = (
+        np.datetime64("2024-03-01", "ms")
+        + {"oldest": ticks, "newest": ticks[::-1], "shuffled": rng.permutation(ticks)}[order]
+    )
+    text = "".join(f"{time} failed\n" for time in times)
+    (stream,) = read(io.StringIO(text), bin_width="10 min")
+    assert stream.counts.tolist() == np.bincount(ticks // 600_000).tolist()
+    report = scan(io.StringIO(text))
+    width = (report.times[1] - report.times[0]) // np.timedelta64(1, "ms")
+    assert report.counts.tolist() == np.bincount(ticks // width)[report.bins].tolist()
+
+
+def test_gaps_add_up():
+    with pytest.warns(DataWarning, match="gaps"):
+        (stream,) = read(io.StringIO("hours between failures\n30\n4\n7\n"))
+    assert (stream.kind, stream.times.tolist()) == ("events", [30, 34, 41])
