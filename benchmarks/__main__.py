@@ -1,4 +1,4 @@
-"""Print one table. Name groups (paper, solve, streams, growth) to run only those."""
+"""Print one table. Name groups (the modules, such as paper or files) to run only those."""
 
 import os
 import platform
@@ -9,9 +9,9 @@ from pathlib import Path
 from pdisorder._base._simd import width
 from pdisorder._kernels import INSTRUCTION_SETS
 
-from . import growth, paper, solve, streams
+from . import files, growth, monitor, paper, solve, streams
 
-GROUPS = {"paper": paper, "solve": solve, "streams": streams, "growth": growth}
+GROUPS = {x.__name__.split(".")[1]: x for x in (paper, solve, streams, growth, monitor, files)}
 COLUMNS = ("Work", "Time", "Error", "Peak", "Against", "Its time", "Its error", "Ratio", "Target")
 
 

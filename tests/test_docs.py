@@ -55,7 +55,9 @@ def test_commands(page, capsys):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line)
         assert program == "make" or main(arguments) == 0
-    assert "ALARM at 189" in capsys.readouterr().out
+    output = capsys.readouterr().out
+    assert "ALARM at 189" in output
+    assert page != "README.md" or blocks(page, "text")[0] in output
 
 
 def test_docstrings():

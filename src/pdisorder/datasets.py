@@ -1,6 +1,5 @@
 """Real data that come with the package. The coal and air-conditioning data are from R's `boot`."""
 
-import io
 from importlib import resources
 
 import numpy as np
@@ -56,7 +55,7 @@ def taxi() -> Stream:
     Stream
         10,320 bins, in local time.
     """
-    return _stream("nyc_taxi.csv", "passengers")
+    return _stream("nyc_taxi.csv")
 
 
 def nasa() -> Stream:
@@ -71,12 +70,12 @@ def nasa() -> Stream:
     Stream
         8,928 bins, in local time, with NaN where the log has no entries.
     """
-    return _stream("nasa_http.csv", "requests")
+    return _stream("nasa_http.csv")
 
 
-def _stream(file: str, name: str) -> Stream:
-    rows = resources.files("pdisorder").joinpath("data", file).read_text("ascii").partition("\n")[2]
-    return read(io.StringIO(f"time,{name}\n{rows}"), kind="counts", absent="missing")[0]
+def _stream(name: str) -> Stream:
+    with resources.files("pdisorder").joinpath("data", name).open("rb") as file:
+        return read(file, absent="missing")[0]
 
 
 def _last_column(name: str) -> Array:

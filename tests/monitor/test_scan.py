@@ -35,12 +35,14 @@ def weekly(streams, seed=0):
 
 @pytest.mark.parametrize("per_minute", [0.5, 3])
 def test_a_rise_in_a_log_is_found_within_the_hour(per_minute):
-    alarms = scan(io.StringIO("".join(log(0, per_minute)))).alarms
-    rise = (START + RISE).item()
-    assert [x.direction for x in alarms if rise < x.time <= rise + dt.timedelta(hours=1)] == [
-        "rise"
-    ]
-    assert len(alarms) <= 2
+    rise, others = (START + RISE).item(), 0
+    for seed in range(4):
+        alarms = scan(io.StringIO("".join(log(seed, per_minute)))).alarms
+        found = [x.direction for x in alarms if rise < x.time <= rise + dt.timedelta(hours=1)]
+        assert found == ["rise"]
+        others += len(alarms) - 1
+    # The budget allows 32 / 30 in the 32 days watched, and five or more have a chance of 0.5%.
+    assert others <= 4
 
 
 def test_an_unfinished_bin_is_no_fall():

@@ -276,3 +276,10 @@ def test_a_guess_is_a_warning():
 def test_refusals(lines, options, message):
     with pytest.raises(ValueError, match=message):
         streams(lines, **options)
+
+
+@pytest.mark.parametrize("names", [["s1041", "s1042"], ["10001", "10002"]])
+def test_names_may_be_codes(names):
+    rows = [f"2024-01-{day:02},{day % 3},{day % 4}" for day in range(1, 9)]
+    streams = read(io.StringIO("\n".join([",".join(["week", *names]), *rows])))
+    assert [(x.name, x.counts.sum()) for x in streams] == list(zip(names, [9, 12], strict=True))

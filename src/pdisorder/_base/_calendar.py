@@ -81,10 +81,12 @@ def as_datetimes(instants: Ticks, zone: dt.tzinfo | None) -> NDArray[Any]:
     """`numpy.datetime64`, or `datetime` objects if there is a zone."""
     if zone is None:
         return instants.astype("M8[us]")
-    moments = (UTC_EPOCH + instants.astype("m8[us]").astype(object)).tolist()
-    if zone != dt.UTC:
-        moments = [moment.astimezone(zone) for moment in moments]
-    return np.fromiter(moments, object, len(moments))
+    fixed, moments = isinstance(zone, dt.timezone), np.empty(len(instants), object)
+    epoch = UTC_EPOCH.astimezone(zone) if fixed else UTC_EPOCH
+    for i in range(0, len(instants), 2**16):
+        some = epoch + instants[i : i + 2**16].astype("m8[us]").astype(object)
+        moments[i : i + 2**16] = some if fixed else [x.astimezone(zone) for x in some]
+    return moments
 
 
 @dataclass(frozen=True)

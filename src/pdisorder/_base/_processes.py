@@ -54,10 +54,13 @@ def serve() -> None:
 
 
 class _Crew:
-    """Each thread but the first has a process. If that fails, the thread does the work itself."""
+    """Each thread has a process. If that fails, the thread does the work itself.
+
+    This process does none, because its BLAS threads would spin on the workers' processors.
+    """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self._first = function, threading.Lock()
+        self._function = function
         self._own = threading.local()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._dismissed = False
@@ -66,8 +69,7 @@ class _Crew:
         try:
             if not hasattr(self._own, "process"):
                 self._own.process = None
-                if not self._first.acquire(blocking=False):
-                    self._own.process = self._started()
+                self._own.process = self._started()
             if process := self._own.process:
                 process.stdin.write(pickle.dumps((self._function, task)))
                 process.stdin.flush()

@@ -4,12 +4,14 @@ import argparse
 
 from .. import datasets, paper
 from .._model import Model
+from .._monitor._report import alarm_fields, lines_of
+from .._monitor._scan import scan
 from .._prior._phase_type import PhaseType
 from .._simplex._value_iteration import value_iteration
 from .._threshold._solve import solve
 from ._report import Report
 
-SUMMARY = "solve the paper's examples, and find the change in the coal-mine disasters"
+SUMMARY = "scan a web server's traffic, solve the paper's examples, and watch the coal mines"
 EXAMPLES = None
 
 
@@ -18,8 +20,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report:
+    report = scan(datasets.nasa())
     lines = [
-        "1. The four examples of Bayraktar and Sezer",
+        "1. Requests to the Kennedy Space Center's web server, in the summer of 1995",
+        "",
+        "`scan` is told nothing about them. A hurricane shut the server down on 1 August at 14:52.",
+        "",
+        *lines_of(report),
+        "",
+        "2. The four examples of Bayraktar and Sezer",
         "",
         "The risk is the chance of a false alarm plus the cost of the mean delay. Two separate",
         "methods find the least risk: the paper's value iteration, and the faster `solve`.",
@@ -42,7 +51,7 @@ def run(options: argparse.Namespace) -> Report:
     by_paper = value_iteration(model, delay_cost=0.02, tol=1e-3).rule().run(events, start=1851)
     lines += [
         "",
-        f"2. {len(events)} explosions in British coal mines, 1851 to 1962",
+        f"3. {len(events)} explosions in British coal mines, 1851 to 1962",
         "",
         "Suppose that we watch from 1851. We expect 3 explosions a year to fall to 1 at some time,",
         "about 50 years on, and we count 50 years of delay as bad as one false alarm.",
@@ -65,4 +74,5 @@ def run(options: argparse.Namespace) -> Report:
         "these same data, so this shows how the method works and is no test of it.",
     ]
     coal = {"alarm": found.alarm, "probability": found.probability, "risk": rule.risk}
-    return Report({"examples": examples, "coal": coal}, lines)
+    alarms = list(map(alarm_fields, report.alarms))
+    return Report({"alarms": alarms, "examples": examples, "coal": coal}, lines)

@@ -51,7 +51,7 @@ def header_of(rows: list[Row], kinds: list[str | None], source: Source) -> int |
             return index
         if first_data is None and not named and filled(raw) >= len(kinds) - 1:
             cells = [row[i] for i in valued]
-            spoilt = any(sum(map(str.isdigit, cell)) > 0.6 * len(cell) for cell in cells)
+            spoilt = _spoilt(cells, matches)
             partly = any(matches) and all(
                 ok or is_blank(c) for ok, c in zip(matches, cells, strict=True)
             )
@@ -68,6 +68,15 @@ def header_of(rows: list[Row], kinds: list[str | None], source: Source) -> int |
     while header > 0 and _may_head(rows[header - 1], kinds) and not _heads(rows[header]):
         header -= 1
     return header if header >= 0 else None
+
+
+def _spoilt(cells: list[str], matches: list[bool]) -> bool:
+    """Whether a row is faulty data, and not a header whose names hold digits, such as S1042."""
+    numeric = [sum(map(str.isdigit, cell)) > 0.6 * len(cell) for cell in cells]
+    words = [cell for cell, digits in zip(cells, numeric, strict=True) if cell and not digits]
+    if any(map(_names.like_time, words)) or (words and not any(matches)):
+        return False
+    return any(numeric)
 
 
 def _may_head(row: Row, kinds: list[str | None]) -> bool:

@@ -68,6 +68,13 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
         slack = 2 if all(m.string[: m.start()].endswith("[") for m in found) else 0
         words = depths[len(depths) * 9 // 10] + slack
         before = rf"(?:\S{{1,200}}+[ \t]++){{0,{words}}}?\S{{0,200}}?(?<!\d)(?!{_UNIX})"
+        # Trying the usual place first saves most of the search.
+        usual = Counter(m.string[: m.start()][-1:] for m in found).most_common(1)[0][0]
+        ending = (
+            re.escape(usual.strip()) and rf"[^\s{re.escape(usual)}]{{0,200}}+{re.escape(usual)}"
+        )
+        place = rf"(?:\S{{1,200}}+[ \t]++){{{depths[len(depths) // 2]}}}{ending}(?!{_UNIX})"
+        before = f"(?:{place}|{before})"
     else:
         return None
     after = Counter(re.match(r" ([A-Z]{2,4}T)\b|", m.string[m.end() :])[1] for m in found)  # type: ignore[index]

@@ -148,7 +148,12 @@ class TimeReader:
             self._scale = scale
             return "unix"
         minutes = 1440 * abs(np.diff(plain))
-        clocked = len(minutes) > 2 and 0.9 < minutes.min() < 61 and np.ptp(minutes) < 0.01 and 1440 % round(minutes[0]) == 0
+        clocked = (
+            len(minutes) > 2
+            and 0.9 < minutes.min() < 61
+            and np.ptp(minutes) < 0.01
+            and 1440 % round(minutes[0]) == 0
+        )
         serial = _SERIAL_DAYS[0] < min(plain) <= max(plain) < _SERIAL_DAYS[1]
         if serial and (_names.like_date(name) or not name or (clocked)):
             first = np.datetime64(int(plain[0]) - _SERIAL_EPOCH, "D")
