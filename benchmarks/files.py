@@ -1,4 +1,4 @@
-"""Reading and scanning large files. Each runs in a new process, whose peak memory is taken."""
+"""Reading, scanning and watching large files. Each runs in a new process, for its peak memory."""
 
 import json
 import subprocess
@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+
+from pdisorder import Baseline, Model, Monitor, PhaseType, read, solve
 
 from .measure import Row
 from .monitor import weekly
@@ -66,6 +68,25 @@ def _web(t: str) -> str:
     return f'10.0.0.1 - - [{t[8:10]}/{month}/{t[:4]}:{t[11:]} +0000] "GET / HTTP/1.1" 200 512\n'
 
 
+def _watches(path: Path) -> Iterator[Row]:
+    """Of a backlog with five lines a second, with a state file."""
+    rule, monitor, state = (path.with_name(f"{x}.json") for x in ("rule", "monitor", "state"))
+    model = Model(PhaseType.exponential(1e-7), 5, 10, time_unit="s")
+    solve(model, false_alarm=1e-3).save(rule)
+    history = {"time": START + np.arange(-3000, 0).astype("m8[m]")}
+    history["count"] = np.random.default_rng(0).poisson(300, 3000)
+    Monitor(Baseline.fit(read(history)[0])).save(monitor)
+    for size in (ROWS, 4 * ROWS):
+        write(path, "", "{} ERROR the disk is full\n".format, size, 0.2)
+        for saved in (rule, monitor):
+            state.unlink(missing_ok=True)
+            code = f"assert main({['watch', str(saved), '--state', str(state)]!r}) == 0"
+            row = apart(f"watch, a {saved.stem}, {size:,} lines", code, path, repeats=1)
+            if json.loads(state.read_text())["watch"]["events"] != size:
+                raise RuntimeError("the watch did not count the whole log")
+            yield row.within(size / 200_000)
+
+
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data")
@@ -87,6 +108,7 @@ def rows() -> Iterator[Row]:
         write(path, "", "{} ERROR the disk is full\n".format, 10 * ROWS, 0.2)
         row = apart("scan, a log of 10⁷ lines", "scan(path)", path, repeats=1)
         yield row.aim("300 MB", row.peak < 300e6)
+        yield from _watches(path)
         path.write_bytes(b"x" * 200 * 10**6)
         yield apart("Refusing a line of 200 MB", "read(path)", path, sound=False).within(1)
 

@@ -1,16 +1,19 @@
 import datetime as dt
 import functools
+import gzip
 import json
+import os
+import shlex
+import subprocess
 import time
 
+import numpy as np
 import pytest
-from command import finish, launch
+from command import PDISORDER, finish, launch
 
 from pdisorder import Model, PhaseType, load, solve
-from pdisorder._cli._watch_state import Vigil
 
 START = dt.datetime(2024, 1, 1, tzinfo=dt.UTC)
-LAG = dt.timedelta(seconds=1)
 
 
 @functools.cache
@@ -90,40 +93,67 @@ def test_a_backlog_that_comes_late_still_sets_the_start(command):
     assert (json.loads(output)["start"], json.loads(output)["events"]) == (START.isoformat(), 1)
 
 
-def resumed(tmp_path, now):
-    vigil = Vigil(rule().detector(start=START), LAG)
-    vigil.event(at(0.5))
-    vigil.silence(at(2.5))
-    vigil.save(tmp_path / "state.json")
-    return Vigil.resumed(tmp_path / "state.json", rule(), LAG, at(now))
+def test_a_second_watch_is_refused_and_nothing_is_left_behind(command):
+    with launch(*command, "--lag", 60) as process:
+        wait_for(command[-1], 0)
+        status, _, errors = finish(*command)
+        process.kill()
+    assert (status, "in use" in errors) == (2, True)
+    with launch(*command, "--lag", 60) as process:
+        send(process, time.time())
+        wait_for(command[-1], 1)
+        process.terminate() if os.name == "posix" else process.stdin.close()
+        process.wait(60)
+    assert sorted(os.listdir(command[-1].parent)) == ["rule.json", "state.json"]
 
 
-def test_downtime_is_not_silence(tmp_path):
-    vigil, expected = resumed(tmp_path, 100), rule().detector(start=START)
-    vigil.silence(at(101))
-    expected.update(at(0.5))
-    expected.advance(at(1.5))
-    expected.skip(at(100))
-    assert (vigil.detector.alarm, vigil.detector.probability) == (None, expected.probability)
+def test_an_alarm_is_printed_though_the_state_cannot_be_saved(command, tmp_path):
+    text = f"{START.isoformat()}\n{at(60).isoformat()}\n"
+    status, output, errors = finish(*command[:-1], tmp_path / "gone/state.json", text=text)
+    assert (status, json.loads(output)["alarm"][:18]) == (2, "2024-01-01T00:00:0")
+    assert "state.json" in errors
+    assert finish(*command, "--exit-code", text=text)[0] == 1
 
 
-def test_a_replay_across_downtime_does_not_ring(tmp_path):
-    vigil = resumed(tmp_path, 100)
-    for seconds in (0.5, 99, 99.2):
-        vigil.event(at(seconds))
-    assert (vigil.detector.alarm, vigil.events) == (None, 3)
+def test_a_compressed_feed(command):
+    halves = ["".join(f"{at(i / 4).isoformat()}\n" for i in range(n, n + 9000)) for n in (0, 9000)]
+    packed = b"".join(gzip.compress(half.encode()) for half in halves)
+    output = subprocess.check_output([PDISORDER, *command], input=packed)
+    assert json.loads(output)["events"] == 18_000
 
 
-def test_events_out_of_order():
-    vigil = Vigil(rule().detector(start=START), LAG)
-    for seconds in (2, 1.5):
-        vigil.event(at(seconds))
-    with pytest.raises(ValueError, match="out of order"):
-        vigil.event(at(0.5))
-    assert vigil.events == 2
+@pytest.fixture
+def scanned(tmp_path):
+    """A monitor of 300 minutes of a log, and all of that log, which later has two bursts."""
+    rates = [20] * 320 + [90] * 8 + [20] * 40 + [90] * 8 + [20] * 30
+    seconds = np.arange(60 * len(rates)).repeat(
+        np.random.default_rng(0).poisson(np.repeat(rates, 60) / 60)
+    )
+    lines = [f"{at(int(s)).isoformat()} $(false) failed\n" for s in seconds]
+    flags = "--bin", "1 min", "--false-alarm-every", "1e5", "-o", tmp_path / "monitor.json"
+    finish("scan", "-", *flags, text="".join(lines[: (seconds < 18_000).sum()]))
+    return ("watch", tmp_path / "monitor.json", "--state", tmp_path / "state.json"), "".join(lines)
 
 
-def test_the_state_of_another_rule(tmp_path):
-    resumed(tmp_path, 3)
-    with pytest.raises(ValueError, match="another rule"):
-        Vigil.resumed(tmp_path / "state.json", solve(rule().model, delay_cost=1), LAG, at(3))
+@pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
+def test_a_monitor_with_a_command_that_fails_or_hangs(scanned, tmp_path):
+    (command, log), kept = scanned, shlex.quote(str(tmp_path / "kept"))
+    hook = f"cat >> {kept}; echo noise; [ $(wc -l < {kept}) = 1 ] && sleep 1000"
+    flags = "--json", "--exit-code", "--on-alarm", hook, "--on-alarm-timeout", 2
+    status, output, errors = finish(*command, *flags, text=log)
+    news = list(map(json.loads, output.splitlines()))
+    assert [x["kind"] for x in news] == ["alarm", "end", "alarm", "end", "summary"]
+    assert [x["onset"] for x in news[:4:2]] == [320, 368]
+    assert list(map(json.loads, (tmp_path / "kept").read_text().splitlines())) == news[:4:2]
+    assert (status, "was stopped" in errors, "failed" in errors) == (1, True, True)
+    status, output, _ = finish(*command, *flags, text=log)
+    assert (status, output.count("\n"), load(command[-1]).alarm.onset) == (0, 1, 368)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
+def test_a_command_that_a_kill_cut_short_runs_again(scanned):
+    command, log = scanned
+    _, output, _ = finish(*command, "--on-alarm", "sleep 1; kill -9 $PPID", text=log)
+    assert "a rise in events since 2024-01-01 05:20" in output
+    _, _, errors = finish(*command, "--on-alarm", "cat")
+    assert [json.loads(x)["onset"] for x in errors.splitlines() if x[0] == "{"] == [320, 368]

@@ -283,3 +283,16 @@ def test_names_may_be_codes(names):
     rows = [f"2024-01-{day:02},{day % 3},{day % 4}" for day in range(1, 9)]
     streams = read(io.StringIO("\n".join([",".join(["week", *names]), *rows])))
     assert [(x.name, x.counts.sum()) for x in streams] == list(zip(names, [9, 12], strict=True))
+
+
+def test_names_that_differ_only_in_spelling():
+    rows = [f"{day:%F},{name},3" for day in DAYS for name in ("East", "West")]
+    with pytest.warns(DataWarning, match="'east' and 'East'"):
+        read(io.StringIO("\n".join(["date,region,cases", rows[0].lower(), *rows[1:]])))
+
+
+def test_events_at_serial_times():
+    seconds = [32_702, 32_705, 40_001, 90_017]
+    text = "time,cause\n" + "".join(f"{45_363 + x / 86_400:.10f},disk\n" for x in seconds)
+    (stream,) = read(io.StringIO(text))
+    assert_array_equal(stream.times, np.datetime64("2024-03-12") + np.array(seconds, "m8[s]"))

@@ -51,8 +51,11 @@ class _Tracked(dict[str, Any]):
 
 
 @contextlib.contextmanager
-def opened(path: FilePath) -> Iterator[tuple[Record, Array]]:
-    """A file's record and table. What goes wrong in using them is reported as damage."""
+def opened(path: FilePath, *, quietly: bool = False) -> Iterator[tuple[Record, Array]]:
+    """A file's record and table. What goes wrong in using them is reported as damage.
+
+    Keys that nobody has asked for get a warning, unless it is opened `quietly`.
+    """
     name = os.fspath(path)
     with open(name, "rb") as file:
         try:
@@ -63,7 +66,7 @@ def opened(path: FilePath) -> Iterator[tuple[Record, Array]]:
         except (*_DAMAGE, OSError) as error:
             cause = f"{error} is missing" if type(error) is KeyError else error
             raise ValueError(f"{name} is cut off or damaged: {cause}") from None
-    if isinstance(record, _Tracked) and (unknown := list(record.unread())):
+    if isinstance(record, _Tracked) and not quietly and (unknown := list(record.unread())):
         warn(
             f"{name} holds {', '.join(map(repr, unknown[:10]))}, which this version of pdisorder "
             "does not know and has ignored",

@@ -1,39 +1,50 @@
 """`pdisorder watch`."""
 
 import argparse
+import contextlib
 import datetime as dt
-import os
+import json
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
 
-from .._base import _checks
+from .._base import _checks, _saved
+from .._base._calendar import SECOND
+from .._base._text import printable, written
+from .._base._warnings import DataWarning, warn
+from .._monitor._monitor import course_of
+from .._monitor._places import places_in
+from .._monitor._report import Alarm
+from .._reading._feed import Pipe
+from .._reading._instants import Instants
 from .._reading._source import Source
-from .._rules._rule import Rule
+from .._watch._hooks import Hooks
+from .._watch._ledger import Ledger
+from .._watch._lookouts import MonitorLookout, RuleLookout
+from .._watch._loop import Outlets, Watch, fields_of, wall_clock
+from .._watch._state import State, StateFile, detector_of, origin_of
 from . import _inputs
-from ._feed import Feed, time_in
 from ._report import Report, say
-from ._watch_state import Vigil
 
-SUMMARY = "watch a live feed, and ring on the wall clock"
-EXAMPLES = """Each line of standard input is one event, and holds a date or a Unix time.
-The command ends when the alarm rings or the input ends. The rule needs a time unit.
+SUMMARY = "watch a live feed with a monitor or a rule, and ring on the wall clock"
+EXAMPLES = """Each entry of the log on standard input is one event. A monitor goes on after an
+alarm. A rule, which needs a time unit, ends with its alarm.
 
-example:
-  tail -f events.log | pdisorder watch rule.json --state state.json"""
-
-_TICK = 1.0  # seconds between saves in a silence
-_SETTLE = 0.25  # seconds for a backlog to show itself
-_ASLEEP = dt.timedelta(seconds=30)  # a tick this long means that the machine was not running
-_AHEAD = dt.timedelta(minutes=10)  # the most that the feed's clock may lead ours
-_EARLIEST = dt.datetime(1, 1, 2, tzinfo=dt.UTC)
+examples:
+  tail -F app.log | pdisorder watch monitor.json --match ERROR --state state.json
+  tail -F events.log | pdisorder watch rule.json --on-alarm 'mail -s alarm root'"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    _inputs.add_rule(parser)
     add = parser.add_argument
+    add("rule", help="a monitor from `pdisorder scan -o`, or a rule from `pdisorder solve -o`")
     add("--state", metavar="FILE", help="keep the state here, and resume from it")
     add(
         "--start",
         metavar="TIME",
-        help="when the prior's clock began (default: now, or the first event if that is earlier)",
+        help="when a rule's prior began (default: now, or the first event if that is earlier)",
     )
     add(
         "--lag",
@@ -43,11 +54,80 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="how long after its time a line may arrive (default: 1)",
     )
     add("--arrival", action="store_true", help="time each line by when it arrives")
+    add("--match", metavar="REGEX", help="count only the entries that hold this")
+    add("--stream", metavar="NAME", help="which monitor to use, of a scan of several streams")
+    add("--on-alarm", metavar="COMMAND", help="run this with each alarm as JSON on its input")
+    add(
+        "--on-alarm-timeout",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="stop that command after so long (default: 10)",
+    )
+    _inputs.add_exit_code(parser)
     _inputs.add_dates(parser)
+    add("--time-column", metavar="NAME", help="the column or the JSON field of the times")
+    add("--year", type=int, help="the first year of dates that have none")
+    add("--encoding", metavar="NAME", help="such as cp1251 (default: Unicode)")
 
 
 def run(options: argparse.Namespace) -> Report:
     _inputs.protect(options.state, options.rule)
+    source, now = _inputs.source_of(options, "-"), wall_clock()
+    timeout = _checks.positive("--on-alarm-timeout", options.on_alarm_timeout)
+    state = fresh_state(options, source, now)
+    with contextlib.ExitStack() as stack:
+        file = StateFile(options.state, stack) if options.state else None
+        if file and (saved := file.resumed(state, now)):
+            state = saved
+            say(f"resumed from {options.state}, with {state.ledger.events} event(s) counted")
+        if had_rung := state.ledger.lookout.over:
+            say(f"the alarm has already rung; remove {options.state} to begin again")
+        outlets = Outlets(
+            lambda alarm: _announce(alarm, options.json), say, lambda x: warn(x, DataWarning)
+        )
+        hooks = (
+            Hooks(options.on_alarm, timeout, state.unsent, outlets.warn)
+            if options.on_alarm
+            else None
+        )
+        if hooks:
+            stack.callback(hooks.abandon)
+        watch = Watch(
+            state,
+            source,
+            None if options.arrival else instants_for(state, source),
+            file,
+            outlets,
+            hooks,
+        )
+        watch.greeted = bool(file and saved)
+        with _stopped_by_signals(watch) as caught:
+            watch.run(Pipe(sys.stdin.fileno(), source))
+        report = _report(watch)
+        if state.ledger.lookout.over and not had_rung:
+            watch.send({"kind": "alarm", **report.fields})
+        if caught and not state.ledger.lookout.over:
+            watch.close()
+            stack.close()
+            signal.raise_signal(caught[0])
+        held = stack.pop_all()
+
+    def close() -> None:
+        # The alarm is out by now, so it is not lost if the state cannot be saved.
+        with held:
+            watch.close()
+
+    report.afterwards = close
+    return report
+
+
+def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
+    lag = round(min(_checks.nonnegative("--lag", options.lag), 1e9) * SECOND)
+    if (lookout := _monitor_in(options, source)) is not None:
+        ledger = Ledger(lookout, lag, lookout.start)
+        ledger.come_back(now, now, False)
+        return State(ledger, origin=origin_of(lookout.course))
     rule = _inputs.rule_in(options.rule)
     if rule.model.bin_width is not None:
         raise ValueError("watch takes event times, but the rule has a bin width; use `detect`")
@@ -56,107 +136,111 @@ def run(options: argparse.Namespace) -> Report:
             "watch runs on the wall clock, but the rule does not say what its rates are per; "
             "solve it again with --time-unit"
         )
-    return _Watch(rule, options).run()
+    if options.start is None:
+        return State(Ledger(RuleLookout.begun(rule, now), lag, now, movable=True))
+    instants = Instants(source, None, future=True)
+    (start,), causes = instants.of([options.start.strip()], now)
+    if causes:
+        raise ValueError(f"--start: {causes[0]}")
+    return State(Ledger(RuleLookout.begun(rule, int(start)), lag, int(start)), instants.epoch)
 
 
-def _now() -> dt.datetime:
-    return dt.datetime.now(dt.UTC)
+def instants_for(state: State, source: Source) -> Instants:
+    ledger = state.ledger
+    zone = ledger.lookout.calendar.zone if isinstance(ledger.lookout, MonitorLookout) else None
+    known = [ledger.first, *(time for time, _ in ledger.marks), ledger.known]
+    return Instants(
+        source, zone, [] if ledger.movable and not ledger.first else [*filter(None, known)]
+    )
 
 
-class _Watch:
-    def __init__(self, rule: Rule, options: argparse.Namespace) -> None:
-        self._rule, self._options, self._launched = rule, options, _now()
-        self._source: Source = _inputs.source_of(options, "-")
-        self._lag = dt.timedelta(seconds=_checks.nonnegative("--lag", options.lag))
-        self._lines = self._skipped = 0
-        self._vigil: Vigil | None = None
-        self._start_is_open = False  # to an earlier first event
-        if options.state and os.path.exists(options.state):
-            self._vigil = Vigil.resumed(options.state, rule, self._lag, self._launched)
-            say(f"resumed from {options.state}, with {self._vigil.events} event(s) counted")
-            if self._rung():
-                say(f"the alarm has already rung; remove {options.state} to begin again")
-        elif options.start is not None:
-            try:
-                start, epoch = time_in(options.start, self._source, _EARLIEST)
-            except ValueError as error:
-                raise ValueError(f"--start: {error}") from None
-            self._begun(start).epoch = epoch
-        else:
-            self._start_is_open = True
+def _monitor_in(options: argparse.Namespace, source: Source) -> MonitorLookout | None:
+    path = options.rule
+    with _saved.opened(path, quietly=True) as (record, _):
+        if record["kind"] not in ("monitor", "monitors"):
+            return None
+        places = places_in(record)
+    names = [name for name in places if options.stream in (None, name) or len(places) == 1]
+    if len(names) != 1:
+        raise ValueError(
+            f"{path} holds several monitors; choose one with --stream: {list(places)!r:.300}"
+        )
+    course = course_of(places[names[0]].monitor)
+    if not course.learned.calendar.dated:
+        raise ValueError(
+            f"watch runs on the wall clock, but the monitor in {path} has no dates; make it from "
+            "data that have, as with `pdisorder scan LOG -o`"
+        )
+    if course.learned.exposure is not None:
+        raise ValueError(
+            f"the monitor in {path} needs an exposure, which a log lacks; use `scan --state`"
+        )
+    if options.start is not None:
+        raise ValueError("--start is for a rule; a monitor goes on from the end of its history")
+    return MonitorLookout(course, names[0] or None, Instants(source, None).zone)
 
-    def run(self) -> Report:
-        feed, wait = Feed(), _SETTLE
-        while not (self._rung() or feed.ended):
-            before = _now()
-            lines = feed.lines(wait)
-            if self._vigil is not None and _now() - before > _ASLEEP:
-                self._vigil.come_back(_now())
-            events = self._vigil and self._vigil.events
-            for line in lines or ():
-                self._take(line)
-                if self._rung():
-                    break
-            wait = _SETTLE
-            # Lines that hold no event do not break a silence.
-            chatter = self._vigil is not None and self._vigil.events == events
-            if lines is None or (chatter and feed.drained(0.01)):
-                left = self._begun(self._launched).silence(_now())
-                wait = _TICK if left is None else min(max(left, 0.001), _TICK)
-            if self._vigil is not None and self._options.state:
-                self._vigil.save(self._options.state)
-        return self._report(self._begun(self._launched))
 
-    def _rung(self) -> bool:
-        return self._vigil is not None and self._vigil.detector.probability_at_alarm is not None
+@contextlib.contextmanager
+def _stopped_by_signals(watch: Watch) -> Iterator[list[int]]:
+    """The first signal lets the watch save its state. A second has its usual effect."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) * (
+        threading.current_thread() is threading.main_thread()
+    )
+    usual = {n: signal.getsignal(n) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
 
-    def _begun(self, start: dt.datetime) -> Vigil:
-        if self._vigil is None:
-            self._vigil = Vigil(self._rule.detector(start=start), self._lag)
-            say(f"watching from {start.isoformat()}")
-        return self._vigil
+    def stop(number: int, _: Any) -> None:
+        caught.append(number)
+        watch.interrupted = True
+        signal.signal(number, usual[signal.Signals(number)])
 
-    def _take(self, line: str) -> None:
-        self._lines += 1
-        if not line.strip():
-            return
-        try:
-            if self._options.arrival:
-                time, epoch = _now(), None
-            else:
-                after = _EARLIEST if self._vigil is None else self._vigil.latest
-                time, epoch = time_in(line, self._source, after)
-            if time > _now() + _AHEAD:
-                raise ValueError(f"{time.isoformat()} is in the future; is --time-zone right?")
-            if self._start_is_open and time < self._launched:
-                self._vigil = None
-            self._start_is_open = False
-            vigil = self._begun(min(time, self._launched))
-            vigil.event(time)
-            vigil.epoch = epoch
-        except (OverflowError, ValueError) as error:
-            self._skipped += 1
-            say(f"line {self._lines} is skipped: {error}")
+    for number in usual:
+        signal.signal(number, stop)
+    try:
+        yield caught
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
 
-    def _report(self, vigil: Vigil) -> Report:
-        detector = vigil.detector
-        alarm, rung = detector.alarm, detector.probability_at_alarm
-        chance = detector.probability if rung is None else rung
 
-        def shown(time: dt.datetime | None) -> float | str | None:
-            if time is None:
-                return None
-            return time.timestamp() * vigil.epoch if vigil.epoch else time.isoformat()
+def _announce(alarm: Alarm, as_json: bool) -> None:
+    where = f" in {printable(alarm.stream)}" if alarm.stream else ""
+    if as_json:
+        line = json.dumps(fields_of(alarm))
+    elif alarm.end is None:
+        line = str(alarm)
+    else:
+        line = (
+            f"The {alarm.direction}{where} since {written(alarm.onset_time)} was over or settled "
+            f"by {written(alarm.end_time)}."
+        )
+    print(line, flush=True)
 
-        fields = {
-            "alarm": shown(alarm),
-            "probability": chance,
-            "start": shown(detector.start),
-            "events": vigil.events,
-            "skipped": self._skipped,
-        }
-        if alarm is None:
-            line = f"The input ended after {vigil.events} event(s), with no alarm."
-        else:
-            line = f"ALARM at {alarm.isoformat()}, after {vigil.events} event(s)."
-        return Report(fields, [f"{line} The chance that the rate has changed is {chance:.4g}."])
+
+def _report(watch: Watch) -> Report:
+    ledger, epoch = watch.state.ledger, watch.state.epoch
+    fields = {"events": ledger.events, "skipped": watch.skipped}
+    line = f"The input ended after {ledger.events} event(s), with {watch.alarms or 'no'} alarm"
+    if isinstance(ledger.lookout, MonitorLookout):
+        return Report(
+            {"kind": "summary", **fields},
+            [f"{line}{'s' * (watch.alarms > 1)}."],
+            rung=watch.alarms > 0,
+        )
+    view = ledger.view()
+    assert isinstance(view, RuleLookout)
+    detector = detector_of(view)
+
+    def shown(time: dt.datetime | None) -> float | str | None:
+        if time is None:
+            return None
+        return time.timestamp() * epoch if epoch else time.isoformat()
+
+    if alarm := detector.alarm:
+        line = f"ALARM at {alarm.isoformat()}, after {ledger.events} event(s)"
+    chance = detector.probability_at_alarm or detector.probability
+    return Report(
+        {"alarm": shown(alarm), "probability": chance, "start": shown(detector.start), **fields},
+        [f"{line}. The chance that the rate has changed is {chance:.4g}."],
+        rung=alarm is not None,
+    )

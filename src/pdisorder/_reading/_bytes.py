@@ -27,10 +27,15 @@ class _Counted(io.RawIOBase):
         return piece
 
 
+def packing_of(opening: bytes) -> str | None:
+    method = next((name for mark, name in _PACKED.items() if opening.startswith(mark)), None)
+    return None if method == "bz2" and opening[4:7] != b"1AY" else method
+
+
 def chunks_of(opening: bytes, file: BinaryIO, source: Source) -> Iterator[bytes]:
     """`opening` has already been read from the file."""
-    method = next((name for mark, name in _PACKED.items() if opening.startswith(mark)), None)
-    if method is None or (method == "bz2" and opening[4:7] != b"1AY"):
+    method = packing_of(opening)
+    if method is None:
         yield opening + file.read(CHUNK)
         yield from iter(lambda: file.read(CHUNK), b"")
         return

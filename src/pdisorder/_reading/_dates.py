@@ -88,6 +88,10 @@ class DateReader:
             coded[rows] = self._one_shape(cells, lines, rows, digits, starts[rows])
         return coded
 
+    def parts(self, coded: Ticks) -> tuple[list[str], Ticks, Ticks, bool]:
+        """The days' spellings, each time's day and its time since then, and whether that is UTC."""
+        return list(self._days), coded // _STRIDE, coded % _STRIDE - DAY, bool(self._zoned)
+
     def finish(self, coded: Ticks, lines: NDArray[np.int64] | None) -> Dates:
         source = self._source
         days, yearless = _days.days_of(list(self._days), self._clocked, self._name, source)

@@ -1,6 +1,8 @@
 """Which rows of a long table belong to which stream."""
 
 import itertools
+import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,4 +80,17 @@ def _crossed(keys: list[Key], source: Source) -> Groups:
         ", ".join(words[c[row]] or "(empty)" for words, c in zip(spellings, codes, strict=True))
         for row in firsts
     ]
+    _doubt_twins(names, source)
     return Groups(names, which)
+
+
+def _doubt_twins(names: list[str], source: Source) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        other = seen.setdefault(re.sub(r"[\s\x00-\x1f*_]|\.$", "", plain), name)
+        if other != name:
+            source.warn(
+                f"{other!r} and {name!r} are read as two streams; if they are one, spell it alike"
+            )
+            return

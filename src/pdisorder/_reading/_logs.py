@@ -31,7 +31,7 @@ _STAMP = "|".join(
         r"\d{8}[T_-]\d{6}(?:\.\d+)?Z?",
     )
 )
-_UNIX = r"\d{9,19}(?:\.\d+)?(?=[\]:]?\s)"
+_UNIX = r"\d{9,19}(?:\.\d+)?(?=[\]:]?\s|$)"
 # Brackets, syslog's priority and colours may come before a stamp that begins its line.
 _OPENING = r"(?:<\d+>(?:\d )?|\x1b\[[\d;]*m|[\[(]){0,3}"
 _AT_START = re.compile(rf"{_OPENING}(?:{_STAMP}|{_UNIX})")

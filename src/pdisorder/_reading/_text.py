@@ -59,13 +59,8 @@ def _decoding(chunks: Iterator[bytes], source: Source) -> Iterator[str]:
     for opening, what in _NOT_TEXT.items():
         if first.startswith(opening):
             raise source.error(f"this is not text but {what}")
-    encoding = source.encoding or _unicode(first)
-    try:
-        "".encode(encoding)
-        decoder = codecs.getincrementaldecoder(encoding)()
-    except LookupError:
-        raise ValueError(f"{source.option('encoding')} {encoding!r} is not known") from None
-    guessed = False
+    encoding = source.encoding or unicode_of(first)
+    decoder, guessed = decoder_for(encoding, source), False
     for chunk in itertools.chain([first], chunks, [b""]):
         held = decoder.getstate()[0]
         try:
@@ -89,7 +84,15 @@ def _decoding(chunks: Iterator[bytes], source: Source) -> Iterator[str]:
         yield text
 
 
-def _unicode(raw: bytes) -> str:
+def decoder_for(encoding: str, source: Source) -> codecs.IncrementalDecoder:
+    try:
+        "".encode(encoding)
+        return codecs.getincrementaldecoder(encoding)()
+    except LookupError:
+        raise ValueError(f"{source.option('encoding')} {encoding!r} is not known") from None
+
+
+def unicode_of(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,7 +77,7 @@ class TimeReader:
             self._ready = column
             return column.values.view(np.int64)
         if self._form == "date":
-            return self._dates.add(_joined({k: _text(c) for k, c in columns.items()}), cells.lines)
+            return self._dates.add(joined({k: _text(c) for k, c in columns.items()}), cells.lines)
         if self._form == "run together":
             return self._dates.add(
                 [f"{x.strip()[:4]}-{x.strip()[4:]}" for x in _text(column)], cells.lines
@@ -147,15 +147,7 @@ class TimeReader:
             source.notes.append(epoch_note(scale))
             self._scale = scale
             return "unix"
-        minutes = 1440 * abs(np.diff(plain))
-        clocked = (
-            len(minutes) > 2
-            and 0.9 < minutes.min() < 61
-            and np.ptp(minutes) < 0.01
-            and 1440 % round(minutes[0]) == 0
-        )
-        serial = _SERIAL_DAYS[0] < min(plain) <= max(plain) < _SERIAL_DAYS[1]
-        if serial and (_names.like_date(name) or not name or (clocked)):
+        if _are_serial(np.array(plain), name):
             first = np.datetime64(int(plain[0]) - _SERIAL_EPOCH, "D")
             source.guess(
                 f"the times are read as a spreadsheet's serial dates, so {sample[0]} is {first}"
@@ -222,7 +214,7 @@ def _text(column: Any) -> Sequence[str]:
     return as_text(column) if isinstance(column, Dates | np.ndarray) else column
 
 
-def _joined(parts: dict[str, Sequence[str]]) -> Sequence[str]:
+def joined(parts: Mapping[str, Sequence[str]]) -> Sequence[str]:
     """The parts of each time, in one cell."""
     if len(parts) == 1:
         return parts["time"]
@@ -249,3 +241,13 @@ def _joined(parts: dict[str, Sequence[str]]) -> Sequence[str]:
     rows = list(zip(*parts.values(), strict=True))
     spellings = {row: spelt(row) for row in set(rows)}
     return list(map(spellings.__getitem__, rows))
+
+
+def _are_serial(numbers: NDArray[Any], name: str) -> bool:
+    if not _SERIAL_DAYS[0] < numbers.min() <= numbers.max() < _SERIAL_DAYS[1]:
+        return False
+    # Long fractions that come to whole seconds are times of day.
+    whole = abs(86_400 * numbers - np.rint(86_400 * numbers)).max() < 0.05
+    return bool(
+        _names.like_date(name) or not name or (whole and (numbers.round(3) != numbers).any())
+    )

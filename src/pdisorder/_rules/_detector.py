@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -216,11 +217,7 @@ class Detector(Live, Pickled):
         if not sound:
             raise ValueError("the detector's state is out of range")
         clock = Clock.from_record(record["start"], rule.model.time_unit)
-        detector = cls.__new__(cls)
-        detector.__setstate__(
-            {"version": VERSION, "rule": rule, "start": clock.start, "state": state}
-        )
-        return detector
+        return detector_at(rule, clock.start, list(state.values()))
 
     def _first_empty_bin(self, crossing: float, horizon: float) -> Tracker:
         """A probe that has rung at the first bin's end from `crossing` on, if all stay empty."""
@@ -255,3 +252,15 @@ class Detector(Live, Pickled):
         if elapsed >= self._reach:
             self._adopt(self._clock, Tracker(self._curve.filter(elapsed), self._tracker.snapshot))
         return self._tracker
+
+
+def snapshot_of(detector: Detector) -> tuple[float, ...]:
+    """The inner interface of a detector: its `Tracker.snapshot`."""
+    return detector._tracker.snapshot  # noqa: SLF001
+
+
+def detector_at(rule: Any, start: Time, snapshot: Sequence[float]) -> Detector:
+    """The inverse of `snapshot_of`."""
+    detector, state = Detector.__new__(Detector), dict(zip(STATE, snapshot, strict=True))
+    detector.__setstate__({"version": VERSION, "rule": rule, "start": start, "state": state})
+    return detector

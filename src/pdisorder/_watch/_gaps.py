@@ -1,0 +1,50 @@
+"""What nobody watched: the gap between the last entry before a restart and the first after it."""
+
+from dataclasses import dataclass, replace
+
+from ._lookouts import Lookout
+
+_MOST_STOPS = 20
+
+
+@dataclass(frozen=True)
+class Stop:
+    """The stream was known up to `watched`. The process was away from `left` until `back`."""
+
+    watched: int
+    left: int
+    back: int
+    killed: bool  # or else its input had ended
+
+
+def with_stop(stops: list[Stop], stop: Stop) -> list[Stop]:
+    """Stops with nothing watched between them are one."""
+    if stops and (stops[-1].watched == stop.watched or len(stops) >= _MOST_STOPS):
+        return [
+            *stops[:-1],
+            replace(stops[-1], back=stop.back, killed=stops[-1].killed or stop.killed),
+        ]
+    return [*stops, stop]
+
+
+def unwatched(
+    stops: list[Stop], end: int, replayed: bool, lookout: Lookout
+) -> list[tuple[int, int]]:
+    """The parts of a gap up to `end` that are not evidence. `lookout` stands at its start.
+
+    A feed that was `replayed` has missed nothing, so the log decides. The exception is a silence
+    that would ring while a killed watch was down, since the writer may have been down with it.
+    A feed that was not replayed may have lost lines, unless it plainly goes on where it ended.
+    """
+    spans = []
+    for stop in stops:
+        last = min(stop.back, end)
+        if replayed:
+            first = max(stop.watched, stop.left)
+            lost = stop.killed and first < last and lookout.too_long(first, last)
+        else:
+            first = stop.watched
+            lost = first < last and (stop.left < last or lookout.too_long(first, last))
+        if lost:
+            spans.append((first, last))
+    return spans

@@ -1,0 +1,88 @@
+"""The user's command for each alarm. It runs beside the watch, which never waits for it."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._base._types import Record
+
+_TURN = 1.0  # seconds for which a command may keep the next one waiting
+
+
+class _Run(NamedTuple):
+    alarm: Record
+    process: subprocess.Popen[bytes]
+    began: float
+
+
+class Hooks:
+    """An alarm stays in `unsent`, which is saved, until its command has ended."""
+
+    def __init__(
+        self, command: str, timeout: float, unsent: list[Record], say: Callable[[str], None]
+    ) -> None:
+        self._command, self._timeout, self._unsent, self._say = command, timeout, unsent, say
+        self._runs: list[_Run] = []
+
+    def tend(self) -> bool:
+        """Start and end what is due. Returns whether `unsent` has changed."""
+        size, now = len(self._unsent), time.monotonic()
+        for run in list(self._runs):
+            status = run.process.poll()
+            if status is None and now - run.began < self._timeout:
+                continue
+            if status is None:
+                _kill(run.process)
+                self._say(f"the --on-alarm command was stopped after {self._timeout:g} s")
+            elif status:
+                self._say(f"the --on-alarm command failed, with the exit status {status}")
+            self._runs.remove(run)
+            self._unsent.remove(run.alarm)
+        if len(self._unsent) > len(self._runs) and all(now - x.began > _TURN for x in self._runs):
+            self._start(self._unsent[len(self._runs)], now)
+        return len(self._unsent) < size
+
+    def wait(self) -> None:
+        while self._unsent:
+            self.tend()
+            time.sleep(0.01)
+
+    def abandon(self) -> None:
+        """What is cut short here stays unsent, and runs again after a restart."""
+        for run in self._runs:
+            _kill(run.process)
+
+    def _start(self, alarm: Record, now: float) -> None:
+        try:
+            # Its output goes to standard error, so that it cannot mix with the alarms.
+            process = subprocess.Popen(
+                self._command,
+                0,
+                stdin=subprocess.PIPE,
+                stdout=2,
+                shell=True,
+                start_new_session=True,
+            )
+        except (OSError, ValueError) as error:
+            self._say(f"the --on-alarm command could not be started: {error}")
+            self._unsent.remove(alarm)
+            return
+        self._runs.append(_Run(alarm, process, now))
+        assert process.stdin
+        with contextlib.suppress(OSError), process.stdin:
+            process.stdin.write(json.dumps(alarm).encode() + b"\n")
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    with contextlib.suppress(OSError):
+        if sys.platform == "win32":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGKILL)
+    process.wait()

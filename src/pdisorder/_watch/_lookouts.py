@@ -1,0 +1,185 @@
+"""A rule, or a monitor, that is moved through time. Neither changes: each step makes a new one."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base._calendar import DAY, TICK, UTC_EPOCH, Calendar, Ticks, utc_offsets
+from .._base._clock import Clock
+from .._base._text import written
+from .._monitor._counts import Given
+from .._monitor._course import Course
+from .._monitor._layout import EXPECTED
+from .._monitor._report import Alarm
+from .._posterior._filter import Tracker
+from .._reading._clocks import wall_offsets
+from .._reading._grid import MAX_BINS
+from .._rules._curve import curve_of
+from .._rules._rule import Rule
+
+Spans = Sequence[tuple[int, int]]
+_UNLIKELY = 7  # expected events, of which none come once in a thousand times
+_CHUNK = 2**14  # bins
+
+
+def moment(ticks: int) -> dt.datetime:
+    return UTC_EPOCH + int(ticks) * TICK
+
+
+def ticks_of(time: dt.datetime) -> int:
+    return (time - UTC_EPOCH) // TICK
+
+
+@dataclass(frozen=True)
+class RuleLookout:
+    """`snapshot` is that of a `Tracker`. The rule rings once, and the watch then ends."""
+
+    rule: Rule
+    start: int
+    snapshot: tuple[float, ...]
+    events: int = 0
+
+    news = doubts = ()
+
+    @classmethod
+    def begun(cls, rule: Rule, start: int) -> RuleLookout:
+        return cls(rule, start, curve_of(rule).tracker(0.0).snapshot)
+
+    @property
+    def over(self) -> bool:
+        return not math.isnan(self.snapshot[6])
+
+    @property
+    def hasty(self) -> bool:
+        """Whether a late event could not take an alarm back."""
+        return bool(self.rule.model.rate_after > self.rule.model.rate_before)
+
+    def advanced(self, times: Ticks, counts: Ticks, until: int, blind: Spans) -> RuleLookout:
+        """After these events, and after the silence up to `until` that is not within `blind`."""
+        if self.over:
+            return self
+        clock = Clock(np.datetime64(self.start, "us"), self.rule.model.time_unit)
+
+        def elapsed(ticks: Any) -> Any:
+            dates = np.maximum(ticks, self.start).astype("M8[us]")
+            return np.maximum(clock.elapsed("events", dates), self.snapshot[0])
+
+        events, end, done = elapsed(times).repeat(counts), float(elapsed(until)), 0
+        flow = curve_of(self.rule).filter(end)
+        tracker = Tracker(flow, self.snapshot)
+        for first, last in np.minimum(elapsed(np.array([*blind, (until, until)])), end).tolist():
+            before, after = np.searchsorted(events, [first, last], "right")
+            tracker.events_until_alarm(events[done:before])
+            if tracker.alarm is None:
+                tracker.silence(first)
+            for time in [*events[before:after].tolist(), None]:
+                if tracker.alarm is None and (time or last) > tracker.now:
+                    tracker.count(time or last, math.nan)
+                if tracker.alarm is None and time:
+                    tracker.event(time)
+            done = after
+        if (alarm := tracker.alarm) is None:
+            return replace(self, snapshot=tracker.snapshot, events=self.events + len(events))
+        # It stops at the alarm, so that nothing depends on how far the feed had come.
+        ending = tracker.snapshot[6:]
+        counted = int(np.searchsorted(events, alarm, "right"))
+        return replace(self, snapshot=ending * 3, events=self.events + counted)
+
+    def too_long(self, first: int, last: int) -> bool:
+        """Whether a silence from `first`, which it has reached, to `last` would ring."""
+        nothing = np.empty(0, np.int64)
+        return self.advanced(nothing, nothing, last, ()).over
+
+    def is_due(self, since: int, until: int) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class MonitorLookout:
+    """`count` is that of the open bin. `news` and `doubts` are from the last step."""
+
+    course: Course
+    name: str | None
+    zone: dt.tzinfo  # of a calendar that has none
+    count: float = 0.0  # NaN if some of the bin was not watched
+    events: int = 0
+    news: tuple[Alarm, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    over = hasty = False
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.course.learned.calendar
+
+    @property
+    def start(self) -> int:
+        """When the open bin began."""
+        start = self.calendar.starts([self.course.index])
+        return int((start if self.calendar.zone else start - wall_offsets(start, self.zone)[0])[0])
+
+    def advanced(self, times: Ticks, counts: Ticks, until: int, blind: Spans) -> MonitorLookout:
+        """After these events, and with the bins closed that end by `until`."""
+        places, twice = self._places(times)
+        size = int(self._places(np.array([until]))[0][0])
+        if size > MAX_BINS:
+            raise ValueError(
+                f"the monitor stopped at {written(moment(self.start))}, more than {MAX_BINS:,} "
+                "bins ago; make it again from recent data"
+            )
+        bins = np.bincount(places, counts * ~twice, size + 1).astype(float)
+        bins[0] += self.count
+        for first, last in blind:
+            if first < min(last, until):
+                low, high = self._places(np.array([first, min(last, until) - 1]))[0]
+                bins[low : high + 1] = np.nan
+        course, news, doubts = self.course.copy() if size else self.course, [], []
+        for at in range(0, size, _CHUNK):
+            some = bins[at : min(at + _CHUNK, size)]
+            some[self._skipped(course.index, len(some))] = np.nan
+            passage = course.advance(course.table(Given(some, None, None)))
+            news += [replace(alarm, stream=self.name) for alarm in passage.events]
+            doubts += passage.notes
+        events = self.events + int(counts.sum())
+        return replace(
+            self, course=course, count=bins[size], events=events, news=(*news,), doubts=(*doubts,)
+        )
+
+    def too_long(self, first: int, last: int) -> bool:
+        """Whether so long a silence is too unlikely to be believed of a feed that was cut."""
+        table = self.course.table(Given(np.full(1, np.nan), None, None))
+        self.course.copy().advance(table)
+        rate = max(table[0, EXPECTED], float(np.median(self.course.learned.fit.bins[:, EXPECTED])))
+        return bool(rate * (last - first) > _UNLIKELY * self.calendar.step)
+
+    def is_due(self, since: int, until: int) -> bool:
+        """Whether a bin ends between the two."""
+        return bool(np.ptp(self._places(np.array([since, until]))[0]))
+
+    def _places(self, times: Ticks) -> tuple[Ticks, Any]:
+        """Each time's bin from the open one, and whether its local time came once before."""
+        twice = np.zeros(len(times), bool)
+        if self.calendar.zone is None and len(times):
+            offsets = utc_offsets(times, self.zone)
+            times = times + offsets
+            # A calendar with no zone has no room for the hour that comes twice, and stands still.
+            twice = (wall_offsets(times, self.zone)[0] != offsets) & (self.calendar.step < DAY)
+        places = self.calendar.bins_of(times) - self.course.index
+        return np.maximum.accumulate(np.maximum(places, 0)), twice
+
+    def _skipped(self, first: int, size: int) -> Any:
+        """Which bins of a calendar with no zone lie in an hour that the clocks skipped."""
+        if self.calendar.zone or self.calendar.step >= DAY:
+            return np.zeros(size, bool)
+        edges = self.calendar.starts(np.arange(first, first + size + 1))
+        before, after = wall_offsets(edges, self.zone)
+        return (before < after)[:-1] | (np.diff(before) > 0)
+
+
+Lookout = RuleLookout | MonitorLookout

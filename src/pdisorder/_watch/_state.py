@@ -1,0 +1,198 @@
+"""A watch in a file: a detector or a monitor that `load` opens, and beside it the ledger."""
+
+import contextlib
+import dataclasses
+import datetime as dt
+import hashlib
+import math
+import os
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import _checks, _files, _records, _saved
+from .._base._calendar import SECOND
+from .._base._records import from_record, record_of
+from .._base._types import FilePath, Record
+from .._monitor._course import Course
+from .._rules._detector import Detector, detector_at, snapshot_of
+from .._rules._rule import Rule
+from ._gaps import Stop
+from ._ledger import MARKS, Ledger
+from ._lookouts import Lookout, MonitorLookout, RuleLookout, moment, ticks_of
+
+# Saves are held to this many bytes a second, after a first allowance, to spare the disk.
+_RATE, _ALLOWANCE, _LONGEST_PAUSE = 50_000, 20 * 10**6, 30 * SECOND
+
+
+@dataclass
+class State:
+    ledger: Ledger
+    epoch: int | None = None  # how the feed writes its times
+    unsent: list[Record] = field(default_factory=list)  # alarms whose command has not ended
+    origin: str = ""  # the checksum of the monitor with which the watch began
+
+
+def origin_of(course: Course) -> str:
+    return hashlib.sha256(_records.encode("monitor", course.record())).hexdigest()[:16]
+
+
+def detector_of(lookout: RuleLookout) -> Detector:
+    return detector_at(lookout.rule, moment(lookout.start), lookout.snapshot)
+
+
+class StateFile:
+    """Holds the file's lock. A file that cannot be written does not stop the watch."""
+
+    def __init__(self, path: FilePath, stack: contextlib.ExitStack) -> None:
+        self.path, self._stack, self._locked = path, stack, False
+        self._credit, self._last = float(_ALLOWANCE), 0
+        self.due = 0  # when the next save may come
+        self._course: tuple[Course, Record] | None = None
+        with contextlib.suppress(OSError):
+            self._lock()
+
+    def resumed(self, fresh: State, now: int) -> State | None:
+        """The saved state, which must have begun as `fresh` does."""
+        if not os.path.exists(self.path):
+            return None
+        ours = fresh.ledger.lookout
+        with _saved.opened(self.path) as (record, _):
+            state = _restored(record, fresh, now)
+            if state is None:
+                record.clear()  # its keys are not unknown, but of another kind
+        theirs = state and state.ledger.lookout
+        if isinstance(ours, RuleLookout) and isinstance(theirs, RuleLookout):
+            cause = theirs.rule != ours.rule and "was saved with another rule"
+        elif state:
+            cause = state.origin != fresh.origin and "was saved with another monitor"
+        else:
+            cause = f"is not the state of a watch with this {'monitor' if fresh.origin else 'rule'}"
+        if cause:
+            raise ValueError(f"{self.path} {cause}; remove it, or give --state another name")
+        return state
+
+    def save(self, state: State, now: int, *, ended: bool = False) -> None:
+        self.due = now + SECOND
+        self._lock()
+        lookout, watch = state.ledger.lookout, _record(state, now, ended)
+        if isinstance(lookout, RuleLookout):
+            view = state.ledger.view()
+            assert isinstance(view, RuleLookout)
+            watch["ledger"]["firm"] = _records.packed(lookout.snapshot)
+            text = _records.encode("detector", {**record_of(detector_of(view)), "watch": watch})
+        else:
+            if self._course is None or self._course[0] is not lookout.course:
+                self._course = lookout.course, lookout.course.record()
+            watch["ledger"]["open"] = None if math.isnan(lookout.count) else lookout.count
+            text = _records.encode("monitor", {**self._course[1], "watch": watch})
+        with _files.replacing(self.path) as file:
+            file.write(text)
+        self._credit = min(self._credit + _RATE * (now - self._last) / SECOND, _ALLOWANCE) - len(
+            text
+        )
+        self._last = now
+        self.due = now + min(max(round(-self._credit / _RATE * SECOND), 0), _LONGEST_PAUSE)
+        self._credit = max(self._credit, -len(text))
+
+    def _lock(self) -> None:
+        if not self._locked:
+            self._stack.enter_context(_files.locked(self.path))
+            self._locked = True
+
+
+def _record(state: State, now: int, ended: bool) -> Record:
+    """The first five keys are those of release 0.1.0. The ledger's times are ticks."""
+    ledger = state.ledger
+    return {
+        "events": ledger.events,
+        "epoch": state.epoch,
+        "latest": moment(ledger.known).isoformat(),
+        "ties": int(ledger.counts[ledger.times == ledger.known].sum()),
+        "watched": moment(max(ledger.watched, ledger.known)).isoformat(),
+        "ledger": {
+            "origin": state.origin,
+            "left": now,
+            "killed": not ended,
+            "unsent": state.unsent,
+            "passed": ledger.lookout.events,
+            **{
+                name: getattr(ledger, name)
+                for name in ("reached", "movable", "latest", "held", "first", "blind")
+            },
+            "times": ledger.times.tolist(),
+            "counts": ledger.counts.tolist(),
+            "marks": list(ledger.marks),
+            "stops": [dataclasses.astuple(stop) for stop in ledger.stops],
+        },
+    }
+
+
+def _restored(record: Record, fresh: State, now: int) -> State | None:
+    lookout: Lookout = fresh.ledger.lookout
+    watch = record["watch"] if "watch" in record else None  # noqa: SIM401
+    if isinstance(lookout, RuleLookout) and record["kind"] == "detector":
+        detector = from_record(Detector, record, from_record(Rule, record["rule"]))
+        if not getattr(detector.start, "tzinfo", None):
+            return None
+        lookout = RuleLookout(detector.rule, ticks_of(detector.start), snapshot_of(detector))
+        if watch is None or "ledger" not in watch:
+            return _from_first_release(lookout, ticks_of(detector.time), watch, fresh, now)
+        firm = _records.unpacked(watch["ledger"]["firm"]).reshape(9)
+        lookout = replace(lookout, snapshot=tuple(firm.tolist()))
+    elif isinstance(lookout, MonitorLookout) and record["kind"] == "monitor" and watch:
+        count = watch["ledger"]["open"]
+        count = math.nan if count is None else _checks.nonnegative("open", count)
+        lookout = replace(lookout, course=Course.from_record(record), count=count)
+    else:
+        return None
+    saved = watch["ledger"]
+    _ = watch["events"], watch["latest"], watch["ties"]  # these follow from the ledger
+    times, counts = (np.array(saved[name], np.int64).reshape(-1) for name in ("times", "counts"))
+    if len(times) != len(counts) or (np.diff(times) <= 0).any() or (counts < 0).any():
+        raise ValueError("its waiting events are out of order")
+    ledger = Ledger(
+        replace(lookout, events=int(saved["passed"])),
+        fresh.ledger.lag,
+        _ticks(saved["reached"]),
+        bool(saved["movable"]),
+        saved["latest"] and _ticks(saved["latest"]),
+        _iso(watch["watched"]),
+        times,
+        counts,
+        int(saved["held"]),
+        deque(((_ticks(time), int(mark)) for time, mark in saved["marks"]), MARKS),
+        saved["first"] and _ticks(saved["first"]),
+        [Stop(_ticks(a), _ticks(b), _ticks(c), bool(killed)) for a, b, c, killed in saved["stops"]],
+        [(_ticks(first), _ticks(last)) for first, last in saved["blind"]],
+    )
+    ledger.come_back(_ticks(saved["left"]), now, bool(saved["killed"]))
+    unsent = [{key: alarm[key] for key in alarm} for alarm in saved["unsent"]]
+    return State(ledger, watch["epoch"] and int(watch["epoch"]), unsent, str(saved["origin"]))
+
+
+def _from_first_release(
+    lookout: RuleLookout, reached: int, watch: Record | None, fresh: State, now: int
+) -> State:
+    """Its detector has every event, and it knows how many of them came at the latest time."""
+    ledger = Ledger(lookout, fresh.ledger.lag, reached, first=lookout.start)
+    if watch:
+        latest, ties = _iso(watch["latest"]), int(watch["ties"])
+        ledger.lookout = replace(lookout, events=int(watch["events"]))
+        ledger.latest, ledger.watched = latest, _iso(watch["watched"])
+        if reached <= latest + 1:
+            ledger.reached, ledger.held = latest, ties
+            ledger.times, ledger.counts = np.array([latest]), np.array([ties])
+    # It did not record when it stopped. If it had caught up, that was at the end of its silence.
+    ledger.come_back(max(ledger.watched, ledger.known), now, ledger.watched > ledger.known)
+    return State(ledger, int(watch["epoch"]) if watch and watch["epoch"] else None)
+
+
+def _ticks(value: Any) -> int:
+    return ticks_of(moment(_checks.integer("a time", value, least=-(10**17), most=1e18)))
+
+
+def _iso(text: str) -> int:
+    return ticks_of(dt.datetime.fromisoformat(text).astimezone(dt.UTC))
