@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pdisorder import simulate, solve
-from pdisorder._simplex._value_iteration import Plan
+from pdisorder._simplex._plan import Plan
 
 from .measure import Row, Work, measure, once
 from .paper import COAL, erlang

@@ -42,7 +42,7 @@ class Row:
         return self
 
     def at_least(self, ratio: float) -> "Row":
-        return self.aim(f"{ratio:g}×", (self.ratio or 0) >= ratio)
+        return self.aim(f"{ratio:.3g}×", (self.ratio or 0) >= ratio)
 
     def within(self, seconds: float, megabytes: float | None = None) -> "Row":
         room = f", {megabytes:g} MB" if megabytes else ""

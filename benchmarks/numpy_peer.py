@@ -1,4 +1,4 @@
-"""J₀ on the package's own grid and quadrature, with NumPy working on all nodes at once."""
+"""J₀ on one of the package's linear grids, with NumPy working on all nodes at once."""
 
 import numpy as np
 

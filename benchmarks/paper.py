@@ -13,6 +13,7 @@ from pdisorder._base import _workers
 from pdisorder._base._types import Array
 from pdisorder._simplex._fixed_point import amplification
 from pdisorder._simplex._operator import Operator
+from pdisorder._simplex._plan import Plan
 
 from . import numba_peer, numpy_peer
 from .measure import Row, gap, measure, once, reference
@@ -34,10 +35,14 @@ def rows() -> Iterator[Row]:
     )
     three.error = _true_error(three.result, "erlang-3")
     yield three.within(10, 1000)
-    model, cost = paper.examples()["1cd"]
-    yield from _sweeps(value_iteration(model, delay_cost=cost))
-    yield from _sweeps(value_iteration(erlang(3), delay_cost=0.5, tol=1e-3))
-    yield _threads(three.result)
+    near = partial(value_iteration, Model(PhaseType.erlang(3, 2), 2, 2.02), delay_cost=0.5)
+    row = measure("value_iteration, 3 phases, rates 1% apart, 1e-4", near, repeats=3)
+    exact = solve(row.result.model, delay_cost=0.5, rtol=1e-6)
+    row.error = gap(row.result.risk, exact.risk, exact.error)
+    yield row.within(5)
+    yield from _sweeps(Plan.of(*paper.examples()["1cd"], 1e-4).operator((38, 34, 38)))
+    yield from _sweeps(Plan.of(erlang(3), 0.5, 1e-3).operator((18, 20, 24)))
+    yield _threads(row.result)
     yield from _coal()
     yield from map(_best_in_30_seconds, (4, 5))
 
@@ -54,27 +59,30 @@ def _examples() -> Iterator[Row]:
         row.error = _true_error(row.result, f"figure-{name}")
         yield row.within(0.3)
     numba_peer.value_iteration(*examples()["1ab"])  # compiles it
-    row = measure(
-        "All four, one thread",
-        lambda: {name: _ours(*example) for name, example in examples().items()},
-        "Numba",
-        lambda: {name: numba_peer.value_iteration(*x) for name, x in examples().items()},
-    )
-    row.error = max(_true_error(value, f"figure-{name}") for name, value in row.result.items())
-    row.its_error = max(
-        _true_error(lambda x, table=table: numba_peer.at(table, *x[:2]), f"figure-{name}")
-        for name, table in row.its_result.items()
-    )
-    yield row.at_least(8)
+    for digits, target in ((4, 8), (6, 1 / 3)):
+        row = measure(
+            f"All four to 1e-{digits}, one thread",
+            lambda tol=10.0**-digits: {name: _ours(*x, tol) for name, x in examples().items()},
+            "Numba, to its 1e-4",
+            lambda: {name: numba_peer.value_iteration(*x) for name, x in examples().items()},
+        )
+        row.error = max(_true_error(value, f"figure-{name}") for name, value in row.result.items())
+        row.its_error = max(
+            _true_error(lambda x, table=table: numba_peer.at(table, *x[:2]), f"figure-{name}")
+            for name, table in row.its_result.items()
+        )
+        yield row.at_least(target)
 
 
-def _ours(model: Model, cost: float) -> ValueFunction:
-    return value_iteration(model, delay_cost=cost, workers=1)
+def _ours(model: Model, cost: float, tol: float = 1e-4) -> ValueFunction:
+    return value_iteration(model, delay_cost=cost, tol=tol, workers=1)
 
 
-def _sweeps(value: ValueFunction) -> Iterator[Row]:
-    operator, table = value._operator, value._table
-    work = f"J₀, {value.model.prior.order} phases, {table.size:,} nodes, one thread"
+def _sweeps(operator: Operator) -> Iterator[Row]:
+    table = np.zeros(operator.grid.shape)
+    for _ in range(20):
+        table = operator.sweep(table)
+    work = f"Linear J₀, {operator.model.prior.order} phases, {table.size:,} nodes, one thread"
     ours, plain = (
         partial(each.at_nodes, table, operator.grid)
         for each in (operator, replace(operator, backend="python"))

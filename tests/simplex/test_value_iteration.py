@@ -58,6 +58,17 @@ def test_closed_form_with_a_kink():
     assert value.rule().threshold(1.0) == pytest.approx(0.6, abs=1e-3)
 
 
+@pytest.mark.parametrize("name", FIGURES)
+def test_six_digits(name):
+    model, cost = model_of(SMALL[name]), SMALL[name]["delay_cost"]
+    value = value_iteration(model, delay_cost=cost, tol=1e-6)
+    assert value.error <= 1e-6
+    for point in [[1, 0, 0], [0.33, 0.33, 0.34], [0.05, 0.85, 0.1]]:
+        prior = PhaseType(point[:-1], model.prior.generator)
+        rule = solve(Model(prior, model.rate_before, model.rate_after), delay_cost=cost, rtol=2e-6)
+        assert value(point) == pytest.approx(rule.risk, abs=value.error + rule.error)
+
+
 def test_equal_rates_leave_a_fixed_time():
     prior = PhaseType.erlang(2, 1)
     best = optimize.minimize_scalar(
@@ -85,6 +96,8 @@ def test_coal():
             10,
         ),
         (PhaseType.erlang(2, 2), (3, 60), 1000),
+        (PhaseType.erlang(3, 2), (2, 2.02), 0.5),
+        (PhaseType.exponential(0.7), (20.22, 20.57), 0.11),
         (PhaseType.erlang(2, 2), (4, 4.04), 0.002),
         (PhaseType.hyperexponential([0.5, 0.5], [1e5, 1]), (8, 0.3), 0.5),
     ],
@@ -129,10 +142,11 @@ def test_workers_change_no_bit():
     assert one.history == three.history
 
 
-@pytest.mark.parametrize("resolution", [8, 32])
+@pytest.mark.parametrize("resolution", [4, 8])
 def test_a_fixed_grid_owns_up_to_its_error(resolution):
     value = value_iteration(EXAMPLE, delay_cost=1, resolution=resolution)
-    assert 1e-4 < abs(value.risk - SMALL["figure-1cd"]["risk"]) <= value.error < 1 / resolution
+    worst = max(abs(value(x["point"]) - x["value"]) for x in SMALL["figure-1cd"]["values"])
+    assert 1e-4 < worst <= value.error < 1 / resolution
 
 
 def test_running_out_of_iterations():
@@ -164,7 +178,7 @@ def test_ctrl_c():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (Model(PhaseType.erlang(5, 2), 2, 5), {}, "GB.*solve"),
+        (Model(PhaseType.erlang(7, 2), 2, 5), {}, "GB.*solve"),
         (Model(PhaseType.erlang(8, 1), 1, 2), {}, "GB.*solve"),
         (Model(PhaseType.erlang(50, 1), 1, 2), {}, "nodes.*solve"),
         (EXAMPLE, {"resolution": 10**6}, "GB"),

@@ -10,13 +10,14 @@ from ._files import replacing
 from ._types import Array, FilePath, Record
 
 FORMAT = "pdisorder"
-VERSION = 1
+# A kind's version rises when an older release would misread it. That of the others is 1.
+VERSIONS = {"value function": 2}
 
 T = TypeVar("T")
 
 
 def encode(kind: str, record: Record) -> bytes:
-    document = {"format": FORMAT, "version": VERSION, "kind": kind, **record}
+    document = {"format": FORMAT, "version": VERSIONS.get(kind, 1), "kind": kind, **record}
     return json.dumps(document, allow_nan=False).encode() + b"\n"
 
 

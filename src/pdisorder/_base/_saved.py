@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._records import FORMAT, VERSION
+from ._records import FORMAT, VERSIONS
 from ._types import Array, FilePath, Record
 from ._warnings import DataWarning, warn
 
@@ -103,9 +103,9 @@ def _record(text: bytes, limit: int = MAX_JSON) -> Record:
         raise Refused("was not saved by pdisorder")
     if type(record["version"]) is not int or record["version"] < 1:
         raise ValueError(f"its format version is {record['version']!r}")
-    if record["version"] > VERSION:
+    if record["version"] > (known := VERSIONS.get(record.get("kind", ""), 1)):
         raise Refused(
             f"has format version {record['version']}, from a newer pdisorder; this one reads "
-            f"up to version {VERSION}, so upgrade it"
+            f"up to version {known}, so upgrade it"
         )
     return record

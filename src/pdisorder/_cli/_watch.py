@@ -101,7 +101,7 @@ def run(options: argparse.Namespace) -> Report:
             outlets,
             hooks,
         )
-        watch.greeted = bool(file and saved)
+        watch.told = state.ledger.lookout.start if file and saved else None
         with _stopped_by_signals(watch) as caught:
             watch.run(Pipe(sys.stdin.fileno(), source))
         report = _report(watch)

@@ -184,6 +184,8 @@ def _table_stamper(header: str, sample: list[str], source: Source) -> Stamper:
         )
     parts = _columns.of_labels(table, source, set()) or _columns.of_events(table, source)
     delimiter = _rows.delimiter_of(lines, source, False)
+    if any(kind == "number" and i not in parts.values() for i, kind in enumerate(table.kinds)):
+        source.note("each row is taken as one event, and no column as a count")
 
     def stamps(text: str) -> list[str]:
         quick = len(delimiter) == 1 and '"' not in text

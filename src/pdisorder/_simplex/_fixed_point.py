@@ -91,6 +91,7 @@ def settle(
     goal = max(accuracy / amplification(operator), _ROUNDING)
     table, mixer = operator.extended(values), _Anderson(values.size)
     best, since, second_looks = np.inf, 0, 5
+    stalled, plain, resume = np.inf, 0, 0
     while not sweeps.stopped:
         swept = operator.sweep(table, spread)
         values = swept.clip(-1, 0)
@@ -105,8 +106,13 @@ def settle(
             return swept
         best, since = (change, 0) if change < best else (best, since + 1)
         if since == _PATIENCE:
-            # J₀ is not smooth, so extrapolation can stall. A fresh start frees it.
-            table, mixer, best = swept, _Anderson(table.size), np.inf
+            # J₀ is not smooth, so extrapolation can stall. A fresh start frees it, or else plain
+            # sweeps do, for longer each time that it comes back to the same place.
+            plain = 2 * plain + _PATIENCE if best > 0.8 * stalled else 0
+            table, mixer, stalled, best = swept, _Anderson(table.size), best, np.inf
+            resume = len(sweeps.history) + plain
+        elif len(sweeps.history) < resume:
+            table, best = swept, np.inf
         else:
             table = operator.extended(mixer.extrapolate(values, residual))
     return table

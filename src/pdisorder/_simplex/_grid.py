@@ -1,6 +1,7 @@
 """The nodes of value iteration: a lattice of directions, times levels of the odds."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,9 @@ class Grid:
     """A table has one row for each direction, and one column for each level of the odds.
 
     Directions are the multiples of 1 / steps. Levels split each doubling of 1 + odds / unit into
-    `per_octave` equal parts. At and above `top` stopping is optimal.
+    `per_octave` equal parts. The odds of a node are its level times its direction's height, which
+    is linear between `heights`. At and above the level `top` stopping is optimal. The `degree` of
+    the interpolation is 1 or 3.
     """
 
     prior: PhaseType
@@ -24,9 +27,12 @@ class Grid:
     per_octave: int
     octaves: int
     top: float
+    degree: int = 1
+    heights: Sequence[float] = ()  # 1 for each phase, if not given
 
     def record(self) -> Record:
-        return {name: getattr(self, name) for name in ("steps", "per_octave", "octaves", "top")}
+        names = "steps", "per_octave", "octaves", "top", "degree", "heights"
+        return {name: getattr(self, name) for name in names}
 
     @property
     def unit(self) -> float:
@@ -46,6 +52,33 @@ class Grid:
     def odds(self) -> Array:
         octave, part = np.divmod(np.arange(self.shape[1] - 1), self.per_octave)
         return np.append(self.unit * (2.0**octave * (1 + part / self.per_octave) - 1), self.top)
+
+    @cached_property
+    def vertex_heights(self) -> Array:
+        return np.array(self.heights or [1] * self.prior.order, float)
+
+    @cached_property
+    def row_heights(self) -> Array:
+        return np.asarray(1 + self.directions @ (self.vertex_heights - 1))
+
+    @cached_property
+    def taps(self) -> Array:
+        """Weights on the levels i - 1 to i + 2, for the bulge between the levels i and i + 1.
+
+        That is four times what the cubic through them adds to the chord halfway. At the two ends
+        it is the parabola through three.
+        """
+        gaps = np.diff(self.odds) / self.unit
+        below, above = gaps[:-1], gaps[1:]
+        # The second divided difference at each inner level.
+        second = np.array([1 / below, -1 / below - 1 / above, 1 / above]) / (below + above)
+        lower = np.ones(len(gaps))  # the share of the one at the lower of the two levels
+        lower[1:-1] = (gaps[1:-1] / 2 + gaps[2:]) / (gaps[:-2] + gaps[1:-1] + gaps[2:])
+        lower[0] = 0
+        taps = np.zeros((4, len(self.odds)))
+        taps[:3, 1:-1] -= (lower * gaps**2)[1:] * second
+        taps[1:, :-2] -= ((1 - lower) * gaps**2)[:-1] * second
+        return taps
 
     @cached_property
     def binomials(self) -> NDArray[np.intp]:

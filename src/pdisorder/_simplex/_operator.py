@@ -41,7 +41,9 @@ class Operator:
         """J₀ of `table` at the nodes of any grid."""
         out, kernel, directions = np.empty(nodes.shape), self._kernel, nodes.directions
         spread(
-            lambda rows: kernel.at_nodes(table, directions[rows], nodes.odds, out[rows]),
+            lambda rows: kernel.at_nodes(
+                table, directions[rows], nodes.odds, nodes.vertex_heights, out[rows]
+            ),
             self._pieces(*out.shape),
         )
         return out
@@ -72,8 +74,8 @@ class Operator:
 
     def distance(self, first: Array, second: Array) -> float:
         """The largest difference in V between two tables."""
-        gaps = abs(np.minimum(first, 0) - np.minimum(second, 0)).max(axis=0)
-        return float((gaps / (1 + self.grid.odds)).max())
+        gaps = abs(np.minimum(first, 0) - np.minimum(second, 0))
+        return float((gaps / (1 + np.outer(self.grid.row_heights, self.grid.odds))).max())
 
     def sweep(self, table: Array, spread: Spread = in_turn) -> Array:
         """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀."""

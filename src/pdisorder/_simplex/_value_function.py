@@ -164,6 +164,11 @@ class ValueFunction(Pickled):
         grid = Grid(
             prior, steps, per_octave, octaves, _checks.positive("top", record["grid"]["top"])
         )
+        if record["version"] > 1:
+            heights = [_checks.positive("heights", x) for x in record["grid"]["heights"]]
+            grid = replace(grid, degree=record["grid"]["degree"], heights=tuple(heights))
+        if grid.degree not in (1, 3) or len(grid.vertex_heights) != prior.order:
+            raise ValueError("the grid does not match the prior")
         edges = _checks.vector("waits", _checks.finite("waits", record["waits"]))
         if not 1 < len(edges) < 10_000 or edges[0] != 0 or (np.diff(edges) <= 0).any():
             raise ValueError("waits must rise from 0")

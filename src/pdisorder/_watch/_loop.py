@@ -13,7 +13,7 @@ from .._reading._feed import Lines
 from .._reading._instants import Instants
 from .._reading._source import Source, quoted
 from ._hooks import Hooks
-from ._lookouts import moment
+from ._lookouts import RuleLookout, moment
 from ._state import State, StateFile
 
 _TICK, _GLANCE = 0.1, 0.01  # seconds
@@ -55,7 +55,7 @@ class Watch:
         self._source, self._instants, self._out, self._clock = source, instants, outlets, clock
         self._lines, self._reader = Lines(source), EntryReader(source, instants)
         self._notes = 0  # that have been said
-        self.greeted = False  # whether the user has been told where the watch begins
+        self.told: int | None = None  # the start that the user knows of
         self._saved, self._changed, self._failing = 0, False, False
         self._caught_up = 0  # when the wall clock begins to count
         self._behind(max(self._ledger.known, self._ledger.watched), clock())
@@ -131,8 +131,11 @@ class Watch:
     def _publish(self) -> None:
         """Alarms go out before the state is saved, so a kill can repeat one but never lose it."""
         ledger = self._ledger
-        if not self.greeted:
-            self.greeted = True
+        if self.told is None or (
+            isinstance(ledger.lookout, RuleLookout)
+            and ledger.lookout.start < self.told - ledger.lag
+        ):
+            self.told = ledger.lookout.start
             self._out.say(f"watching from {moment(ledger.lookout.start).isoformat()}")
         for note in self._source.notes[self._notes :]:
             self._out.say(f"note: {note}")

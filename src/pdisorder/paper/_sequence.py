@@ -20,8 +20,8 @@ from .._rules._rule import Rule, Run
 from .._simplex import _bounds
 from .._simplex._formulas import flow, jump
 from .._simplex._operator import Operator
+from .._simplex._plan import Plan
 from .._simplex._value_function import ValueFunction
-from .._simplex._value_iteration import Plan
 
 MAX_VALUES = 200_000_000  # in all the tables of a sequence
 MAX_ITERATIONS = 100_000

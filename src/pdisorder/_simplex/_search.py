@@ -1,0 +1,150 @@
+"""The search for a grid on which the fixed point of J₀ meets a tolerance.
+
+The error is the sum of five parts. Two are bounds: iteration (the residual, times the events
+expected before the change) and truncation of the wait. `_gauge.py` estimates the other three.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base._types import Array
+from .._base._workers import Spread
+from ._fixed_point import SweepLog, amplification, settle
+from ._gauge import Gauge
+from ._operator import Operator
+from ._plan import MAX_INTERVALS, MAX_NODES, Plan, Sizes
+
+# Nodes times intervals. A grid beyond this is measured against the one before it, at no cost.
+_DEAR = 1_000_000
+_LOWEST = 1 / 6  # of the heights. Steeper levels would cut across the features at small odds.
+
+
+@dataclass(frozen=True)
+class Solution:
+    operator: Operator
+    table: Array
+    error: float = 1.0  # true of any table, since 0 ≤ V ≤ 1
+
+
+class Search:
+    def __init__(self, plan: Plan, tol: float, record: SweepLog, spread: Spread) -> None:
+        self._plan, self._tol, self._record, self._spread = plan, tol, record, spread
+        self._phases = plan.model.prior.order
+        self._gauge = Gauge(self._phases)
+
+    def fixed(self, resolution: int) -> tuple[Solution, bool]:
+        sizes = self._plan.sizes(resolution)
+        found, _ = self._solve(sizes, None, self._tol / 10)
+        found, bound = self._assess(found, sizes, self._tol, None)
+        return found, bound <= self._tol
+
+    def refine(self) -> tuple[Solution, bool]:
+        tol, whole, gauge = self._tol, self._plan, self._gauge
+        # Even an easy model needs this much, so there is no point in starting without room for it.
+        whole.require(whole.sizes(math.ceil(min(0.16 / tol**0.5, 0.8 / tol ** (1 / 3))) + 1))
+        sizes = self._even([8 if self._phases < 5 else 4, 40 / whole.octaves, whole.sizes(40)[2]])
+        expected = max(tol, 1e-3)
+        found = best = self._solve(sizes, None, 10 * expected)[0]
+        self._plan = _fitted(whole, found)
+        sizes = self._even([sizes[0], 40 / self._plan.octaves, sizes[2]])
+        while not self._record.stopped:
+            step = self._is_dear(sizes) and gauge.is_step(sizes)
+            step &= found.operator.grid.top == self._plan.top
+            found, earlier = self._solve(sizes, found, expected / 15)
+            highest = whole.top / min(self._plan.heights)
+            if self._plan.top < highest and found.table[:, -2].min() < 0:
+                self._plan = replace(self._plan, top=min(highest, 1.3 * self._plan.top))
+                continue
+            found, _ = self._assess(found, sizes, expected, earlier if step else None)
+            best = found if found.error <= best.error else best
+            if found.error <= tol or self._record.stopped:
+                break
+            wanted = self._next_sizes()
+            if not self._plan.fits(wanted) or (wanted == sizes and expected <= tol):
+                if found.table.size < MAX_NODES / 30:
+                    self._plan.require(wanted)
+                break
+            sizes, expected = wanted, max(tol, gauge.forecast(wanted))
+        return best, best.error <= tol
+
+    def _even(self, wanted: list[float] | Array) -> Sizes:
+        steps, levels, intervals = (max(2 * math.ceil(size / 2), 4) for size in wanted)
+        return steps if self._phases > 1 else 1, levels, min(intervals, MAX_INTERVALS)
+
+    def _is_dear(self, sizes: Sizes) -> bool:
+        return self._phases > 1 and self._plan.grid(sizes).size * sizes[2] > _DEAR
+
+    def _solve(
+        self, sizes: Sizes, start: Solution | None, accuracy: float
+    ) -> tuple[Solution, Array]:
+        """The fixed point, and the values from which it was sought."""
+        operator = self._plan.operator(sizes)
+        if start is None:
+            # From V = h the boundary has far to move, and extrapolation cannot follow it. From
+            # below, it is nearly in place after a few sweeps.
+            first = np.tile(operator.grid.odds / operator.grid.top - 1, (operator.grid.shape[0], 1))
+        elif start.operator.grid == operator.grid:
+            first = start.table
+        else:
+            first = start.operator.at_nodes(start.table, operator.grid, self._spread)
+        table = settle(operator, first, accuracy, self._record, self._spread)
+        return Solution(operator, table), first
+
+    def _assess(
+        self, found: Solution, sizes: Sizes, expected: float, earlier: Array | None
+    ) -> tuple[Solution, float]:
+        """`found` with its error, and the part of the error that is a bound."""
+        operator, grid, gauge = found.operator, found.operator.grid, self._gauge
+        values = operator.at_nodes(found.table, grid, self._spread)
+        residual = abs(values - np.minimum(found.table, 0)).max() + self._plan.truncation
+        bound = float(residual * amplification(operator))
+
+        def gap(*halved: int) -> float:
+            steps, levels, intervals = (size >> (k in halved) for k, size in enumerate(sizes))
+            rough, _ = self._solve((steps, levels, intervals), found, expected / 10)
+            other = rough.table
+            if rough.operator.grid != grid:
+                other = rough.operator.at_nodes(other, grid, self._spread)
+            return operator.distance(other, values) + 1e-300
+
+        if earlier is not None:
+            gauge.note_step(sizes, operator.distance(earlier, values) + 1e-300)
+        else:
+            for axis in range(self._phases == 1, 3):
+                if gauge.is_settled(axis, sizes[axis]):
+                    gauge.gaps[axis] *= 1.1  # a margin, in place of measuring it again
+                else:
+                    gauge.note(axis, sizes[axis], gap(axis))
+            if self._phases > 2:
+                gauge.note_both(gap(0, 1))
+        if self._record.stopped:
+            return found, math.inf
+        return replace(found, error=min(bound + float(gauge.errors.sum()), 1.0)), bound
+
+    def _next_sizes(self) -> Sizes:
+        now, growth = self._gauge.sizes, self._gauge.growth(self._tol)
+        wanted = self._even(now * growth)
+        if not self._is_dear(wanted) or self._plan.grid(wanted).size > 8 * MAX_NODES:
+            return wanted
+        if growth[:2].max() > 2.5 or (growth[2] > 1 and growth[:2].min() > 1.9):
+            # A cheaper step first lets the dear one be aimed well, or refused soon, and measured.
+            growth[:2] = (growth[:2] / 2).clip(1, 6 if self._phases < 3 else 3)
+            growth[2] *= 1.1 if growth[2] > 1 else 1
+        elif growth[2] == 1:
+            growth[:2] = growth[:2].clip(1.5)
+        return self._even(now * growth)
+
+
+def _fitted(whole: Plan, found: Solution) -> Plan:
+    """With levels that rise and fall with the stopping boundary, and end just above it.
+
+    The stopping region is convex, so the plane through its boundary at the vertices lies above it.
+    """
+    grid = found.operator.grid
+    boundary = grid.odds[(found.table[:, :-1] < 0).sum(axis=1).clip(1)]
+    vertices = boundary[grid.directions.argmax(axis=0)]
+    heights = (vertices / vertices.max()).clip(_LOWEST)
+    top = min(1.15 * (boundary / (grid.directions @ heights)).max(), whole.top / heights.min())
+    return replace(whole, top=float(top), heights=tuple(heights.tolist()))
