@@ -7,7 +7,7 @@ INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n auto
 KERNELS := $(wildcard $(foreach kind,pyx pxd h,src/pdisorder/*.$(kind) src/pdisorder/*/*.$(kind)))
 
-.PHONY: demo test lint bench figures wheel test-bounds test-sanitizers test-oldest clean
+.PHONY: demo test lint bench figures wheel test-wheel test-arm test-bounds test-sanitizers test-oldest clean
 
 demo: .venv/built
 	$(BIN)/pdisorder demo
@@ -29,15 +29,32 @@ bench: .venv/built .venv/extra-bench
 figures: .venv/built .venv/extra-plot
 	$(BIN)/python examples/paper_figures.py figures
 
-# The wheel is built from the sdist. LDSHARED keeps the interpreter's own folder out of RUNPATH.
+# The wheel is built from the sdist. On Linux, ARCH may be x86_64 or aarch64, and LIBC gnu or musl.
+ARCH ?= $(shell uname -m)
+LIBC ?= gnu
 wheel: .venv/extra-wheel
-	rm -rf dist wheelhouse
 ifeq ($(shell uname),Linux)
-	LDSHARED="$(CC) -shared" $(BIN)/python -m build
-	$(ON_PATH) auditwheel repair dist/*.whl --wheel-dir wheelhouse
+	tools/wheel.sh $(ARCH) $(LIBC)
 else
 	$(BIN)/python -m build --outdir wheelhouse
 endif
+
+# From the wheel alone, outside the checkout.
+test-wheel: wheel
+	$(PYTHON) -m venv --clear build/alone
+	build/alone/bin/pip install -q --only-binary :all: wheelhouse/*manylinux*$(ARCH).whl
+	cd / && $(CURDIR)/build/alone/bin/pdisorder demo
+	cd / && $(CURDIR)/build/alone/bin/pdisorder scan - <$(CURDIR)/src/pdisorder/data/nasa_http.csv
+
+# The aarch64 wheel under emulation, which is slow. TESTS chooses some of the tests.
+TESTS ?= tests
+test-arm: .venv/extra-wheel
+	tools/wheel.sh aarch64 gnu
+	tools/arm_python.sh build/arm
+	$(BIN)/pip --python build/arm/bin/python install -q --no-compile --only-binary :all: \
+		"$$(echo wheelhouse/*manylinux*aarch64.whl)[test]"
+	$(BIN)/python -m compileall -qq -j0 build/arm/lib || true
+	build/arm/bin/python -m pytest -q -n auto $(TESTS)
 
 # These two build the package anew in a folder of its own, which the tests then import.
 define build_apart

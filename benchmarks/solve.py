@@ -42,6 +42,8 @@ def rows() -> Iterator[Row]:
     yield _stated(measure("solve, coal", partial(coal, delay_cost=0.02))).within(0.1)
     sharp = partial(_erlang, 50, 4, 3, 6, delay_cost=0.5)
     yield _stated(measure("solve, Erlang-50", sharp)).within(0.5)
+    sharpest = partial(_erlang, 200, 50, 3, 1, delay_cost=0.02)
+    yield _stated(measure("solve, Erlang-200", sharpest)).within(0.3)
     for name, case in reference("busy").items():
         row = measure(f"solve, {name}", partial(_busy, case))
         row.error = gap(row.result.risk, case["risk"], case["relative_uncertainty"] * case["risk"])
@@ -53,3 +55,11 @@ def rows() -> Iterator[Row]:
     budget = partial(coal, false_alarm=0.05)
     plain = partial(coal, delay_cost=budget().delay_cost)
     yield _stated(measure("solve, coal, from a budget", budget, "its cost", plain)).at_least(0.1)
+    binned, exact = (partial(_from_budget, width) for width in (1, None))
+    row = measure("solve, 2,000 a bin, from a budget", binned, "no bins", exact)
+    yield _stated(row).at_least(0.1)
+
+
+def _from_budget(bin_width: float | None) -> Rule:
+    model = Model(PhaseType.erlang(2, 2 / 300), 2000, 2100, bin_width=bin_width)
+    return solve(model, false_alarm=0.05)

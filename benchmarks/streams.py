@@ -1,13 +1,21 @@
 """Rules on streams of events. Times are per event."""
 
+import contextlib
+import datetime as dt
+import io
 import pickle
+import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from changepoint_online import Focus, Gamma
 
 from pdisorder import Model, PhaseType, Rule, Run, simulate, solve
+from pdisorder._cli import main
 
 from .measure import Row, gap, measure
 
@@ -55,6 +63,7 @@ def rows() -> Iterator[Row]:
         yield row.per(EVENTS, FEW).at_least(200)
     live = partial(_live, watchful(2), events[: 10**6].tolist())
     yield measure("Detector.update", live, "FOCuS", focus).per(10**6, FEW).at_least(20)
+    yield from _other_inputs()
 
     for name, model, runs in (
         ("coal", Model(PhaseType.erlang(2, 0.04), 3, 1), 50_000),
@@ -69,3 +78,57 @@ def rows() -> Iterator[Row]:
         row = measure(f"simulate, {name}, one thread", ours, "NumPy's draws", draw)
         row.error = gap(row.result.risk, rule.risk, row.result.risk_se)
         yield row.per(gaps, gaps).at_least(1 / 8)
+
+
+def _feed(rule: Rule, start: Any, method: str, items: list[Any]) -> None:
+    update = getattr(rule.detector(start=start), method)
+    for item in items:
+        if update(item):
+            raise RuntimeError("the detector rang, and so did not see the whole stream")
+
+
+def _other_inputs() -> Iterator[Row]:
+    """Beside floats: whole numbers, dates and counts, one at a time and in bulk."""
+    prior, size = PhaseType.erlang(2, 2e-10), 200_000
+    rule = solve(Model(prior, 1e-3, 2e-3, time_unit="s"), false_alarm=1e-4)
+    seconds = np.rint(1000 * quiet_stream(size))
+    floats = partial(_feed, rule, 0, "update", seconds.tolist())
+    dates = (np.datetime64("2024-01-01") + seconds.astype("m8[s]")).tolist()
+    zoned = [date.replace(tzinfo=dt.UTC).astimezone(ZoneInfo("Europe/Paris")) for date in dates]
+    binned = solve(Model(PhaseType.erlang(2, 2 / EVENTS), 10, 14, bin_width=1), false_alarm=1e-4)
+    counts = np.random.default_rng(0).poisson(10, EVENTS)
+    for name, work, target in (
+        ("update, whole numbers", (rule, 0, "update", seconds.astype(int).tolist()), 2),
+        ("update, datetimes", (rule, dates[0], "update", dates), 8),
+        ("update, datetimes with a zone", (rule, zoned[0], "update", zoned), 8),
+        ("update_count", (binned, 0, "update_count", counts[:size].tolist()), 8),
+    ):
+        row = measure(f"Detector.{name}", partial(_feed, *work), "floats", floats)
+        yield row.per(size, size).at_least(1 / target)
+    row = measure("Rule.run_counts, 10⁷ bins", partial(binned.run_counts, counts))
+    if row.result.alarm is not None:
+        raise RuntimeError("the rule rang, and so did not see the whole stream")
+    row.seconds /= EVENTS
+    yield row.within(1 / 12e6)
+
+    plain = partial(rule.model.sample, 1e9, rng=0)
+    for start in (np.datetime64("2024-01-01T00:00"), dates[0]):
+        end = np.datetime64(start) + np.timedelta64(10**9, "s")
+        ours = partial(rule.model.sample, end, start=start, rng=0)
+        name = f"sample, 10⁶ events as {type(start).__name__}"
+        yield measure(name, ours, "numbers", plain).at_least(0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        rule.save(saved := Path(folder, "rule.json"))
+        times = 1000 * quiet_stream(10**6)
+        np.savetxt(Path(folder, "gaps"), np.diff(times, prepend=0), "%.3f")
+        np.savetxt(Path(folder, "times"), times, "%.3f")
+        for name, flags in (("", []), (", from a date", ["--start", "2024-01-01"])):
+            ours = partial(_detect, saved, Path(folder, "gaps"), "--gaps", *flags)
+            plain = partial(_detect, saved, Path(folder, "times"), "--start", "0")
+            yield measure(f"detect --gaps, 10⁶ rows{name}", ours, "times", plain, 3).at_least(0.5)
+
+
+def _detect(*arguments: Any) -> None:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        if main(["detect", *map(str, arguments)]):
+            raise RuntimeError("detect failed")

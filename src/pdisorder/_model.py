@@ -38,8 +38,9 @@ class Model(Pickled):
 
     Parameters
     ----------
-    prior : PhaseType or frozen scipy.stats distribution
-        The law of the time from the start to the change.
+    prior : PhaseType or scipy.stats distribution
+        The law of the time from the start to the change: a frozen distribution, or one from
+        `make_distribution`, `Mixture` or `truncate`.
     rate_before, rate_after : float
         Events per unit of time.
     time_unit : {"s", "min", "hour", "day", "week", "year"}, optional

@@ -35,6 +35,7 @@ class Process(ABC):
         self.law, self.rate_before, self.rate_after = law, rate_before, rate_after
         self.drift = rate_after - rate_before
         self._panels: Panels | None = None
+        self._filter: Filter | None = None
 
     def panels(self, until: float) -> Panels:
         """The table of the flow of the odds, up to `until` or beyond."""
@@ -43,7 +44,11 @@ class Process(ABC):
 
     def filter(self, until: float) -> Filter:
         """A filter with no threshold, which reaches `until`."""
-        return Filter(self.panels(until), self.rate_before, self.rate_after, _simd.width())
+        known = self._filter
+        if known is None or known.reach <= min(until, 1e300):
+            rates = self.rate_before, self.rate_after
+            known = self._filter = Filter(self.panels(until), *rates, _simd.width())
+        return known
 
     def sizes(self) -> dict[str, float]:
         """The sizes of the problem that a solver has limits for, by name."""

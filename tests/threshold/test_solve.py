@@ -210,3 +210,20 @@ def test_bad_input(options, message):
 def test_refuses_a_model_beyond_the_limits():
     with pytest.raises(ValueError, match="limit"):
         solve(dataclasses.replace(coal_model(), bin_width=1e-13), delay_cost=1)
+
+
+def test_a_budget_that_cannot_be_spent():
+    """Most changes come in the first bin, so the chance jumps with the count that rings there."""
+    model = Model(PhaseType.exponential(3), 1, 9, bin_width=1)
+    with pytest.warns(AccuracyWarning, match="cannot be spent") as caught:
+        rule = solve(model, false_alarm=0.025)
+    assert rule.false_alarm < 0.99 * 0.025
+    assert f"{rule.false_alarm:.4g}" in str(caught[-1].message)
+
+
+def test_busy_bins_keep_their_budget():
+    rule = solve(Model(PhaseType.exponential(0.05), 2000, 2100, bin_width=1), false_alarm=0.05)
+    drawn = simulate(rule, 200_000, rng=0)
+    assert 0.0495 <= rule.false_alarm <= 0.05
+    assert drawn.false_alarm == pytest.approx(rule.false_alarm, abs=4 * drawn.false_alarm_se)
+    assert drawn.mean_delay == pytest.approx(rule.mean_delay, abs=4 * drawn.mean_delay_se)

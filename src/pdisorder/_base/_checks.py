@@ -119,6 +119,9 @@ def vector(name: str, array: Array) -> Array:
 def counts(name: str, values: object) -> Array:
     """Counts per bin, where NaN stands for a missing bin."""
     array = vector(name, floats(name, values))
+    integers = isinstance(values, np.ndarray) and values.dtype.kind in "iu"
+    if integers and array.min(initial=0) >= 0 and array.max(initial=0) <= MAX_COUNT:
+        return array
     whole = (array >= 0) & (array <= MAX_COUNT) & (array == np.floor(array))
     cause = f"a count is a whole number from 0 to {MAX_COUNT:g}, or NaN if the bin is missing"
     refuse(name, array, ~whole & ~np.isnan(array), cause)

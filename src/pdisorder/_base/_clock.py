@@ -38,6 +38,12 @@ class Clock:
             self._unit = self._seconds_per_unit("start")
             self.seconds, self._fraction, self.aware = _split_dates("start", np.asarray(start))
 
+    @property
+    def terms(self) -> tuple[dt.datetime, float, float, float]:
+        """For dates: 1970, the whole seconds and the fraction up to the start, and the unit."""
+        epoch = _UTC_EPOCH if self.aware else _EPOCH
+        return epoch, float(self.seconds), float(self._fraction), self._unit
+
     def elapsed(self, name: str, times: Times) -> Array:
         """The time from the start to each of `times`, none of which may precede it."""
         values, zoned = _as_array(name, times)
@@ -126,13 +132,13 @@ class Clock:
         ticks += short * np.maximum(1, (microseconds * 4e-16).astype(np.int64))
         if isinstance(self.start, np.datetime64):
             return np.asarray((first + ticks).view("M8[us]"))
-        base, steps = self._date(0), ticks.view("m8[us]").astype(object)
-        if not self.aware:
-            return (
-                np.asarray(base + steps)
-                if type(base) is dt.datetime
-                else _each(base.__add__, steps)
-            )
+        base = self._date(0)
+        if type(base) is dt.datetime and not self.aware:
+            _ = self._date(int(ticks.max(initial=0)))  # it refuses a year after 9999
+            return np.asarray((first + ticks).view("M8[us]").astype(object))
+        steps = ticks.view("m8[us]").astype(object)
+        if not self.aware or isinstance(base.tzinfo, dt.timezone):
+            return _each(base.__add__, steps)
         utc = base.astimezone(dt.UTC)
         return _each(lambda step: (utc + step).astimezone(base.tzinfo), steps)
 

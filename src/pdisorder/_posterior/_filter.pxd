@@ -1,3 +1,4 @@
+from pdisorder._posterior._bin_series cimport Moments
 from pdisorder._posterior._flow cimport Panel
 from pdisorder._posterior._scaled_float cimport Wide
 
@@ -40,5 +41,11 @@ cdef class Tracker:
     cdef State state
     cdef Wide current
     cdef readonly double now
+    cdef Moments* known  # by the count, modulo `slots`
+    cdef Py_ssize_t slots
+    cdef double width
 
+    cdef void prepare(self, double width) except *
+    cdef void next_bin(self, double index, double count) noexcept nogil
+    cpdef bint whole_bin(self, double width, double count) except -1
     cpdef bint event(self, double time)

@@ -4,12 +4,16 @@ Times count from the start, are in order, and are less than the filter's `reach`
 that. A time beyond it would give a wrong number, but reads no memory that it should not.
 """
 
-from libc.math cimport INFINITY, NAN, expm1, fmax, fmin, isnan, log
+from libc.math cimport INFINITY, NAN, exp, expm1, floor, fmax, fmin, isnan, log, sqrt
+from libc.stdlib cimport calloc, free
 
 from pdisorder._posterior._bin_integral cimport Integral, integrate
+from pdisorder._posterior._bin_series cimport Moments, Series, find_moments, find_series, series_sum
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._posterior._flow cimport Panel, factor_and_fresh, flow, hazard_between, stretch
 from pdisorder._posterior._scaled_float cimport Wide, add, logarithm, narrow, times_exp, wide
+
+import numpy as np
 
 
 cdef enum:
@@ -231,6 +235,35 @@ cdef class Filter:
         if self.armed and isnan(state.alarm) and narrow(state.odds) >= self.threshold(end):
             state.alarm, state.alarm_odds = end, state.odds
 
+    def moments(self, double width, const double[::1] counts):
+        """What `bin_maps` needs to know of these counts."""
+        result = np.empty((counts.shape[0], sizeof(Moments) // sizeof(double)))
+        cdef double[:, ::1] out = result
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(counts.shape[0]):
+                find_moments(<Moments*>&out[i, 0], counts[i], self.ratio, self.drift * width)
+        return result
+
+    def bin_maps(self, double start, double width, const double[:, ::1] moments, double[:, ::1] out):
+        """Write the bin's factor and fresh odds for each count, if its series converges."""
+        cdef Py_ssize_t i, index = locate(&self.edges[0], self.table.shape[0], start)
+        cdef const Moments* each
+        cdef Series series
+        if moments.shape[1] * sizeof(double) != sizeof(Moments) or not (
+            out.shape[0] == 2 and out.shape[1] == moments.shape[0]
+        ):
+            raise ValueError("out must have shape (2, len(moments))")
+        find_series(&series, self.panel(index), start + width, width)
+        if not series.size or start + width > self.edges[index + 1]:
+            return False
+        with nogil:
+            for i in range(moments.shape[0]):
+                each = <const Moments*>&moments[i, 0]
+                out[0, i] = series.growth * (each.factor or exp(fmin(each.log_factor, 340)))
+                out[1, i] = series_sum(&series, each) * (each.scale or exp(fmin(each.log_scale, 340)))
+        return True
+
     def bin_steps(self, double start, double end, const double[::1] counts, double[:, ::1] out):
         """Write the log factor and the log fresh odds of the bin, for each of `counts`."""
         cdef Py_ssize_t i
@@ -254,6 +287,9 @@ cdef class Tracker:
             self.state.alarm, self.state.alarm_odds.value, self.state.alarm_odds.exponent,
         ) = snapshot
         self.state.panel = locate(&filter.edges[0], filter.table.shape[0], self.state.time)
+
+    def __dealloc__(self):
+        free(self.known)
 
     @staticmethod
     def fresh(Filter filter not None, double initial_odds):
@@ -301,6 +337,57 @@ cdef class Tracker:
         self.filter.close_bin(&self.state, end, self.filter.bin(self.now, end, count))
         self.now, self.current = end, self.state.odds
 
+    cdef void prepare(self, double width) except *:
+        """Make room for the moments of the counts that bins of this width are likely to hold."""
+        if self.known != NULL and width == self.width:
+            return
+        cdef double mean = self.filter.rate_before * max(self.filter.ratio, 1.0) * width
+        cdef Py_ssize_t slots = 32
+        while slots < min(12 * sqrt(mean) + 16, 65536.0):
+            slots *= 2
+        free(self.known)
+        self.known = <Moments*>calloc(slots, sizeof(Moments))
+        if self.known == NULL:
+            raise MemoryError
+        self.slots, self.width = slots, width
+
+    cdef void next_bin(self, double index, double count) noexcept nogil:
+        """Take in the bin with this index, once `prepare` has been called."""
+        cdef State* state = &self.state
+        cdef double start = index * self.width, end = (index + 1) * self.width, total, value
+        cdef Moments* moments
+        cdef Series series
+        series.size = 0
+        if count >= 0 and self.filter.edges[state.panel] <= start and (
+            end < self.filter.edges[state.panel + 1]
+        ):
+            find_series(&series, self.filter.panel(state.panel), end, self.width)
+        if not series.size:
+            self.filter.close_bin(state, end, self.filter.bin(start, end, count))
+            return
+        moments = self.known + (<long long>count & (self.slots - 1))
+        if moments.key != count + 1:
+            find_moments(moments, count, self.filter.ratio, self.filter.drift * self.width)
+        total = series_sum(&series, moments)
+        value = state.odds.value * (series.growth * moments.factor) + total * moments.scale
+        if state.odds.exponent or not 1e-180 < value < 1e180:
+            self.filter.close_bin(
+                state, end, Bin(log(series.growth) + moments.log_factor, log(total) + moments.log_scale)
+            )
+            return
+        state.time, state.odds.value = end, value
+        if self.filter.armed and isnan(state.alarm) and value >= self.filter.safe[state.panel]:
+            if value >= self.filter.threshold(end):
+                state.alarm, state.alarm_odds = end, state.odds
+
+    cpdef bint whole_bin(self, double width, double count) except -1:
+        """Take in the next bin, and say whether the alarm has rung."""
+        self.prepare(width)
+        self.state.odds = self.current
+        self.next_bin(floor(self.now / width + 0.5), count)
+        self.now, self.current = self.state.time, self.state.odds
+        return not isnan(self.state.alarm)
+
     def events_until_alarm(self, const double[::1] times):
         if times.shape[0]:
             with nogil:
@@ -321,43 +408,17 @@ cdef class Tracker:
                 log_odds[j] = logarithm(self.current)
 
     def trace_counts(self, double width, const double[::1] counts, double[::1] log_odds):
-        """Write the log-odds at the end of each bin from the start, until the alarm rings."""
+        """Take in the bins from the start until the alarm rings, and write the log-odds if asked."""
         cdef Py_ssize_t i
-        cdef double end
-        if log_odds.shape[0] != counts.shape[0]:
+        cdef bint traced = log_odds is not None
+        if traced and log_odds.shape[0] != counts.shape[0]:
             raise ValueError("log_odds must be as long as counts")
+        self.prepare(width)
         with nogil:
             for i in range(counts.shape[0]):
                 if not isnan(self.state.alarm):
                     break
-                end = (i + 1) * width
-                self.filter.close_bin(&self.state, end, self.filter.bin(i * width, end, counts[i]))
-                log_odds[i] = logarithm(self.state.odds)
+                self.next_bin(i, counts[i])
+                if traced:
+                    log_odds[i] = logarithm(self.state.odds)
         self.now, self.current = self.state.time, self.state.odds
-
-
-cdef class Live:
-    """The quick path of `Detector.update`, where a Python frame would cost more than the event."""
-
-    cdef public Tracker _tracker
-    cdef public double _origin, _reach
-
-    def update(self, time):
-        """Take in one event.
-
-        Parameters
-        ----------
-        time : time
-            When the event came, which is no earlier than the detector's own time.
-
-        Returns
-        -------
-        bool
-            Whether the alarm has rung.
-        """
-        cdef double elapsed
-        if isinstance(time, float) and self._tracker is not None:
-            elapsed = <double>time - self._origin
-            if 0 < self._tracker.now <= elapsed < self._reach:
-                return self._tracker.event(elapsed)
-        return self._checked_update(time)

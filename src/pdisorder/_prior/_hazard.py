@@ -16,6 +16,7 @@ from .._base._types import Array, Record
 from ._logspace import log_sum
 from ._markov import log
 from ._phase_type import PhaseType, phases_of
+from ._variables import Variable, is_variable
 
 
 class Law(ABC):
@@ -189,9 +190,28 @@ class ScipyLaw(Law):
         return log_sum(values + log(stretch / squeeze**2 * (np.pi / 2 * step * np.cosh(nodes))))
 
 
+class VariableLaw(ScipyLaw):
+    """One of SciPy's newer distribution objects."""
+
+    def __init__(self, prior: Any) -> None:
+        self._variable = prior
+        super().__init__(Variable(prior))
+
+    def __str__(self) -> str:
+        return " ".join(str(self._variable).split())
+
+    def key(self) -> Hashable:
+        return id(self._variable)
+
+    def _is_named(self) -> bool:
+        return False
+
+
 def law_of(prior: object) -> Law:
     if isinstance(prior, PhaseType):
         return PhaseTypeLaw(prior)
+    if is_variable(prior):
+        return VariableLaw(prior)
     from scipy import stats  # slow to import, and not needed for phase-type priors
 
     family: Any = getattr(prior, "dist", prior)
@@ -199,8 +219,7 @@ def law_of(prior: object) -> Law:
         raise TypeError(f"prior {family.name} is discrete; it must be a continuous distribution")
     if not isinstance(family, stats.rv_continuous):
         raise TypeError(
-            "prior must be a PhaseType or a frozen continuous scipy.stats distribution, "
-            f"not {prior!r:.60}"
+            f"prior must be a PhaseType or a continuous scipy.stats distribution, not {prior!r:.60}"
         )
     if not hasattr(prior, "dist"):
         raise TypeError(

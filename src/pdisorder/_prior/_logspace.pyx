@@ -5,6 +5,10 @@ from libc.math cimport INFINITY, exp, fmod, log
 import numpy as np
 
 
+cdef enum:
+    BLOCK = 24  # entries with one scale, so that a steep row stays within the range of doubles
+
+
 cdef inline double summed(const double* logs, Py_ssize_t size) noexcept nogil:
     cdef double peak = -INFINITY, total = 0
     cdef Py_ssize_t k
@@ -42,39 +46,62 @@ def log_sum(logs):
     return result
 
 
+cdef tuple in_blocks(const double[:, ::1] logs):
+    """Each row as plain numbers, with the log of a scale for each block, and its finite range."""
+    cdef Py_ssize_t i, k, block, first, last, size = logs.shape[1]
+    cdef double[:, ::1] plain = np.zeros((logs.shape[0], size))
+    cdef double[:, ::1] peaks = np.empty((logs.shape[0], (size + BLOCK - 1) // BLOCK))
+    cdef Py_ssize_t[:, ::1] ranges = np.empty((logs.shape[0], 2), np.intp)
+    with nogil:
+        for i in range(logs.shape[0]):
+            first, last = 0, size
+            while first < last and logs[i, first] == -INFINITY:
+                first += 1
+            while first < last and logs[i, last - 1] == -INFINITY:
+                last -= 1
+            ranges[i, 0], ranges[i, 1] = first, last
+            for block in range(first // BLOCK, (last + BLOCK - 1) // BLOCK):
+                k = block * BLOCK
+                peaks[i, block] = scale(&logs[i, k], min(size - k, <Py_ssize_t>BLOCK), &plain[i, k])
+    return plain, peaks, ranges
+
+
 def log_matmul(left, right):
-    """log(exp(left) @ exp(right)). Zeros at either end of a column of `right` cost nothing."""
+    """log(exp(left) @ exp(right)). Zeros at either end of a row or a column cost nothing."""
     cdef const double[:, ::1] rows = np.ascontiguousarray(left)
     cdef const double[:, ::1] columns = np.ascontiguousarray(right.T)
-    cdef Py_ssize_t i, j, k, first, last, size = rows.shape[1]
+    cdef Py_ssize_t i, j, k, block, first, last, size = rows.shape[1]
     if columns.shape[1] != size or size == 0:
         raise ValueError("the matrices do not match")
     result = np.empty((rows.shape[0], columns.shape[0]))
-    cdef double[:, ::1] out = result
-    # A scaled copy of each row with its peak after it, then of one column, then room for terms.
-    cdef double[:, ::1] work = np.empty((rows.shape[0] + 2, size + 1))
-    cdef double* column = &work[rows.shape[0], 0]
-    cdef double* terms = &work[rows.shape[0] + 1, 0]
-    cdef double total, peak
+    cdef double[:, ::1] out = result, row, column, row_peaks, column_peaks
+    cdef Py_ssize_t[:, ::1] row_ranges, column_ranges
+    cdef double[::1] terms = np.empty(size)
+    cdef double total, part, peak, below
+    row, row_peaks, row_ranges = in_blocks(rows)
+    column, column_peaks, column_ranges = in_blocks(columns)
     with nogil:
-        for i in range(rows.shape[0]):
-            work[i, size] = scale(&rows[i, 0], size, &work[i, 0])
         for j in range(columns.shape[0]):
-            first, last, peak = 0, size, scale(&columns[j, 0], size, column)
-            while first < last and columns[j, first] == -INFINITY:
-                first += 1
-            while first < last and columns[j, last - 1] == -INFINITY:
-                last -= 1
             for i in range(rows.shape[0]):
-                total = 0
-                for k in range(first, last):
-                    total += work[i, k] * column[k]
+                first = max(row_ranges[i, 0], column_ranges[j, 0])
+                last = min(row_ranges[i, 1], column_ranges[j, 1])
+                out[i, j], total, peak = -INFINITY, 0, -INFINITY
+                if first >= last:
+                    continue
+                for block in range(first // BLOCK, (last - 1) // BLOCK + 1):
+                    peak = max(row_peaks[i, block] + column_peaks[j, block], peak)
+                for block in range(first // BLOCK, (last - 1) // BLOCK + 1):
+                    below, part = row_peaks[i, block] + column_peaks[j, block] - peak, 0
+                    if below > -350:
+                        for k in range(max(block * BLOCK, first), min(block * BLOCK + BLOCK, last)):
+                            part += row[i, k] * column[j, k]
+                        total += part * exp(below) if below else part
                 if total > 1e-130:
-                    out[i, j] = log(total) + work[i, size] + peak
+                    out[i, j] = log(total) + peak
                     continue
                 for k in range(first, last):
                     terms[k] = rows[i, k] + columns[j, k]
-                out[i, j] = summed(terms + first, last - first)
+                out[i, j] = summed(&terms[first], last - first)
     return result
 
 

@@ -16,6 +16,7 @@ from ._logspace import climb, log_matmul, log_sum
 # After 2**RUNGS steps the decay is exponential to the last digit.
 _RUNGS = 100
 _BLOCK = 1 << 21
+_LARGE = 24  # states, beyond which products of matrices cost more than the calls to make them
 
 
 def log(values: Array) -> Array:
@@ -54,7 +55,7 @@ class Chain:
         for weight in weights[1:]:
             lost = self._step * exits + moves @ lost
             killed = killed + weight * lost
-        self._rungs = {0: self._rung(0.0, self._series(log(np.eye(size)), np.ones(size)), killed)}
+        self._rungs = {0: self._rung(0.0, self._one_step(), killed)}
 
     def propagate(self, starts: Array, times: Array) -> tuple[Array, Array]:
         """starts[i] @ exp(times[i] R), for `starts` of shape (len(times), size)."""
@@ -81,7 +82,10 @@ class Chain:
             part = slice(first, first + block)
             whole, rest, stretch = self._split(times[part])
             anchors, which = np.unique(whole, return_inverse=True)
-            offset, logs = self._climb(np.tile(log(start), (len(anchors), 1)), anchors)
+            if len(start) > _LARGE:
+                offset, logs = self._climb_together(log(start), anchors)
+            else:
+                offset, logs = self._climb(np.tile(log(start), (len(anchors), 1)), anchors)
             series = log_matmul(logs, moments).reshape(len(anchors), terms, -1).transpose(0, 2, 1)
             result[part] = log_sum(series[which] + self._log_poisson(rest)[:, None])
             offsets[part] = offset[which] * stretch
@@ -105,15 +109,50 @@ class Chain:
             total = np.logaddexp(total, logs + weights[:, k : k + 1])
         return total
 
-    def _climb(self, logs: Array, steps: Array) -> tuple[Array, Array]:
+    def _one_step(self) -> Array:
+        """The series for a whole step. Paterson and Stockmeyer's scheme needs few products."""
+        size = len(self._log_moves)
+        powers = [log(np.eye(size))]
+        if size <= _LARGE:
+            return self._series(powers[0], np.ones(size))
+        width = math.isqrt(len(self._log_factorials)) + 1
+        for _ in range(width):
+            powers.append(log_matmul(powers[-1], self._log_moves))
+        weights = np.append(self._log_poisson(np.ones(1)), np.full(width**2, -np.inf))
+        blocks = weights[: width**2].reshape(width, width)
+        *sums, total = log_matmul(blocks, np.reshape(powers[:-1], (width, -1))).reshape(
+            -1, size, size
+        )
+        for part in reversed(sums):
+            total = np.logaddexp(log_matmul(total, powers[-1]), part)
+        return np.asarray(total)
+
+    def _rungs_for(self, steps: Array) -> list[tuple[float, Array, Array]]:
         heights = range(int(steps.max(initial=0)).bit_length())
         for height in heights:
             if height not in self._rungs:
                 offset, matrix, killed = self._rungs[height - 1]
                 killed = killed + np.exp(offset + matrix) @ killed
                 self._rungs[height] = self._rung(2 * offset, log_matmul(matrix, matrix), killed)
+        return [self._rungs[height] for height in heights]
+
+    def _climb(self, logs: Array, steps: Array) -> tuple[Array, Array]:
         logs = np.ascontiguousarray(logs)
-        return climb(logs, steps, [(self._rungs[k][0], self._rungs[k][1].T) for k in heights]), logs
+        return climb(logs, steps, [(x[0], x[1].T) for x in self._rungs_for(steps)]), logs
+
+    def _climb_together(self, start: Array, steps: Array) -> tuple[Array, Array]:
+        """`_climb` from one start, where steps that share their low digits share the work."""
+        reached, offsets, logs = np.zeros(1), np.zeros(1), start[None]
+        for height, (offset, matrix, _) in enumerate(self._rungs_for(steps)):
+            wanted = np.unique(steps % 2.0 ** (height + 1))
+            below = np.searchsorted(reached, wanted % 2.0**height)
+            reached, offsets, logs, up = wanted, offsets[below], logs[below], wanted >= 2.0**height
+            if up.any():
+                moved = log_matmul(logs[up], matrix)
+                peaks = moved.max(axis=1).clip(-1e300)
+                logs[up] = moved - peaks[:, None]
+                offsets[up] += offset + peaks
+        return offsets, logs
 
     @staticmethod
     def _rung(offset: float, matrix: Array, killed: Array) -> tuple[float, Array, Array]:

@@ -13,7 +13,8 @@ from .._base._clock import Clock
 from .._base._pickles import VERSION, Pickled
 from .._base._records import record_of
 from .._base._types import FilePath, Record, Time
-from .._posterior._filter import Live, Tracker
+from .._posterior._filter import Tracker
+from .._posterior._live import Live
 from .._process import CountProcess, EventProcess
 from ._curve import curve_of
 
@@ -138,26 +139,6 @@ class Detector(Live, Pickled):
         self._covering(elapsed).count(elapsed, math.nan)
         return self._tracker.alarm is not None
 
-    def update_count(self, count: float) -> bool:
-        """Take in the count of the next bin, or NaN if it is missing.
-
-        Parameters
-        ----------
-        count : float
-            A whole number, or NaN for a missing bin.
-
-        Returns
-        -------
-        bool
-            Whether the alarm has rung.
-        """
-        width = self._curve.process.require(CountProcess, "update").width
-        if not (isinstance(count, float | np.floating) and math.isnan(count)):
-            count = float(_checks.counts("count", [_checks.real("count", count)])[0])
-        end = (round(self._tracker.now / width) + 1) * width
-        self._covering(end).count(end, count)
-        return self._tracker.alarm is not None
-
     def reset(self, start: Time = 0) -> None:
         """Forget the stream and the alarm, and start the prior's clock anew at `start`.
 
@@ -198,6 +179,13 @@ class Detector(Live, Pickled):
             process.check_first_event(elapsed)
         return self._covering(elapsed).event(elapsed)
 
+    def _checked_count(self, count: float) -> bool:
+        width = self._curve.process.require(CountProcess, "update").width
+        if not (isinstance(count, float | np.floating) and math.isnan(count)):
+            count = float(_checks.counts("count", [_checks.real("count", count)])[0])
+        end = (round(self._tracker.now / width) + 1) * width
+        return self._covering(end + width).whole_bin(width, count)
+
     def _record(self) -> Record:
         # JSON has no words for NaN (no alarm yet) and infinity (a sure change).
         state = [x if math.isfinite(x) else str(x) for x in self._tracker.snapshot]
@@ -228,16 +216,18 @@ class Detector(Live, Pickled):
         probe.silence(index * width)
         for end in range(index + 1, index + 100_000):
             probe = Tracker(self._curve.filter(end * width), probe.snapshot)
-            probe.count(end * width, 0.0)
+            probe.whole_bin(width, 0.0)
             if probe.alarm is not None or probe.now > horizon:
                 break
         return probe
 
     def _adopt(self, clock: Clock, tracker: Tracker) -> None:
         self._clock, self._tracker, self._reach = clock, tracker, min(tracker.reach, 1e150)
-        # NaN sends every call of `update` down the checked path.
-        plain = not clock.dated and not self._curve.process.width
-        self._origin = clock.start if plain else math.nan
+        self._width, self._origin, self._epoch = self._curve.process.width, math.nan, None
+        if clock.dated and not self._width:
+            self._epoch, self._seconds, self._fraction, self._unit = clock.terms
+        elif not self._width:
+            self._origin = clock.start
 
     def _next(self, time: Time) -> float:
         elapsed = self._clock.moment("time", time)

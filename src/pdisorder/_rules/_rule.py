@@ -151,7 +151,7 @@ class Rule(Pickled):
         clock = Clock(start, self.model.time_unit)
         values = counts_of(counts, process.width, clock)
         tracker = self._curve.tracker(len(values) * process.width)
-        tracker.trace_counts(process.width, values, np.empty(len(values)))
+        tracker.trace_counts(process.width, values, None)
         check_run_on_counts(process, values, tracker.alarm)
         return _result(tracker, clock)
 

@@ -55,8 +55,8 @@ class Reference:
         if level == last:
             return values[1]
         up = (odds - self._odds[level]) / (self._odds[level + 1] - self._odds[level])
-        bulge: float = max(sum(map(mul, self._taps[level], values)), 0.0) * (self._grid.degree == 3)
-        return values[1] + up * (values[2] - values[1] + (1 - up) * bulge)
+        bulge = max(sum(map(mul, self._taps[level], values)), 0.0) * (self._grid.degree == 3)
+        return float(values[1] + up * (values[2] - values[1] + (1 - up) * bulge))
 
     def cell(self, q: list[float]) -> Cell:
         """The vertices and barycentric weights of q, on Freudenthal's triangulation."""

@@ -14,6 +14,23 @@ _NODES = chebyshev.chebpts1(48)
 _FIT = chebyshev.chebvander(_NODES, 47) * np.r_[1, np.full(47, 2)] / 48  # values to coefficients
 
 
+def information(model: Model) -> float:
+    """The Kullback-Leibler divergence of one bin, which is 0 for event times."""
+    ratio = model.rate_after / model.rate_before
+    return model.rate_before * process_of(model).width * (ratio - 1 - math.log(ratio))
+
+
+def blur(model: Model) -> float:
+    """The spread of a bin's log-likelihood ratio if its count is as good as continuous, or else 0.
+
+    That takes many events, each of which tells little, in a bin that does not decide by itself.
+    Following whole counts then moves the false alarm by less than 0.1%.
+    """
+    jump = abs(math.log(model.rate_after / model.rate_before))
+    mean = model.rate_before * process_of(model).width
+    return jump * math.sqrt(mean) if mean >= 100 and jump <= 0.1 and information(model) <= 4 else 0
+
+
 class Binning:
     """Bins are named by their starts."""
 
@@ -21,6 +38,7 @@ class Binning:
         self.model, self.survey, self.width = model, survey, process_of(model).width
         self._within: dict[float, tuple[float, float]] = {}
         self._maps: dict[tuple[int, float], Array] = {}
+        self._moments: dict[int, Array] = {}
 
     def within(self, starts: Array) -> Array:
         """Each bin's hazard, and the mean time by which a change inside it precedes its end."""
@@ -47,10 +65,17 @@ class Binning:
     def map_of(self, start: float, counts: Array) -> Array:
         """What each count does to the odds: a row of factors, and a row of fresh odds."""
         if (len(counts), start) not in self._maps:
-            logs = self._interpolated(start, counts) if len(counts) > 2 * len(_NODES) else None
-            logs = self._logs(start, counts) if logs is None else logs
-            self._maps[len(counts), start] = np.exp(np.minimum(logs, 340))
+            self._maps[len(counts), start] = self._map(start, counts)
         return self._maps[len(counts), start]
+
+    def _map(self, start: float, counts: Array) -> Array:
+        flow, maps = process_of(self.model).filter(start + self.width), np.empty((2, len(counts)))
+        if len(counts) not in self._moments:
+            self._moments[len(counts)] = flow.moments(self.width, counts)
+        if flow.bin_maps(start, self.width, self._moments[len(counts)], maps):
+            return maps
+        logs = self._interpolated(start, counts) if len(counts) > 2 * len(_NODES) else None
+        return np.exp(np.minimum(self._logs(start, counts) if logs is None else logs, 340))
 
     def _logs(self, start: float, counts: Array) -> Array:
         logs, end = np.empty((2, len(counts))), start + self.width

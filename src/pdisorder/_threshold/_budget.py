@@ -97,7 +97,9 @@ def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) 
     while best.false_alarm < 0.991 * budget and high - low > 0.004:
         part = (_AIM * budget - best.false_alarm) / (over.false_alarm - best.false_alarm)
         share = low + (high - low) * min(max(part, 0.1), 0.9)
-        bins = math.floor(float(under.model.prior.ppf(share)) / width)
+        bins = math.floor(
+            float(process_of(under.model).law.quantiles(np.array([share]))[0]) / width
+        )
         times = np.union1d(curve_of(under).times, width * np.array([bins, bins + 1]))
         early, late = (curve_of(rule).at(times) for rule in (over, under))
         odds = np.where(times < width * (bins + 0.5), early, late)

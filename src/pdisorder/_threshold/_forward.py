@@ -15,6 +15,7 @@ from .._base._types import Array
 from .._model import Model, process_of
 from .._rules._curve import curve_of
 from .._rules._rule import Rule
+from ._bin_transitions import blur, information
 from ._odds_distribution import Atoms
 from ._refinement import refine
 from ._schemes import CountScheme, Scheme
@@ -24,13 +25,8 @@ _MOST_BINS = 1000  # in the bulk of the prior, for each of them to be looked at
 _MOST_COUNTS = 3000
 
 
-def _information(model: Model) -> float:
-    ratio = model.rate_after / model.rate_before
-    return model.rate_before * process_of(model).width * (ratio - 1 - math.log(ratio))
-
-
 def applies(model: Model) -> bool:
-    return _information(model) >= _INFORMATIVE
+    return information(model) >= _INFORMATIVE and not blur(model)
 
 
 class Forward:
@@ -41,7 +37,7 @@ class Forward:
         self._scheme = scheme
         self._bins, self._model, self._width = scheme.bins, scheme.model, scheme.width
         self._counts, self._chances = scheme.bins.counts(_MOST_COUNTS)
-        self._memory = 3 + math.ceil(8 / _information(scheme.model))  # bins
+        self._memory = 3 + math.ceil(8 / information(scheme.model))  # bins
         self._fine, rough, close = (
             np.rint(scheme.knots(scheme.mesh.times(level)) / scheme.width).astype(np.int64)
             for level in (5, 0, 2)

@@ -64,8 +64,9 @@ class Survey:
 class Mesh:
     """Nested times and cells for one problem. Each level halves the one before."""
 
-    def __init__(self, model: Model, survey: Survey, delay_cost: float) -> None:
-        self._model, self.survey, self._cost = model, survey, delay_cost
+    def __init__(self, model: Model, survey: Survey, delay_cost: float, blur: float = 0) -> None:
+        """Nothing in the log of the odds is much finer than `blur`."""
+        self._model, self.survey, self._cost, self._blur = model, survey, delay_cost, blur
         self._drift = abs(process_of(model).drift)
         # A hazard that is infinite at the start would drag the threshold far above any odds
         # that can have built up by then.
@@ -105,7 +106,7 @@ class Mesh:
     def _cells(self, level: int) -> Array:
         jump = abs(math.log(self._model.rate_after / self._model.rate_before))
         # Cells are at most 0.5 wide in log-odds at the top, and 1 wide further down.
-        first = min(max(jump, 1e-5), 0.5) if jump else 0.25
+        first = min(max(jump, self._blur / 3, 1e-5), 0.5) if jump else 0.25
         # Events carry the kink at the threshold down to these depths.
         kinks = [
             jump * k

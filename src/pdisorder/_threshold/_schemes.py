@@ -9,7 +9,7 @@ import numpy as np
 from .._base._types import Array
 from .._model import Model, process_of
 from ._backward import CountPass, EventPass, Pass
-from ._bin_transitions import Binning
+from ._bin_transitions import Binning, blur
 from ._mesh import Mesh, Survey
 
 Curve = Callable[[Array], Array]
@@ -39,7 +39,7 @@ class Scheme(ABC):
         self, model: Model, survey: Survey, delay_cost: float, given: Curve | None = None
     ) -> None:
         self.model, self.delay_cost, self._given = model, delay_cost, given
-        self.mesh = Mesh(model, survey, delay_cost)
+        self.mesh = Mesh(model, survey, delay_cost, blur(model))
         self._outcomes: dict[tuple[int, int], Outcome] = {}
 
     @abstractmethod
@@ -151,11 +151,12 @@ class CountScheme(Scheme):
     def __init__(self, bins: Binning, delay_cost: float) -> None:
         super().__init__(bins.model, bins.survey, delay_cost)
         self.bins, self.width = bins, bins.width
+        self._counts = 80 if blur(bins.model) else 500  # the most, on the coarsest cells
 
     def work(self, time: int, space: int) -> float:
         knots = np.rint(self.knots(self.mesh.times(time)) / self.width)
         size, strides = 4 * len(self.mesh.edges(space)), int((np.diff(knots) > 1).sum())
-        each = size * (100 * len(self.bins.counts(500 << space)[0]) + 4 * size)
+        each = size * (100 * len(self.bins.counts(self._counts << space)[0]) + 4 * size)
         return float(len(knots) * each + strides * (2 * each + size**3 / 4))
 
     def knots(self, times: Array) -> Array:
@@ -186,6 +187,6 @@ class CountScheme(Scheme):
         return steps
 
     def _pass(self, times: Array, steps: Array, space: int) -> Pass:
-        counts, chances = self.bins.counts(500 << space)
+        counts, chances = self.bins.counts(self._counts << space)
         maps = np.array([self.bins.map_of(start, counts) for start in times.tolist()])
         return CountPass(self.mesh.edges(space), steps, self.delay_cost, chances, maps)

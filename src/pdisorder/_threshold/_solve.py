@@ -56,7 +56,7 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If `rtol` cannot be reached. The rule's `error` says what was.
+        If `rtol` cannot be reached, or the budget cannot be spent. The rule says what was.
 
     Examples
     --------
@@ -88,6 +88,13 @@ def solve(
             + 1 / process_of(model).law.scale
         )
         found = _budget.spend(scheme_for, budget, float(budget * speed), rtol)
+        if found.false_alarm < 0.99 * budget and found.mean_delay > 0:
+            warn(
+                f"false_alarm={budget:g} cannot be spent: the rule has {found.false_alarm:.4g}, "
+                "and with a lower threshold that chance jumps past the budget, or may pass it "
+                "within its error",
+                AccuracyWarning,
+            )
     if found.error > rtol * found.risk:
         reached = found.error / max(found.risk, 1e-300)
         warn(f"rtol={rtol:g} could not be reached; the error is {reached:.2g}", AccuracyWarning)

@@ -41,7 +41,7 @@ def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None)
         The axes that were drawn on.
     """
     model = _checks.instance("rule", rule, Rule).model
-    usual = float(model.prior.ppf(0.99)) or process_of(model).law.scale
+    usual = _late(model.prior) or process_of(model).law.scale
     times = np.linspace(0, usual if until is None else _checks.positive("until", until), 500)
     ax = axes(ax)
     ax.plot(times, rule.threshold(times), color=LIMIT, label="threshold")
@@ -177,7 +177,7 @@ def prior(
     """
     until = law_of(prior).scale
     if lifetimes is None:
-        ax, until = axes(ax), float(prior.ppf(0.99)) or until
+        ax, until = axes(ax), _late(prior) or until
     else:
         from scipy import stats
 
@@ -190,7 +190,7 @@ def prior(
         if running.any():
             ax.plot(times[running], curve.evaluate(times[running]), "+", c=DATA, label="censored")
     grid = np.linspace(0, until, 400)
-    ax.plot(grid, prior.sf(grid), color=BELIEF, label="prior")
+    ax.plot(grid, _survival(prior, grid), color=BELIEF, label="prior")
     ax.set(xlabel="time", ylabel="chance of no change yet", xlim=(0, until), ylim=(0, 1.02))
     ax.legend(loc="best")
     return ax
@@ -198,3 +198,11 @@ def prior(
 
 def _in_unit(label: str, model: Model) -> str:
     return f"{label} ({model.time_unit})" if model.time_unit else label
+
+
+def _late(prior: Any) -> float:
+    return float(law_of(prior).quantiles(np.array([0.99]))[0])
+
+
+def _survival(prior: Any, times: Any) -> Any:
+    return prior.sf(times) if hasattr(prior, "sf") else prior.ccdf(times)

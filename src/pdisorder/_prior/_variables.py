@@ -1,0 +1,37 @@
+"""SciPy's newer distribution objects, under the method names of its frozen distributions."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base._types import Array
+
+
+def is_variable(prior: object) -> bool:
+    """Whether it comes from `make_distribution`, `Mixture`, `truncate` or their like."""
+    return all(hasattr(prior, name) for name in ("icdf", "logccdf", "logpdf", "support"))
+
+
+class Variable:
+    def __init__(self, variable: Any) -> None:
+        if isinstance(variable, type):
+            raise TypeError(f"prior {variable.__name__} is a class; call it with its parameters")
+        parts = getattr(variable, "components", [variable])
+        if any(cls.__name__ == "DiscreteDistribution" for x in parts for cls in type(x).__mro__):
+            raise TypeError(f"prior {variable} is discrete; it must be a continuous distribution")
+        self._variable = variable
+        self.support, self.median = variable.support, variable.median
+        self.ppf = variable.icdf
+
+    def cdf(self, times: Array) -> Any:
+        return np.clip(self._variable.cdf(times), 0, 1)
+
+    def logpdf(self, times: Array) -> Any:
+        return self._variable.logpdf(times)
+
+    def logsf(self, times: Array) -> Any:
+        # Its own logarithm may come from a slow quadrature, and the far tail is found otherwise.
+        return np.log(np.clip(self._variable.ccdf(times), 0, 1))
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Any:
+        return self._variable.sample(size, rng=random_state)
