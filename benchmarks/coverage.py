@@ -10,7 +10,15 @@ import warnings
 
 import numpy as np
 
-from pdisorder import AccuracyWarning, Model, PhaseType, ValueFunction, solve, value_iteration
+from pdisorder import (
+    AccuracyWarning,
+    Model,
+    PhaseType,
+    Sweep,
+    ValueFunction,
+    solve,
+    value_iteration,
+)
 
 
 def random_problem(seed: int) -> tuple[Model, float, float]:
@@ -37,11 +45,9 @@ def random_problem(seed: int) -> tuple[Model, float, float]:
 def shares(seed: int) -> tuple[float, float]:
     """The error over the stated one, and the same for the error that `solve` states."""
     model, cost, tol = random_problem(seed)
-    value = value_iteration(model, delay_cost=cost, tol=tol)
+    value = value_iteration(model, delay_cost=cost, tol=tol, callback=_is_large)
     try:
-        finer = value_iteration(
-            model, delay_cost=cost, tol=value.error / 5, callback=lambda x: x.nodes > 1e6
-        )
+        finer = value_iteration(model, delay_cost=cost, tol=value.error / 5, callback=_is_large)
     except ValueError:  # too many nodes
         finer = value
     rng, size = np.random.default_rng(seed), model.prior.order + 1
@@ -55,6 +61,11 @@ def shares(seed: int) -> tuple[float, float]:
         rule = solve(started, delay_cost=cost, rtol=max(value.error / 4, 1e-7))
         found.append((abs(value(point) - rule.risk) / value.error, rule.error / value.error))
     return max(found)
+
+
+def _is_large(sweep: Sweep) -> bool:
+    """The few models that need more than this are checked at the error that they have reached."""
+    return sweep.nodes > 400_000
 
 
 def _going(value: ValueFunction, points: np.ndarray) -> np.ndarray:

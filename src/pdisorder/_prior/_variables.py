@@ -1,5 +1,6 @@
 """SciPy's newer distribution objects, under the method names of its frozen distributions."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,23 @@ class Variable:
         self.ppf = variable.icdf
 
     def cdf(self, times: Array) -> Any:
-        return np.clip(self._variable.cdf(times), 0, 1)
+        return self._chance(self._variable.cdf(times), times > self._middle)
 
     def logpdf(self, times: Array) -> Any:
         return self._variable.logpdf(times)
 
     def logsf(self, times: Array) -> Any:
         # Its own logarithm may come from a slow quadrature, and the far tail is found otherwise.
-        return np.log(np.clip(self._variable.ccdf(times), 0, 1))
+        return np.log(self._chance(self._variable.ccdf(times), times < self._middle))
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Any:
         return self._variable.sample(size, rng=random_state)
+
+    @cached_property
+    def _middle(self) -> float:
+        return float(self.median())
+
+    @staticmethod
+    def _chance(values: Array, limits: Any) -> Any:
+        """SciPy's quadrature gives NaN within a rounding error of the support's ends."""
+        return np.where(np.isnan(values), limits, np.clip(values, 0, 1))
