@@ -28,25 +28,6 @@ cdef struct Point:
     Py_ssize_t under  # how many of the odds an event would leave under the top
 
 
-cdef inline double height_at(int n, const double* q, const double* heights) noexcept nogil:
-    cdef double height = 1
-    cdef int k
-    for k in range(n):
-        height += q[k] * (heights[k] - 1)
-    return height
-
-
-cdef inline void place(
-    Job* job, const double* q, const double* odds, const double* heights
-) noexcept nogil:
-    """Set the job to the nodes of one direction, on a grid with these levels and heights."""
-    cdef double height = height_at(job.n, q, heights)
-    cdef Py_ssize_t i
-    for i in range(job.size):
-        job.scaled[i] = height * odds[i]
-    job.q, job.phi = q, job.scaled
-
-
 cdef inline Point integrand(
     const Job* job, Py_ssize_t point, Py_ssize_t size, Output gain, Output w
 ) noexcept nogil:
@@ -56,8 +37,7 @@ cdef inline Point integrand(
     cdef const double* phi = job.phi
     cdef Cell cell
     cdef double mass[MAX_PHASES + 1]
-    cdef double alive = 1e-300, raised = 1e-300, leaving = 0
-    cdef double kept = masses[(n + 1) * (n + 1) - 1]
+    cdef double alive = 1e-300, leaving = 0, kept = masses[(n + 1) * (n + 1) - 1]
     for k in range(n + 1):
         mass[k] = 0
         for i in range(n):
@@ -65,11 +45,10 @@ cdef inline Point integrand(
     for k in range(n):
         alive += mass[k]
         leaving += mass[k] * job.exits[k]
-        raised += mass[k] * job.heights[k]
 
-    # An event takes the odds phi to height * unit * (z - 1), where z = slope * phi + offset.
-    cdef double slope = min(job.ratio * kept / raised / job.unit, 1e300)
-    cdef double offset = 1 + job.ratio * mass[n] / raised / job.unit
+    # An event takes the odds phi to unit * (z - 1), where z = slope * phi + offset.
+    cdef double slope = min(job.ratio * kept / alive / job.unit, 1e300)
+    cdef double offset = 1 + job.ratio * mass[n] / alive / job.unit
     cdef Py_ssize_t under = under_top(job, size, slope, offset), sought = min(under + 1, size)
     locate(job, sought, slope, offset, job.below, gain)
     find_cell(job, mass, alive, &cell)
@@ -82,7 +61,7 @@ cdef inline Point integrand(
     cdef double fixed = job.cost * mass[n] - leaving, rising = job.cost * kept
     for i in range(size):
         gain[i] = fixed + rising * phi[i] + events * (w[i] if w[i] < 0 else 0)
-    return Point(alive, (job.top * raised - mass[n]) / (kept + 1e-300), under)
+    return Point(alive, (job.top * alive - mass[n]) / (kept + 1e-300), under)
 
 
 cdef inline void mend_kinks(
@@ -131,7 +110,7 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
     """J₀w at one direction."""
     cdef const Job* job = <const Job*>work
     cdef Py_ssize_t i, size = job.active
-    cdef Point early, late = Point(1, job.top * height_at(job.n, job.q, job.heights), 0)
+    cdef Point early, late = Point(1, job.top, 0)
     cdef double decay
     job.wait[0] = 0
     for i in range(job.size):
@@ -159,7 +138,6 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
 cdef inline Py_ssize_t below_boundary(const Job* job, const double* odds) noexcept nogil:
     """How many of the job's odds lie below the table's stopping boundary, and one more."""
     cdef Py_ssize_t k, size = 0, level = job.levels - 1
-    cdef double height = height_at(job.n, job.q, job.heights)
     cdef bint stops = True
     cdef Cell cell
     find_cell(job, job.q, 1, &cell)
@@ -167,7 +145,7 @@ cdef inline Py_ssize_t below_boundary(const Job* job, const double* odds) noexce
         for k in range(job.n):
             stops &= cell.rows[k][level - 1] >= 0
         level -= stops
-    while size + 1 < job.size and job.phi[size] <= odds[level] * height:
+    while size + 1 < job.size and job.phi[size] <= odds[level]:
         size += 1
     return size + 1
 
@@ -198,7 +176,7 @@ cdef class Kernel:
 
     cdef Job job
     cdef int width
-    cdef const double[::1] edges, exits, odds, heights
+    cdef const double[::1] edges, exits, odds
     cdef const double[:, :, ::1] masses
     cdef const double[:, ::1] directions, taps
     cdef const Py_ssize_t[:, ::1] binomials
@@ -207,10 +185,10 @@ cdef class Kernel:
     def __init__(self, model, double delay_cost, grid, quadrature, int width):
         cdef Job* job = &self.job
         self.width = min(width, widest_supported())
-        self.edges, self.masses = quadrature.edges, quadrature.masses
-        self.exits, self.odds, self.directions = model.prior.exit_rates, grid.odds, grid.directions
+        self.edges, self.masses = quadrature.edges, grid.weighted(quadrature.masses)
+        self.exits = model.prior.exit_rates / grid.vertex_weights
+        self.odds, self.directions = grid.odds, grid.directions
         self.binomials, self.rows, self.taps = grid.binomials, grid.rows, grid.taps
-        self.heights = grid.vertex_heights
         job.n, job.intervals = self.exits.shape[0], self.edges.shape[0] - 1
         job.steps, job.levels, job.per_octave = grid.steps, self.odds.shape[0], grid.per_octave
         job.unit, job.top, job.cost, job.cubic = grid.unit, grid.top, delay_cost, grid.degree == 3
@@ -219,7 +197,6 @@ cdef class Kernel:
             job.n > MAX_PHASES
             or quadrature.masses.shape != (2 * job.intervals, job.n + 1, job.n + 1)
             or grid.directions.shape != (self.rows.shape[0], job.n)
-            or self.heights.shape[0] != job.n
             or grid.taps.shape != (4, job.levels)
             or grid.binomials.shape != (job.n, job.steps + 1)
             or level_of(1 + job.top / job.unit, job.per_octave) >= job.levels
@@ -227,22 +204,20 @@ cdef class Kernel:
             raise ValueError("the model, the grid and the quadrature do not match")
         job.edges, job.masses, job.exits = &self.edges[0], &self.masses[0, 0, 0], &self.exits[0]
         job.binomials, job.rows, job.taps = &self.binomials[0, 0], &self.rows[0], &self.taps[0, 0]
-        job.heights = &self.heights[0]
 
     cdef Job begin(self, const double[:, ::1] table, Py_ssize_t size) except *:
         """A job with room to work, to be freed through `total`."""
         cdef Job job = self.job
         if table.shape[0] != self.rows.shape[0] or table.shape[1] != job.levels:
             raise ValueError("the table does not match the grid")
-        job.total = <double*>calloc(13 * size + 4 * job.levels + 5, sizeof(double))
+        job.total = <double*>calloc(12 * size + 4 * job.levels + 5, sizeof(double))
         if job.total == NULL:
             raise MemoryError
         job.least, job.wait = job.total + size, job.total + 2 * size
         job.gains[0], job.gains[1] = job.total + 3 * size, job.total + 4 * size
         job.signs[0], job.signs[1] = job.total + 5 * size, job.total + 6 * size
         job.pairs, job.below = job.total + 7 * size, <int*>(job.total + 11 * size)
-        job.scaled = job.total + 12 * size
-        job.blended = job.total + 13 * size + 1  # with one 0 before it, and two after
+        job.blended = job.total + 12 * size + 1  # with one 0 before it, and two after
         job.bends, job.cells = job.blended + job.levels + 2, job.blended + 2 * job.levels + 2
         job.size, job.old, job.done, job.first, job.fresh = size, &table[0, 0], 0, 0, 0
         return job
@@ -258,18 +233,18 @@ cdef class Kernel:
 
     def at_nodes(
         self, const double[:, ::1] table, const double[:, ::1] directions,
-        const double[::1] odds, const double[::1] heights, double[:, ::1] out,
+        const double[::1] odds, double[:, ::1] out,
     ):
-        """Write J₀w at some rows of a grid with these rising `odds`, and these `heights`."""
+        """Write J₀w at each pair of a direction and one of the rising `odds`."""
         cdef Py_ssize_t i
-        if not directions.shape[1] == heights.shape[0] == self.job.n or not (
+        if directions.shape[1] != self.job.n or not (
             out.shape[0] == directions.shape[0] and out.shape[1] == odds.shape[0] > 0
         ):
             raise ValueError("out does not match the directions and the odds")
         cdef Job job = self.begin(table, odds.shape[0])
         with nogil:
             for i in range(directions.shape[0]):
-                place(&job, &directions[i, 0], &odds[0], &heights[0])
+                job.q, job.phi = &directions[i, 0], &odds[0]
                 self.run(&job, &out[i, 0])
         free(job.total)
 
@@ -302,11 +277,10 @@ cdef class Kernel:
         ):
             raise ValueError("the rows do not match the tables")
         cdef Job job = self.begin(old, self.job.levels)
-        job.new, job.done, job.first = &new[0, 0], done, first
+        job.new, job.done, job.first, job.phi = &new[0, 0], done, first, &self.odds[0]
         with nogil:
             for row in range(first, last):
-                job.fresh = row
-                place(&job, &self.directions[row, 0], &self.odds[0], job.heights)
+                job.q, job.fresh = &self.directions[row, 0], row
                 self.run(&job, &new[row, 0])
                 extend_row(&job, &self.odds[0], &new[row, 0])
         free(job.total)

@@ -1,6 +1,6 @@
 # The step of the odds over a bin, as a short series, where the hazard changes little within it.
 #
-# Let u be the share of the bin that follows the change. The integrand of `_bin_integral.pxd` is then
+# Let u be the share of the bin that follows the change. The integrand of `_bin_integral.pxd` is
 # the product of the prior's part, d/du exp(H(end) - H(end - u·width)), and the count's part,
 # (1 + (ρ - 1)u)^count exp(-d·width·u). The first has a Taylor series that depends on the bin alone.
 # The moments of the second depend on the count alone, so they are worked out once.
@@ -90,7 +90,9 @@ cdef inline void expand(
     out.growth += 1
 
 
-cdef inline void find_series(Series* out, const Panel* panel, double end, double width) noexcept nogil:
+cdef inline void find_series(
+    Series* out, const Panel* panel, double end, double width
+) noexcept nogil:
     """For a bin that lies within the panel. What is left out is under about 1e-12 of the sum."""
     cdef const double* terms = out.terms
     expand(out, panel, end, width, FEW)

@@ -245,7 +245,9 @@ cdef class Filter:
                 find_moments(<Moments*>&out[i, 0], counts[i], self.ratio, self.drift * width)
         return result
 
-    def bin_maps(self, double start, double width, const double[:, ::1] moments, double[:, ::1] out):
+    def bin_maps(
+        self, double start, double width, const double[:, ::1] moments, double[:, ::1] out
+    ):
         """Write the bin's factor and fresh odds for each count, if its series converges."""
         cdef Py_ssize_t i, index = locate(&self.edges[0], self.table.shape[0], start)
         cdef const Moments* each
@@ -261,7 +263,8 @@ cdef class Filter:
             for i in range(moments.shape[0]):
                 each = <const Moments*>&moments[i, 0]
                 out[0, i] = series.growth * (each.factor or exp(fmin(each.log_factor, 340)))
-                out[1, i] = series_sum(&series, each) * (each.scale or exp(fmin(each.log_scale, 340)))
+                out[1, i] = each.scale or exp(fmin(each.log_scale, 340))
+                out[1, i] *= series_sum(&series, each)
         return True
 
     def bin_steps(self, double start, double end, const double[::1] counts, double[:, ::1] out):
@@ -371,9 +374,8 @@ cdef class Tracker:
         total = series_sum(&series, moments)
         value = state.odds.value * (series.growth * moments.factor) + total * moments.scale
         if state.odds.exponent or not 1e-180 < value < 1e180:
-            self.filter.close_bin(
-                state, end, Bin(log(series.growth) + moments.log_factor, log(total) + moments.log_scale)
-            )
+            value, total = log(series.growth) + moments.log_factor, log(total) + moments.log_scale
+            self.filter.close_bin(state, end, Bin(value, total))
             return
         state.time, state.odds.value = end, value
         if self.filter.armed and isnan(state.alarm) and value >= self.filter.safe[state.panel]:
@@ -408,7 +410,7 @@ cdef class Tracker:
                 log_odds[j] = logarithm(self.current)
 
     def trace_counts(self, double width, const double[::1] counts, double[::1] log_odds):
-        """Take in the bins from the start until the alarm rings, and write the log-odds if asked."""
+        """Take in the bins from the start until the alarm rings. `log_odds` may be None."""
         cdef Py_ssize_t i
         cdef bint traced = log_odds is not None
         if traced and log_odds.shape[0] != counts.shape[0]:

@@ -53,11 +53,11 @@ cdef class Live:
         bool
             Whether the alarm has rung.
         """
-        cdef double elapsed
+        cdef double moment
         if self._tracker is not None:
-            elapsed = number_in(time) - self._origin if self._epoch is None else self.since(time)
-            if 0 < self._tracker.now <= elapsed < self._reach:
-                return self._tracker.event(elapsed)
+            moment = number_in(time) - self._origin if self._epoch is None else self.since(time)
+            if 0 < self._tracker.now <= moment < self._reach:
+                return self._tracker.event(moment)
         return self._checked_update(time)
 
     def update_count(self, count):
@@ -87,7 +87,7 @@ cdef class Live:
             item = time.item()
             if type(item) is int and time.dtype == NANOSECONDS and self._epoch.tzinfo is None:
                 seconds, nanoseconds = divmod(item, 10**9)
-                return ((seconds - self._seconds) + (nanoseconds / 1e9 - self._fraction)) / self._unit
+                return self.elapsed(seconds, nanoseconds)
             time = item
         if type(time) is DATE:
             time = DATETIME.fromordinal(time.toordinal())
@@ -102,4 +102,7 @@ cdef class Live:
             return NAN
         seconds = <long long>gap.days * 86400 + <long long>gap.seconds
         nanoseconds += <long long>gap.microseconds * 1000
+        return self.elapsed(seconds, nanoseconds)
+
+    cdef double elapsed(self, long long seconds, long long nanoseconds) noexcept:
         return ((seconds - self._seconds) + (nanoseconds / 1e9 - self._fraction)) / self._unit

@@ -96,7 +96,9 @@ def settle(
         swept = operator.sweep(table, spread)
         values = swept.clip(-1, 0)
         residual = values - table.clip(-1, 0)
-        change = float(max(residual.max(), -residual.min()))
+        change = float(
+            (abs(residual).max(axis=1, keepdims=True) / operator.grid.plain_masses).max()
+        )
         sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
         if change <= goal and second_looks and ((swept < 0) != (table < 0)).any():
@@ -105,6 +107,8 @@ def settle(
         if change <= goal or sweeps.stopped:
             return swept
         best, since = (change, 0) if change < best else (best, since + 1)
+        if since > 1 and change <= 3 * goal:
+            return swept  # such jumps can go on for long, and the caller measures what is left
         if since == _PATIENCE:
             # J₀ is not smooth, so extrapolation can stall. A fresh start frees it, or else plain
             # sweeps do, for longer each time that it comes back to the same place.

@@ -17,9 +17,12 @@ class Grid:
     """A table has one row for each direction, and one column for each level of the odds.
 
     Directions are the multiples of 1 / steps. Levels split each doubling of 1 + odds / unit into
-    `per_octave` equal parts. The odds of a node are its level times its direction's height, which
-    is linear between `heights`. At and above the level `top` stopping is optimal. The `degree` of
-    the interpolation is 1 or 3.
+    `per_octave` equal parts. At and above `top` stopping is optimal. The `degree` of the
+    interpolation is 1 or 3.
+
+    Directions and odds are those of the belief in which each phase's mass is multiplied by its
+    entry of `weights`. That map is projective, so it keeps V concave and the flow linear. It can
+    level the stopping boundary, and it crowds the nodes towards the phases of little weight.
     """
 
     prior: PhaseType
@@ -28,10 +31,10 @@ class Grid:
     octaves: int
     top: float
     degree: int = 1
-    heights: Sequence[float] = ()  # 1 for each phase, if not given
+    weights: Sequence[float] = ()  # 1 for each phase, if not given
 
     def record(self) -> Record:
-        names = "steps", "per_octave", "octaves", "top", "degree", "heights"
+        names = "steps", "per_octave", "octaves", "top", "degree", "weights"
         return {name: getattr(self, name) for name in names}
 
     @property
@@ -54,12 +57,18 @@ class Grid:
         return np.append(self.unit * (2.0**octave * (1 + part / self.per_octave) - 1), self.top)
 
     @cached_property
-    def vertex_heights(self) -> Array:
-        return np.array(self.heights or [1] * self.prior.order, float)
+    def vertex_weights(self) -> Array:
+        return np.array(self.weights or [1] * self.prior.order, float)
 
     @cached_property
-    def row_heights(self) -> Array:
-        return np.asarray(1 + self.directions @ (self.vertex_heights - 1))
+    def plain_masses(self) -> Array:
+        """For each row, as a column: its mass without the weights. They are 1 or more."""
+        return np.asarray(1 + self.directions @ (1 / self.vertex_weights - 1))[:, None]
+
+    def weighted(self, flows: Array) -> Array:
+        """Matrices that move plain beliefs, as they move weighted ones."""
+        weights = np.append(self.vertex_weights, 1)
+        return np.asarray(flows * (weights / weights[:, None]))
 
     @cached_property
     def taps(self) -> Array:
@@ -100,8 +109,10 @@ class Grid:
         prior = self.prior
         values, vectors = np.linalg.eig(prior.generator.T)
         limit = abs(vectors[:, values.real.argmax()])
+        plain = self._by_rank / self.vertex_weights
+        plain /= plain.sum(axis=1, keepdims=True) if self.weights else 1
         distance = (
-            abs((self._by_rank - limit / limit.sum()) @ phases_of(prior).means)
+            abs((plain - limit / limit.sum()) @ phases_of(prior).means)
             / phases_of(prior).means.max()
         )
         # Saved tables are stored by rank, so rounding here cannot misplace them.

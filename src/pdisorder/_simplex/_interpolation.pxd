@@ -35,7 +35,6 @@ cdef struct Job:
     bint cubic
     double unit, top
     const double* taps
-    const double* heights  # of the levels at each vertex, as a multiple of their odds
     const Py_ssize_t* binomials
     const Py_ssize_t* rows
     const double* old
@@ -45,7 +44,6 @@ cdef struct Job:
     const double* q
     const double* phi
     Py_ssize_t size, active  # how many there are, and how many of them may not stop at once
-    double* scaled  # room for `phi`
     double* least
     double* wait
     double* total

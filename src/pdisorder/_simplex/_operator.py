@@ -28,6 +28,7 @@ _PIECE = 1_000_000  # pairs of a node and a quadrature point: a few milliseconds
 class Operator:
     """Tables hold V / (1 - π) - 1 at the grid's nodes, `extended` where that is 0.
 
+    With weights on the phases, each row is that times its `Grid.plain_masses`.
     `_reference.py` states the scheme.
     """
 
@@ -40,20 +41,28 @@ class Operator:
     def at_nodes(self, table: Array, nodes: Grid, spread: Spread = in_turn) -> Array:
         """J₀ of `table` at the nodes of any grid."""
         out, kernel, directions = np.empty(nodes.shape), self._kernel, nodes.directions
+        if (nodes.vertex_weights != self.grid.vertex_weights).any():
+            plain = (directions / nodes.vertex_weights / nodes.plain_masses).repeat(out.shape[1], 0)
+            gains, _ = self.at_points(table, plain, (nodes.odds / nodes.plain_masses).ravel())
+            return np.asarray(gains.reshape(out.shape) * nodes.plain_masses)
         spread(
-            lambda rows: kernel.at_nodes(
-                table, directions[rows], nodes.odds, nodes.vertex_heights, out[rows]
-            ),
+            lambda rows: kernel.at_nodes(table, directions[rows], nodes.odds, out[rows]),
             self._pieces(*out.shape),
         )
         return out
 
     def at_points(self, table: Array, directions: Array, odds: Array) -> tuple[Array, Array]:
-        """J₀ of `table` at (directions[i], odds[i]), and the wait that attains it."""
-        out, kernel = np.empty((len(odds), 2)), self._sharp_kernel
+        """J₀ of `table` at plain (directions[i], odds[i]), and the wait that attains it."""
+        out, kernel, weights = (
+            np.empty((len(odds), 2)),
+            self._sharp_kernel,
+            self.grid.vertex_weights,
+        )
+        masses = 1 + np.einsum("ij,j->i", directions, weights - 1)
+        directions, odds = directions * weights / masses[:, None], odds / masses
         for rows in self._pieces(len(odds), 1):
             kernel.at_points(table, directions[rows], odds[rows], out[rows])
-        return out[:, 0], out[:, 1]
+        return out[:, 0] * masses, out[:, 1]
 
     def at_beliefs(self, table: Array, points: Array) -> tuple[Array, Array]:
         """`at_points`, for points of the simplex of shape (..., n + 1)."""
@@ -68,14 +77,14 @@ class Operator:
 
     def extended(self, values: Array) -> Array:
         """Values of J₀ at this grid's nodes, as a table that can be interpolated."""
-        table = np.clip(values, -1, 0)
+        table = np.clip(values, -self.grid.plain_masses, 0)
         self._kernel.extend(table)
         return table
 
     def distance(self, first: Array, second: Array) -> float:
         """The largest difference in V between two tables."""
         gaps = abs(np.minimum(first, 0) - np.minimum(second, 0))
-        return float((gaps / (1 + np.outer(self.grid.row_heights, self.grid.odds))).max())
+        return float((gaps / (self.grid.plain_masses + self.grid.odds)).max())
 
     def sweep(self, table: Array, spread: Spread = in_turn) -> Array:
         """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀."""

@@ -31,7 +31,7 @@ class Plan:
     longest: float  # wait
     truncation: float  # the error of one step
     degree: int = 1  # of the interpolation
-    heights: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
     _quadratures: dict[int, _quadrature.Quadrature] = field(default_factory=dict)
 
     @classmethod
@@ -68,7 +68,7 @@ class Plan:
 
     def grid(self, sizes: Sizes) -> Grid:
         return Grid(
-            self.model.prior, sizes[0], sizes[1], self.octaves, self.top, self.degree, self.heights
+            self.model.prior, sizes[0], sizes[1], self.octaves, self.top, self.degree, self.weights
         )
 
     def fits(self, sizes: Sizes) -> bool:

@@ -6,6 +6,8 @@ belief m(s) = (q, φ) exp(s(A - Λ)), whose first n entries sum to a(s), the pap
 
     Jw(t) = ∫₀ᵗ c m_Δ(s) - Σ m_i(s) r_i + λ0 a(s) w(m(s) / a(s), ρ m_Δ(s) / a(s)) ds.
 
+The same holds when each phase's mass is counted with a weight, as `_grid.py` describes.
+
 Interpolation is linear, or of degree 3 by adding a bulge. Since w is concave, a bulge is never
 negative, and cutting it off at 0 keeps the stopping region free of ripples.
 """
@@ -41,14 +43,17 @@ class Reference:
     def __init__(self, model: Model, delay_cost: float, grid: Grid, quadrature: Quadrature) -> None:
         self._model, self._cost, self._grid = model, delay_cost, grid
         self._edges = quadrature.edges.tolist()
-        self._columns = quadrature.masses.transpose(0, 2, 1).tolist()
-        self._exits, self._odds = model.prior.exit_rates.tolist(), grid.odds.tolist()
+        self._columns = grid.weighted(quadrature.masses).transpose(0, 2, 1).tolist()
+        self._exits, self._odds = (
+            (model.prior.exit_rates / grid.vertex_weights).tolist(),
+            grid.odds.tolist(),
+        )
         self._binomials, self._rows = grid.binomials.tolist(), grid.rows.tolist()
-        self._heights, self._taps = grid.vertex_heights.tolist(), grid.taps.T.tolist()
+        self._taps = grid.taps.T.tolist()
 
     def interpolate(self, w: Rows, q: list[float], odds: float) -> float:
         """First between directions, and then between levels. It may be above 0."""
-        odds, last = min(odds / _height(q, self._heights), self._grid.top), len(self._odds) - 1
+        odds, last = min(odds, self._grid.top), len(self._odds) - 1
         level = bisect.bisect_right(self._odds, odds) - 1
         cell = self.cell(q)
         values = [self.blend(w, cell, min(max(level + i, 0), last)) for i in (-1, 0, 1, 2)]
@@ -116,7 +121,7 @@ class Reference:
         q, odds = [m / alive for m in mass], changed / alive
         jumped = self.interpolate(w, q, after / before * odds)
         running = self._cost * changed - sum(map(mul, mass, self._exits))
-        share = odds / (self._grid.top * _height(q, self._heights))
+        share = odds / self._grid.top
         return Point(running + before * alive * min(jumped, 0.0), alive, jumped, share)
 
     def missed(self, early: Point, late: Point) -> float:
@@ -131,7 +136,7 @@ class Reference:
     def minimise(self, w: Rows, q: list[float], odds: float) -> tuple[float, float]:
         """J₀w, and the wait that attains it."""
         belief, total, best = [*q, odds], 0.0, (0.0, 0.0)
-        going = odds < self._grid.top * _height(q, self._heights)
+        going = odds < self._grid.top
         for i in range(len(self._edges) - 1):
             if not going:
                 break
@@ -158,19 +163,14 @@ class Reference:
             for x, _ in self.cell(q)
         ]
         level = max((i + 1 for row in rows for i, x in enumerate(row[:-1]) if x < 0), default=0)
-        size = bisect.bisect_right(odds, self._odds[level] * _height(q, self._heights)) + 1
+        size = bisect.bisect_right(odds, self._odds[level]) + 1
         values = [self.minimise(w, q, x)[0] for x in odds[:size]]
         whole = values[-1] < 0 or self._grid.degree == 1
         return values + [self.minimise(w, q, x)[0] if whole else 0.0 for x in odds[size:]]
 
-    def at_nodes(
-        self, table: Array, directions: Array, odds: Array, heights: Array, out: Array
-    ) -> None:
+    def at_nodes(self, table: Array, directions: Array, odds: Array, out: Array) -> None:
         w = table.tolist().__getitem__
-        out[:] = [
-            self.row(w, q, (odds * _height(q, heights.tolist())).tolist())
-            for q in directions.tolist()
-        ]
+        out[:] = [self.row(w, q, odds.tolist()) for q in directions.tolist()]
 
     def at_points(self, table: Array, directions: Array, odds: Array, out: Array) -> None:
         w = table.tolist().__getitem__
@@ -182,12 +182,7 @@ class Reference:
         table = new[:done].tolist() + old[done:].tolist()
         for row in range(first, last):
             q = self._grid.directions[row].tolist()
-            odds = [x * _height(q, self._heights) for x in self._odds]
-            new[row] = table[row] = self.extended(self.row(table.__getitem__, q, odds))
+            new[row] = table[row] = self.extended(self.row(table.__getitem__, q, self._odds))
 
     def extend(self, table: Array) -> None:
         table[:] = [self.extended(row) for row in table.tolist()]
-
-
-def _height(q: list[float], heights: list[float]) -> float:
-    return sum((x * (height - 1) for x, height in zip(q, heights, strict=True)), 1.0)

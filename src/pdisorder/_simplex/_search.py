@@ -18,7 +18,7 @@ from ._plan import MAX_INTERVALS, MAX_NODES, Plan, Sizes
 
 # Nodes times intervals. A grid beyond this is measured against the one before it, at no cost.
 _DEAR = 1_000_000
-_LOWEST = 1 / 6  # of the heights. Steeper levels would cut across the features at small odds.
+_HEAVIEST = 6  # of the weights. More would leave too few nodes near the heavy phases.
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,8 @@ class Search:
             step = self._is_dear(sizes) and gauge.is_step(sizes)
             step &= found.operator.grid.top == self._plan.top
             found, earlier = self._solve(sizes, found, expected / 15)
-            highest = whole.top / min(self._plan.heights)
-            if self._plan.top < highest and found.table[:, -2].min() < 0:
-                self._plan = replace(self._plan, top=min(highest, 1.3 * self._plan.top))
+            if self._plan.top < whole.top and found.table[:, -2].min() < 0:
+                self._plan = replace(self._plan, top=min(whole.top, 1.3 * self._plan.top))
                 continue
             found, _ = self._assess(found, sizes, expected, earlier if step else None)
             best = found if found.error <= best.error else best
@@ -98,8 +97,8 @@ class Search:
         """`found` with its error, and the part of the error that is a bound."""
         operator, grid, gauge = found.operator, found.operator.grid, self._gauge
         values = operator.at_nodes(found.table, grid, self._spread)
-        residual = abs(values - np.minimum(found.table, 0)).max() + self._plan.truncation
-        bound = float(residual * amplification(operator))
+        residual = (abs(values - np.minimum(found.table, 0)) / grid.plain_masses).max()
+        bound = float((residual + self._plan.truncation) * amplification(operator))
 
         def gap(*halved: int) -> float:
             steps, levels, intervals = (size >> (k in halved) for k, size in enumerate(sizes))
@@ -138,13 +137,14 @@ class Search:
 
 
 def _fitted(whole: Plan, found: Solution) -> Plan:
-    """With levels that rise and fall with the stopping boundary, and end just above it.
+    """With weights that level the stopping boundary, and with a top just above it.
 
     The stopping region is convex, so the plane through its boundary at the vertices lies above it.
     """
     grid = found.operator.grid
     boundary = grid.odds[(found.table[:, :-1] < 0).sum(axis=1).clip(1)]
     vertices = boundary[grid.directions.argmax(axis=0)]
-    heights = (vertices / vertices.max()).clip(_LOWEST)
-    top = min(1.15 * (boundary / (grid.directions @ heights)).max(), whole.top / heights.min())
-    return replace(whole, top=float(top), heights=tuple(heights.tolist()))
+    weights = vertices.clip(vertices.max() / _HEAVIEST)
+    weights /= weights.min()
+    top = min(1.15 * (boundary / (grid.directions @ weights)).max(), whole.top)
+    return replace(whole, top=float(top), weights=tuple(weights.tolist()))

@@ -165,9 +165,9 @@ class ValueFunction(Pickled):
             prior, steps, per_octave, octaves, _checks.positive("top", record["grid"]["top"])
         )
         if record["version"] > 1:
-            heights = [_checks.positive("heights", x) for x in record["grid"]["heights"]]
-            grid = replace(grid, degree=record["grid"]["degree"], heights=tuple(heights))
-        if grid.degree not in (1, 3) or len(grid.vertex_heights) != prior.order:
+            weights = [_checks.positive("weights", x) for x in record["grid"]["weights"]]
+            grid = replace(grid, degree=record["grid"]["degree"], weights=tuple(weights))
+        if grid.degree not in (1, 3) or len(grid.vertex_weights) != prior.order:
             raise ValueError("the grid does not match the prior")
         edges = _checks.vector("waits", _checks.finite("waits", record["waits"]))
         if not 1 < len(edges) < 10_000 or edges[0] != 0 or (np.diff(edges) <= 0).any():
@@ -188,7 +188,7 @@ class ValueFunction(Pickled):
     def _boundary(self, times: Array, epsilon: float) -> Array:
         """The least odds at which to stop, at each time since the start."""
         directions = phases_of(self.model.prior).at(times)
-        top = self._operator.grid.top
+        top = self._operator.grid.top * self._operator.grid.vertex_weights.max()
 
         def stops(log_odds: Array) -> Any:
             gain, _ = self._operator.at_points(self._table, directions, np.exp(log_odds))
