@@ -13,8 +13,9 @@ export PATH="$PWD/.venv/bin:$PATH"
 zig=$(python -c 'import ziglang; print(ziglang.__path__[0])')/zig
 
 rm -rf dist
+# Zig lowers -O3 to -O2, at which the filter is not vectorised, so it goes straight to clang.
 CC="$zig cc -target $target" LDSHARED="$zig cc -target $target -shared -s" \
-    CFLAGS="-DNDEBUG -fwrapv" _PYTHON_HOST_PLATFORM="linux-$arch" python -m build
+    CFLAGS="-DNDEBUG -fwrapv -Xclang -O3" _PYTHON_HOST_PLATFORM="linux-$arch" python -m build
 if [ "$libc" = gnu ]; then
     auditwheel repair dist/*.whl --plat auto --wheel-dir wheelhouse
     ls wheelhouse/*"$policy"*.whl

@@ -8,6 +8,8 @@
 
 #if defined(__x86_64__) && defined(__GNUC__) && !defined(_WIN32)
 
+#include <cpuid.h>
+
 /* The body takes on a caller's instruction set only if all of it is inlined there. */
 #undef CYTHON_INLINE
 #define CYTHON_INLINE __inline__ __attribute__((always_inline))
@@ -26,9 +28,20 @@ static __inline__ void run_vectorised(int width, void *job) {
     else vector_body(job);
 }
 
+/* __builtin_cpu_supports needs a run-time library that not every toolchain sets up. */
+static int ask_processor(void) {
+    unsigned a, b, c, d, saved;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_FMA)) return 0;
+    /* Which registers the system saves: 0x06 for the 256-bit ones, and 0xe6 for all. */
+    __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+    if ((saved & 0x06) != 0x06 || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2)) return 0;
+    return (saved & 0xe6) == 0xe6 && (b & bit_AVX512F) && (b & bit_AVX512DQ) && (b & bit_AVX512VL) ? 2 : 1;
+}
+
+/* Asking is slow in a virtual machine. Callers hold the GIL. */
 static int widest_supported(void) {
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 2 : 1;
+    static int known = -1;
+    return known < 0 ? (known = ask_processor()) : known;
 }
 
 #else

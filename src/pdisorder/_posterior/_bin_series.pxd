@@ -22,6 +22,10 @@ cdef struct Moments:
     double of[TERMS]  # in units of the scale
 
 
+cdef struct Few:
+    double first, second, third, fourth
+
+
 cdef struct Series:
     double growth  # exp(H(end) - H(start))
     int size  # 0 if it does not converge
@@ -64,40 +68,58 @@ cdef inline void find_moments(Moments* out, double count, double ratio, double p
         out.factor, out.scale = exp(out.log_factor), exp(out.log_scale)
 
 
-cdef inline void expand(
-    Series* out, const Panel* panel, double end, double width, int size
+cdef inline Few few_terms(const Panel* panel, double end, double width) noexcept nogil:
+    """The first four terms of `all_terms`, in a form that vectorises."""
+    cdef double x = (end - panel.centre) * panel.inverse_half, step = width * panel.inverse_half
+    cdef double h0 = 0, h1 = 0, h2 = 0, h3 = 0, h4 = 0
+    cdef int j
+    for j in range(TERMS - 1, -1, -1):
+        h4, h3, h2, h1 = h4 * x + h3, h3 * x + h2, h2 * x + h1, h1 * x + h0
+        h0 = h0 * x + panel.terms[j][1]
+    h1, h2 = step * h1, -2 * (step * step) * h2
+    h3, h4 = 3 * (step * step) * step * h3, -4 * (step * step) * (step * step) * h4
+    cdef double second = h2 + h1 * h1
+    cdef double third = h3 + h2 * h1 + h1 * (second * 0.5)
+    return Few(h1, second, third, h4 + h3 * h1 + h2 * (second * 0.5) + h1 * (third * (1 / 3.)))
+
+
+cdef inline void all_terms(
+    Series* out, const Panel* panel, double end, double width
 ) noexcept nogil:
     cdef double x = (end - panel.centre) * panel.inverse_half
     cdef double step = -width * panel.inverse_half, power = -1
     cdef double rises[TERMS + 1]  # the Taylor coefficients of H, then of H(end) - H times k
     cdef double values[TERMS + 1]  # those of its exponential
     cdef int j, k
-    for k in range(size + 1):
+    for k in range(TERMS + 1):
         rises[k] = 0
     for j in range(TERMS - 1, -1, -1):
-        for k in range(size, 0, -1):
+        for k in range(TERMS - 1 - j, 0, -1):
             rises[k] = rises[k] * x + rises[k - 1]
         rises[0] = rises[0] * x + panel.terms[j][1]
-    out.growth, values[0], out.size = 0, 1, size
-    for k in range(1, size + 1):
+    out.growth, values[0], out.size = 0, 1, TERMS
+    for k in range(1, TERMS + 1):
         power *= step
         rises[k] *= k * power
         out.terms[k - 1] = 0
         for j in range(1, k + 1):
             out.terms[k - 1] += rises[j] * values[k - j]
-        values[k] = out.terms[k - 1] * (1.0 / k)
+        values[k] = out.terms[k - 1] / k
         out.growth += values[k]
     out.growth += 1
 
 
 cdef inline void find_series(
-    Series* out, const Panel* panel, double end, double width
+    Series* out, Few few, const Panel* panel, double end, double width
 ) noexcept nogil:
     """For a bin that lies within the panel. What is left out is under about 1e-12 of the sum."""
-    cdef const double* terms = out.terms
-    expand(out, panel, end, width, FEW)
-    if not (fabs(terms[3]) < 1e-10 * terms[0] and fabs(terms[2]) < 1e-7 * terms[0]):
-        expand(out, panel, end, width, TERMS)
+    cdef double* terms = out.terms
+    if fabs(few.fourth) < 1e-10 * few.first and fabs(few.third) < 1e-7 * few.first:
+        terms[0], terms[1], terms[2], terms[3] = few.first, few.second, few.third, few.fourth
+        out.growth = 1 + (terms[0] + terms[1] * 0.5 + (terms[2] * (1 / 3.) + terms[3] * 0.25))
+        out.size = FEW
+    else:
+        all_terms(out, panel, end, width)
         if not fabs(terms[TERMS - 1]) + fabs(terms[TERMS - 2]) < 1e-11 * terms[0]:
             out.size = 0
     # Terms that cancel would cost digits.

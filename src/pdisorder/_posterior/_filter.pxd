@@ -1,4 +1,4 @@
-from pdisorder._posterior._bin_series cimport Moments
+from pdisorder._posterior._bin_series cimport Few, Moments
 from pdisorder._posterior._flow cimport Panel
 from pdisorder._posterior._scaled_float cimport Wide
 
@@ -46,6 +46,6 @@ cdef class Tracker:
     cdef double width
 
     cdef void prepare(self, double width) except *
-    cdef void next_bin(self, double index, double count) noexcept nogil
+    cdef void next_bin(self, double index, double count, Few few) noexcept nogil
     cpdef bint whole_bin(self, double width, double count) except -1
     cpdef bint event(self, double time)

@@ -8,7 +8,9 @@ from libc.math cimport INFINITY, NAN, exp, expm1, floor, fmax, fmin, isnan, log,
 from libc.stdlib cimport calloc, free
 
 from pdisorder._posterior._bin_integral cimport Integral, integrate
-from pdisorder._posterior._bin_series cimport Moments, Series, find_moments, find_series, series_sum
+from pdisorder._posterior._bin_series cimport (
+    Few, Moments, Series, few_terms, find_moments, find_series, series_sum,
+)
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._posterior._flow cimport Panel, factor_and_fresh, flow, hazard_between, stretch
 from pdisorder._posterior._scaled_float cimport Wide, add, logarithm, narrow, times_exp, wide
@@ -22,18 +24,27 @@ cdef enum:
 
 
 cdef struct Block:
-    # The silences before successive events in one panel. None depends on the odds.
+    # The silences before successive events in one panel, or its bins. None depends on the odds.
     Panel panel
     double drift
+    double width  # of a bin, or 0 for events
     Py_ssize_t size
     double times[BLOCK + LANES]
     double factors[BLOCK]
     double fresh[BLOCK]
+    double terms[4][BLOCK]
 
 
 cdef inline void fill_block "vector_body"(void* work) noexcept nogil:
     cdef Block* block = <Block*>work
     cdef Py_ssize_t i
+    cdef Few few
+    if block.width:
+        for i in range(BLOCK):
+            few = few_terms(&block.panel, block.times[i], block.width)
+            block.terms[0][i], block.terms[1][i] = few.first, few.second
+            block.terms[2][i], block.terms[3][i] = few.third, few.fourth
+        return
     for i in range((block.size + LANES - 1) // LANES * LANES):
         block.factors[i] = factor_and_fresh(
             stretch(&block.panel, block.drift, block.times[i], block.times[i + 1]), &block.fresh[i]
@@ -170,7 +181,7 @@ cdef class Filter:
         cdef Block block
         cdef Py_ssize_t i, index, taken = 0
         cdef double end, safe, odds, value
-        block.drift = self.drift
+        block.drift, block.width = self.drift, 0
         while taken < size and not times[taken] > state.alarm:
             index, end, i = state.panel, self.edges[state.panel + 1], 0
             while i < BLOCK and taken + i < size and times[taken + i] < end:
@@ -256,7 +267,8 @@ cdef class Filter:
             out.shape[0] == 2 and out.shape[1] == moments.shape[0]
         ):
             raise ValueError("out must have shape (2, len(moments))")
-        find_series(&series, self.panel(index), start + width, width)
+        cdef Few few = few_terms(self.panel(index), start + width, width)
+        find_series(&series, few, self.panel(index), start + width, width)
         if not series.size or start + width > self.edges[index + 1]:
             return False
         with nogil:
@@ -354,8 +366,8 @@ cdef class Tracker:
             raise MemoryError
         self.slots, self.width = slots, width
 
-    cdef void next_bin(self, double index, double count) noexcept nogil:
-        """Take in the bin with this index, once `prepare` has been called."""
+    cdef void next_bin(self, double index, double count, Few few) noexcept nogil:
+        """Take in the bin with this index, after `prepare`. `few` is from the state's panel."""
         cdef State* state = &self.state
         cdef double start = index * self.width, end = (index + 1) * self.width, total, value
         cdef Moments* moments
@@ -364,7 +376,7 @@ cdef class Tracker:
         if count >= 0 and self.filter.edges[state.panel] <= start and (
             end < self.filter.edges[state.panel + 1]
         ):
-            find_series(&series, self.filter.panel(state.panel), end, self.width)
+            find_series(&series, few, self.filter.panel(state.panel), end, self.width)
         if not series.size:
             self.filter.close_bin(state, end, self.filter.bin(start, end, count))
             return
@@ -384,9 +396,11 @@ cdef class Tracker:
 
     cpdef bint whole_bin(self, double width, double count) except -1:
         """Take in the next bin, and say whether the alarm has rung."""
+        cdef double index = floor(self.now / width + 0.5)
+        cdef Few few = few_terms(self.filter.panel(self.state.panel), (index + 1) * width, width)
         self.prepare(width)
         self.state.odds = self.current
-        self.next_bin(floor(self.now / width + 0.5), count)
+        self.next_bin(index, count, few)
         self.now, self.current = self.state.time, self.state.odds
         return not isnan(self.state.alarm)
 
@@ -411,7 +425,8 @@ cdef class Tracker:
 
     def trace_counts(self, double width, const double[::1] counts, double[::1] log_odds):
         """Take in the bins from the start until the alarm rings. `log_odds` may be None."""
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, k = BLOCK, panel = -1
+        cdef Block block
         cdef bint traced = log_odds is not None
         if traced and log_odds.shape[0] != counts.shape[0]:
             raise ValueError("log_odds must be as long as counts")
@@ -420,7 +435,18 @@ cdef class Tracker:
             for i in range(counts.shape[0]):
                 if not isnan(self.state.alarm):
                     break
-                self.next_bin(i, counts[i])
+                if k == BLOCK or panel != self.state.panel:
+                    panel = self.state.panel
+                    block.panel, block.width, block.size = self.filter.panel(panel)[0], width, BLOCK
+                    for k in range(BLOCK):
+                        block.times[k] = (i + k + 1) * width
+                    run_vectorised(self.filter.width, &block)
+                    k = 0
+                self.next_bin(
+                    i, counts[i],
+                    Few(block.terms[0][k], block.terms[1][k], block.terms[2][k], block.terms[3][k]),
+                )
+                k += 1
                 if traced:
                     log_odds[i] = logarithm(self.state.odds)
         self.now, self.current = self.state.time, self.state.odds

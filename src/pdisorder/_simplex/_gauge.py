@@ -2,7 +2,7 @@
 
 The axes are the directions, the odds and the quadrature. Each one's gap is the largest change at a
 node when its size is halved. The order at which gaps fall is 3 where V is smooth, and down to 1
-where it keeps a kink. A kink may hide under a larger smooth error, so no more than 2 is trusted.
+where it keeps a kink. A kink may hide under a larger smooth error, so no more than 1.8 is trusted.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from .._base._types import Array
 from ._plan import Sizes
 
-_MARGIN = 1.35
+_MARGIN, _TRUSTED = 1.45, 1.8
 _ORDERS = np.linspace(1, 3, 41)
 
 
@@ -62,7 +62,7 @@ class Gauge:
         seen = np.interp(-gap, -forecasts, _ORDERS)
         known = before @ np.nan_to_num(self._orders[:2], nan=1) / before.sum()
         order = min((seen + known) / 2, seen + 0.2)
-        trusted = min(order, 2)
+        trusted = min(order, _TRUSTED)
         after = before * growth**-trusted
         error = gap * after.sum() / (before.sum() - after.sum())
         self.gaps[:2] = after / after.sum() * error * (2**trusted - 1) / self._overlap
@@ -88,4 +88,4 @@ class Gauge:
 
 def _tail(orders: Array) -> Array:
     """The error left, as a multiple of the last gap."""
-    return np.asarray(_MARGIN / (2 ** np.minimum(orders, 2) - 1))
+    return np.asarray(_MARGIN / (2 ** np.minimum(orders, _TRUSTED) - 1))
