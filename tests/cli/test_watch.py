@@ -129,9 +129,11 @@ def scanned(tmp_path):
     seconds = np.arange(60 * len(rates)).repeat(
         np.random.default_rng(0).poisson(np.repeat(rates, 60) / 60)
     )
-    lines = [f"{at(int(s)).isoformat()} $(false) failed\n" for s in seconds]
+    lines = [f"{at(int(s)).isoformat()} failed\n{at(int(s)).isoformat()} fine\n" for s in seconds]
     flags = "--bin", "1 min", "--false-alarm-every", "1e5", "-o", tmp_path / "monitor.json"
-    finish("scan", "-", *flags, text="".join(lines[: (seconds < 18_000).sum()]))
+    finish(
+        "scan", "-", "--match", "failed", *flags, text="".join(lines[: (seconds < 18_000).sum()])
+    )
     return ("watch", tmp_path / "monitor.json", "--state", tmp_path / "state.json"), "".join(lines)
 
 

@@ -64,12 +64,12 @@ def run(options: argparse.Namespace) -> Report:
         # The alarms are out by now, so none is lost if a file cannot be written.
         with held:
             if options.output:
-                monitors = found.monitors.items()
-                _places.save(options.output, {name: _places.Place(x) for name, x in monitors})
+                places = {name: _places.Place(x) for name, x in found.monitors.items()}
+                _places.save(options.output, places, options.match)
             if options.plot:
                 _draw(found, options.plot)
             if options.state:
-                _places.save(options.state, found.places)
+                _places.save(options.state, found.places, options.match)
 
     report = found.report
     fields = {

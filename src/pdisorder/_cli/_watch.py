@@ -33,7 +33,7 @@ EXAMPLES = """Each entry of the log on standard input is one event. A monitor go
 alarm. A rule, which needs a time unit, ends with its alarm.
 
 examples:
-  tail -F app.log | pdisorder watch monitor.json --match ERROR --state state.json
+  tail -F app.log | pdisorder watch monitor.json --state state.json
   tail -F events.log | pdisorder watch rule.json --on-alarm 'mail -s alarm root'"""
 
 
@@ -177,6 +177,11 @@ def _monitor_in(options: argparse.Namespace, source: Source) -> MonitorLookout |
         )
     if options.start is not None:
         raise ValueError("--start is for a rule; a monitor goes on from the end of its history")
+    if source.match is None and (match := places[names[0]].match) is not None:
+        source.match = match
+        source.note(
+            f"it counts the entries that match {match!r}, as the scan did; --match changes that"
+        )
     return MonitorLookout(course, names[0] or None, Instants(source, None).zone)
 
 

@@ -6,6 +6,8 @@ from .._base import _checks, _records
 from .._base._types import FilePath, Record
 from ._monitor import Monitor
 
+_UNSCANNED = {"stream": "", "told": -1, "match": None}
+
 
 @dataclass(frozen=True)
 class Place:
@@ -13,12 +15,16 @@ class Place:
 
     monitor: Monitor
     told: int = -1  # the bin of the last alarm that was reported
+    match: str | None = None  # that chose the entries of a log
 
 
-def save(path: FilePath, places: dict[str, Place]) -> None:
+def save(path: FilePath, places: dict[str, Place], match: str | None) -> None:
     """One monitor is saved as such, so that it can be watched or loaded."""
     records = [
-        {**_records.record_of(place.monitor), "scan": {"stream": name, "told": place.told}}
+        {
+            **_records.record_of(place.monitor),
+            "scan": {"stream": name, "told": place.told, "match": match},
+        }
         for name, place in places.items()
     ]
     if len(records) == 1:
@@ -30,7 +36,8 @@ def save(path: FilePath, places: dict[str, Place]) -> None:
 def places_in(record: Record) -> dict[str, Place]:
     places = {}
     for part in record["monitors"] if record["kind"] == "monitors" else [record]:
-        scan = part["scan"] if "scan" in part else {"stream": "", "told": -1}  # noqa: SIM401
+        scan = part["scan"] if "scan" in part else _UNSCANNED  # noqa: SIM401
         told = _checks.integer("told", scan["told"], least=-1)
-        places[str(scan["stream"])] = Place(_records.from_record(Monitor, part), told)
+        match = None if scan["match"] is None else str(scan["match"])
+        places[str(scan["stream"])] = Place(_records.from_record(Monitor, part), told, match)
     return places

@@ -101,7 +101,7 @@ def scan(
     )
     found = scanned(source, Source.of(name_of(source), options, reported=True), plan)
     if state is not None:
-        _places.save(state, found.places)
+        _places.save(state, found.places, options.get("match"))
     return found.report
 
 
@@ -134,6 +134,10 @@ class Findings:
 
 def scanned(thing: Any, source: Source, plan: Plan) -> Findings:
     places = _places_in(plan.state)
+    if any(place.match != source.match for place in places.values()):
+        source.warn(
+            f"{plan.state} was made with another {source.option('match')}, so its counts may differ"
+        )
     streams = _streams(thing, source, plan, places)
     if len(places) == len(streams) == 1:
         places = {streams[0].name: places.popitem()[1]}
