@@ -79,12 +79,14 @@ def main(models: int = 200, first: int = 0) -> None:
     found = []
     for seed in range(first, first + models):
         share, doubt = shares(seed)
-        found.append(share)
+        found.append((share, doubt))
         if share > 0.7:
             print(f"Seed {seed}: {share:.2f}, where that of solve is {doubt:.2f}.", flush=True)
+    gaps, doubts = np.transpose(found)
     print(
-        f"The gap to solve is at most {max(found):.2f} of the stated error, with a median of "
-        f"{np.median(found):.2f}, and passes it on {sum(x > 1 for x in found)} of {models} models."
+        f"The gap to solve has a median of {np.median(gaps):.2f} of the stated error. It passes "
+        f"that error on {(gaps > 1).sum()} of {models} models, and the two errors together on "
+        f"{(gaps > 1 + doubts).sum()}."
     )
 
 

@@ -1,6 +1,7 @@
 """The quick paths for counts, whole numbers and dates, against quadrature and `Rule.run`."""
 
 import datetime as dt
+import math
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,37 +14,33 @@ from pdisorder import Model, PhaseType, solve
 pytestmark = pytest.mark.filterwarnings("ignore::pdisorder.DataWarning")
 
 
-def log_odds_by_quadrature(prior, before, after, counts):
-    """Of a change by the end of bins of width 1."""
-    odds = -np.inf
-    for i, count in enumerate(counts):
+def log_odds_by_quadrature(shape, scale, before, after, counts):
+    """Of a change by the end of each bin of width 1, under a Weibull prior."""
+    odds = [-math.inf]
+    for end, count in enumerate(counts.tolist(), 1):
 
         def gain(u, count=count):
-            return count * np.log1p((after / before - 1) * u) - (after - before) * u
+            return count * math.log1p((after / before - 1) * u) - (after - before) * u
 
-        peak = float(np.clip((count - before) / (after - before), 0, 1))
-        top = gain(peak)
-        fresh, _ = integrate.quad(
-            lambda u, end=i + 1, top=top: prior.pdf(end - u) * np.exp(gain(u) - top),
-            *(0, 1),
-            points=np.clip(peak + np.array([-0.1, -0.01, 0, 0.01, 0.1]), 0, 1),
-            epsabs=0,
-            epsrel=1e-12,
-        )
-        odds = special.logsumexp([odds + gain(1), np.log(fresh) + top])
-    return odds - prior.logsf(len(counts))
+        peak = min(max((count - before) / (after - before), 0), 1)
+
+        def integrand(u, end=end, peak=peak):
+            x = (end - u) / scale
+            return shape / scale * x ** (shape - 1) * math.exp(gain(u) - gain(peak) - x**shape)
+
+        points = np.clip(peak + np.array([-0.1, -0.01, 0, 0.01, 0.1]), 0, 1)
+        fresh, _ = integrate.quad(integrand, 0, 1, points=points, epsabs=0, epsrel=1e-12)
+        odds.append(np.logaddexp(odds[-1] + gain(1), math.log(fresh) + gain(peak)))
+    return odds + (np.arange(len(odds)) / scale) ** shape
 
 
 @pytest.mark.parametrize("rates", [(0.1, 0.4), (10, 14), (8, 0.01), (2000, 2100), (300, 900)])
-@pytest.mark.parametrize(
-    "prior", [stats.expon(scale=1e6), stats.expon(scale=9), stats.weibull_min(2.5, scale=90)]
-)
-def test_the_posterior_on_counts(prior, rates):
+@pytest.mark.parametrize(("shape", "scale"), [(1, 1e6), (1, 9), (2.5, 90)])
+def test_the_posterior_on_counts(shape, scale, rates):
     counts = np.random.default_rng(0).poisson([rates[0]] * 70 + [np.mean(rates)])
-    for size in (70, 71):
-        right = special.expit(log_odds_by_quadrature(prior, *rates, counts[:size]))
-        found = Model(prior, *rates, bin_width=1).posterior(counts[:size], size)
-        assert found == pytest.approx(right, rel=1e-9, abs=0)
+    right = special.expit(log_odds_by_quadrature(shape, scale, *rates, counts))
+    model = Model(stats.weibull_min(shape, scale=scale), *rates, bin_width=1)
+    assert model.posterior(counts, np.arange(72)) == pytest.approx(right, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("kind", [int, float, np.int64, np.uint8])
