@@ -1,12 +1,13 @@
 """The monitor's speed, on one thread."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from pdisorder import Baseline, Monitor, Report, datasets
+from pdisorder import Baseline, DataWarning, Monitor, Report, datasets
 
 from .measure import Row, measure, once
 
@@ -22,7 +23,8 @@ def weekly(rng: np.random.Generator, weeks: int = 312) -> np.ndarray:
 
 def _whole(counts: np.ndarray, history: int, periods: list[float], every: float) -> Report:
     baseline = Baseline.fit(counts[:history], periods=periods)
-    return Monitor(baseline, false_alarm_every=every).run(counts[history:])
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # of the taxis' holidays
+        return Monitor(baseline, false_alarm_every=every).run(counts[history:])
 
 
 def _live(monitor: Monitor, counts: np.ndarray) -> None:

@@ -36,7 +36,9 @@ def without_margins(
     while cells is not None:
         following, kept = next(blocks, None), np.ones(len(cells.lines), bool)
         for column in {0, label} if valued else ():
-            if any(map("".join(cells.columns[column]).lower().__contains__, _TOTALS)):
+            text = "".join(cells.columns[column])
+            # One letter is found much sooner than a word, and each of the words has one of these.
+            if any(x in text for x in "aAuU") and any(map(text.lower().__contains__, _TOTALS)):
                 named = {cell for cell in set(cells.columns[column]) if _names.like_total(cell)}
                 for i in (i for i, cell in enumerate(cells.columns[column]) if cell in named):
                     kept[i] = _rows.kind_of(cells.columns[label][i].strip()) == kinds[label]

@@ -13,8 +13,11 @@ import numpy as np
 from . import _cells, _margins, _rows
 from ._cells import MAX_COLUMNS, Cells, Row, filled
 from ._header import PREAMBLE, header_of, kinds_of
+from ._numbers import is_blank
 from ._source import Source, quoted
 from ._text import Block
+
+_CAREFUL = 2000  # lines that are always read one by one
 
 
 @dataclass
@@ -49,12 +52,16 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
     delimiter = (
         declared[1] if declared else _rows.delimiter_of(sample[: 3 * PREAMBLE], source, counts)
     )
+    first, plain = _with_plain_end(first, delimiter, source)
     rows, lines, remarks = _cells.rows_of(first, delimiter, source)
     above = [line for line in remarks if line < min(lines[:1] or [0]) and line <= len(text)]
     hint = _rows.cells_of(text[above[-1] - 1][1:], delimiter) if above else []
     if remarks:
         source.notes.append(f"skipped {len(remarks)} comment line(s), from line {remarks[0]}")
     names, kinds, head = _headed(rows, lines, source, hint)
+    if plain:
+        columns = [[*a, *b] for a, b in zip(head.columns, plain.columns, strict=True)]
+        head = Cells(columns, np.append(head.lines, plain.lines))
     if counts and len(kinds) == 1 and len(head.lines) and np.ptp(head.lines) >= len(head.lines):
         source.notes.append("skipped blank lines; write NA for a bin that is missing")
 
@@ -65,6 +72,24 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
     return _table(
         names, kinds, itertools.chain([head], map(parsed, blocks)), source, delimiter == ";"
     )
+
+
+def _with_plain_end(block: Block, delimiter: str, source: Source) -> tuple[Block, Cells | None]:
+    """The block without its later rows, if those can be read the quick way and tell nothing new."""
+    *early, late = block.text.split("\n", _CAREFUL)
+    if len(early) < _CAREFUL or any(line.count('"') % 2 for line in early):
+        return block, None
+    top = Block(block.line, "\n".join(early))
+    try:
+        rows, lines, _ = _cells.rows_of(top, delimiter, source)
+        _, kinds, head = _headed(rows, lines, source.trial(), [])
+    except ValueError:
+        return block, None
+    shown = len(head.lines) > _CAREFUL / 2 and all(
+        sum(not is_blank(cell.strip()) for cell in column[:1000]) > 100 for column in head.columns
+    )
+    plain = shown and _cells.plain_cells(Block(block.line + _CAREFUL, late), delimiter, len(kinds))
+    return (top, plain) if plain else (block, None)
 
 
 def table_in_rows(rows: list[Row], lines: list[int], source: Source) -> Table:

@@ -83,7 +83,9 @@ class Gauge:
 
     @property
     def _hoped(self) -> Array:
-        return np.asarray(np.nan_to_num(self._orders, nan=2.6).clip(1.5))
+        """The orders to aim by. They are cautious, since a near miss costs a whole further grid."""
+        known = self._orders.clip(1.5, [2.5, 2.5, 3])
+        return np.where(np.isnan(known), [2.2, 2.2, 3.1], known)
 
 
 def _tail(orders: Array) -> Array:
