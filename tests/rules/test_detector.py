@@ -1,5 +1,6 @@
 import copy
 import pickle
+import sys
 import tracemalloc
 
 import exact
@@ -117,6 +118,8 @@ def test_memory_does_not_grow():
         for time in times:
             detector.advance(time)
             detector.update(time)
+        # The interpreter keeps up to 4,096 names of attributes, which are not the detector's.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         kept, _ = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
