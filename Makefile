@@ -77,7 +77,7 @@ test-sanitizers: .venv/built .venv/extra-test
 # That matplotlib makes calls that pyparsing 3.3 warns of.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	build/oldest/bin/pip install -q ".[test]" numpy==1.26.0 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0
+	build/oldest/bin/pip install -q ".[test]" numpy==1.26.1 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0
 	build/oldest/bin/python -m pytest -q -n auto
 
 clean:

@@ -205,12 +205,7 @@ def test_a_half_written_line(using, size):
 def test_a_rules_downtime_is_not_silence(using, replay):
     arguments, back = using(rule(0.2)), NOW + 5000
     watch(arguments, NOW, [(NOW, text(HOURS)), (NOW + 15, None)])
-    saved = json.loads(arguments[-1].read_text())["watch"]
-    left = (
-        date(saved["ledger"]["left"] / 1e6)
-        if replay
-        else dt.datetime.fromisoformat(saved["watched"])
-    )
+    left = dt.datetime.fromisoformat(json.loads(arguments[-1].read_text())["watch"]["watched"])
     found = watch(arguments, back, [(back + 5, text([*HOURS * replay, back + 5])), (0, "")]).report
     right = rule(0.2).detector(start=date(SUMMER))
     for time in HOURS:

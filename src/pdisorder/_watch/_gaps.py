@@ -38,13 +38,14 @@ def unwatched(
     """
     spans = []
     for stop in stops:
-        last = min(stop.back, end)
+        first, last = stop.watched, min(stop.back, end)
+        if first >= last:
+            continue
+        down = stop.left < last
         if replayed:
-            first = max(stop.watched, stop.left)
-            lost = stop.killed and first < last and lookout.too_long(first, last)
+            lost = down and stop.killed and lookout.too_long(first, last)
         else:
-            first = stop.watched
-            lost = first < last and (stop.left < last or lookout.too_long(first, last))
+            lost = down or lookout.too_long(first, last)
         if lost:
             spans.append((first, last))
     return spans
