@@ -57,7 +57,10 @@ def test_commands(page, capsys):
         assert program == "make" or main(arguments) == 0
     output = capsys.readouterr().out
     assert "ALARM at 189" in output
-    assert page != "README.md" or blocks(page, "text")[0] in output
+    if page == "README.md":
+        # The fit's last digits may differ between processors, but the alarms may not.
+        shown = re.findall(r"ALARM at .*? since [\d :-]+", blocks(page, "text")[0])
+        assert re.findall(r"ALARM at 1995.*? since [\d :-]+", output) == shown
 
 
 def test_docstrings():
