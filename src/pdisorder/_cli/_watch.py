@@ -18,7 +18,7 @@ from .._monitor._monitor import course_of
 from .._monitor._places import places_in
 from .._monitor._report import Alarm
 from .._reading._feed import Pipe
-from .._reading._instants import Instants
+from .._reading._instants import Instants, local_zone
 from .._reading._source import Source
 from .._watch._hooks import Hooks
 from .._watch._ledger import Ledger
@@ -182,7 +182,7 @@ def _monitor_in(options: argparse.Namespace, source: Source) -> MonitorLookout |
         source.note(
             f"it counts the entries that match {match!r}, as the scan did; --match changes that"
         )
-    return MonitorLookout(course, names[0] or None, Instants(source, None).zone)
+    return MonitorLookout(course, names[0] or None, local_zone(source))
 
 
 @contextlib.contextmanager

@@ -127,7 +127,6 @@ class Plan:
 @dataclass(frozen=True)
 class Findings:
     report: Report
-    streams: list[Bins]
     places: dict[str, Place]
     monitors: dict[str, Monitor]
 
@@ -180,9 +179,7 @@ def scanned(thing: Any, source: Source, plan: Plan) -> Findings:
         sorted(alarms, key=lambda alarm: alarm.time), _notes(outcomes, source), summary, tracks
     )
     places |= {name: outcome.place for name, outcome in outcomes.items() if outcome.place}
-    return Findings(
-        report, streams, places, {name: x.monitor for name, x in outcomes.items() if x.monitor}
-    )
+    return Findings(report, places, {name: x.monitor for name, x in outcomes.items() if x.monitor})
 
 
 def _places_in(state: FilePath | None) -> dict[str, Place]:

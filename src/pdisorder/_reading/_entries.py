@@ -87,13 +87,13 @@ class EntryReader:
 
     def _review(self) -> None:
         sample, source = self._sample, self._source
-        records = list(filter(None, map(_json.record_in, sample)))
-        if not self._stamper and not self._header and _is_header(sample[-1]) and not records:
+        undecided = not self._stamper and not self._header
+        if undecided and _is_header(sample[-1]) and not any(map(_json.record_in, sample)):
             self._header, self._sample = sample[-1], []
             return
         trial = source.trial()
         try:
-            if records and len(records) >= sum(not line[0].isspace() for line in sample) / 3:
+            if records := _json.records_in(sample):
                 self._stamper = _json.stamper_of(records, trial)
                 if source.time_column is None and _json.hold_counts(records, trial):
                     trial.note("each object is taken as one event, and no field as a count")

@@ -28,6 +28,11 @@ class Unsettled(ValueError):
     """The dates can mean two things, so no line can be trusted."""
 
 
+def local_zone(source: Source, known: dt.tzinfo | None = None) -> dt.tzinfo:
+    """That of the dates that name none: the user's, the one that is `known`, or the machine's."""
+    return source.zone or known or tz.tzlocal()
+
+
 class Instants:
     """`known` holds times from before a restart: the log's first, and then its latest events."""
 
@@ -41,7 +46,7 @@ class Instants:
     ) -> None:
         self._source, self._known = source, known
         self._future = future  # whether a time may lie in the future
-        self.zone = source.zone or zone or tz.tzlocal()  # of the dates that name none
+        self._zone = local_zone(source, zone)
         self.epoch: int | None = None  # units per second, if the last stamp was a Unix time
         self._head: int | None = None  # the latest time so far
         self._day: int | None = None  # that of the last stamp
@@ -141,7 +146,7 @@ class Instants:
 
     def _in_utc(self, walls: Ticks, now: int) -> Ticks:
         """In the hour that comes twice, the second pass begins where the times step back."""
-        offsets, later = _clocks.wall_offsets(walls, self.zone)
+        offsets, later = _clocks.wall_offsets(walls, self._zone)
         times, head, done = walls - offsets, self._head, 0
         for i in np.flatnonzero(offsets > later).tolist():
             if len(sound := times[done:i][times[done:i] <= now + AHEAD]):

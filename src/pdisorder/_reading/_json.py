@@ -30,6 +30,12 @@ def record_in(line: str) -> Record | None:
         return None
 
 
+def records_in(sample: list[str]) -> list[Record]:
+    """The objects in these lines, none of which is blank, if they are enough to call it JSON."""
+    records = list(filter(None, map(record_in, sample)))
+    return records if len(records) >= sum(not line[0].isspace() for line in sample) / 3 else []
+
+
 def as_lines(first: Block, blocks: Iterator[Block], source: Source) -> Block:
     """A whole array of objects, with one on each line."""
     try:

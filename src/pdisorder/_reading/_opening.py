@@ -57,8 +57,7 @@ def _in_file(file: BinaryIO, source: Source, counts: bool) -> Table | Log:
     sample = [
         line for line in first.text.split("\n", 10 * _SAMPLE)[: 10 * _SAMPLE] if line.strip()
     ][:_SAMPLE]
-    records = list(filter(None, map(_json.record_in, sample)))
-    if records and len(records) >= sum(not line[0].isspace() for line in sample) / 3:
+    if records := _json.records_in(sample):
         if _json.hold_counts(records, source):
             names = list(dict.fromkeys(key for record in records for key in record))
             return table_in_cells(names, _json.cells_of(blocks, names, source), source)
