@@ -28,6 +28,7 @@ bench: .venv/built .venv/extra-bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.detection
 	$(BIN)/python -m benchmarks.nearness
+	$(BIN)/python -m benchmarks.panels
 
 figures: .venv/built .venv/extra-plot
 	$(BIN)/python examples/paper_figures.py figures

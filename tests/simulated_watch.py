@@ -2,11 +2,12 @@
 
 import contextlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from pdisorder import Incident
 from pdisorder._cli import _inputs, _parser
 from pdisorder._cli._watch import _report, fresh_state, ignore_spans, instants_for
-from pdisorder._watch._loop import Outlets, Watch, fields_of
+from pdisorder._watch._loop import Outlets, Watch, message_of
 from pdisorder._watch._state import StateFile
 
 
@@ -43,12 +44,19 @@ class Outcome:
     news: list
     said: list
     now: float
+    incidents: list = field(default_factory=list)
 
 
 def watch(arguments, now, pieces):
     options, feed = _parser().parse_args(["watch", *map(str, arguments)]), Feed(now, pieces)
     source, outcome = _inputs.source_of(options, "-"), Outcome(None, [], [], now)
-    outlets = Outlets(lambda x: outcome.news.append(fields_of(x)), *[outcome.said.append] * 2)
+
+    def announce(event):
+        (outcome.incidents if isinstance(event, Incident) else outcome.news).append(
+            message_of(event)
+        )
+
+    outlets = Outlets(announce, *[outcome.said.append] * 2)
     with contextlib.ExitStack() as stack, contextlib.suppress(Killed):
         state = fresh_state(options, source, feed.clock())
         file = StateFile(options.state, stack) if options.state else None

@@ -12,7 +12,8 @@ from ._load import load
 from ._model import Model, Sample
 from ._monitor._baseline import Baseline
 from ._monitor._monitor import Monitor
-from ._monitor._report import Alarm, Report
+from ._monitor._multimonitor import MultiMonitor
+from ._monitor._report import Alarm, Incident, Report
 from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
 from ._reading._read import read
@@ -36,8 +37,10 @@ __all__ = [
     "Comparison",
     "DataWarning",
     "Detector",
+    "Incident",
     "Model",
     "Monitor",
+    "MultiMonitor",
     "PhaseType",
     "RateEstimate",
     "Report",

@@ -7,7 +7,8 @@ from ._base._saved import Refused, opened
 from ._base._types import Array, FilePath, Record
 from ._model import Model
 from ._monitor._baseline import Baseline
-from ._monitor._multistream._checkpoints import checkpoints_in
+from ._monitor._multimonitor import MultiMonitor
+from ._monitor._multistream._checkpoints import Archive
 from ._prior._hazard import prior_from_record
 from ._rules._detector import Detector
 from ._rules._rule import Rule
@@ -15,7 +16,7 @@ from ._simplex._value_function import ValueFunction
 
 
 def load(path: FilePath) -> Any:
-    """The prior, model, rule, detector, value function, baseline or monitor saved at `path`.
+    """The prior, model, rule, detector, value function, baseline or monitors saved at `path`.
 
     Parameters
     ----------
@@ -41,7 +42,7 @@ def load(path: FilePath) -> Any:
     """
     with opened(path) as (record, table):
         thing = restore(record, table)
-        if record["kind"] in ("detector", "monitor"):
+        if record["kind"] in ("detector", "monitor", "multimonitor"):
             record.pop("watch", None)  # what a watch adds is for that watch alone
         return thing
 
@@ -58,10 +59,12 @@ def restore(record: Record, table: Array) -> Any:
             return from_record(Detector, record, from_record(Rule, record["rule"]))
         case "baseline":
             return from_record(Baseline, record)
-        case "monitor":
-            return checkpoints_in(record).popitem()[1].monitor
-        case "monitors":
-            return {name: checkpoint.monitor for name, checkpoint in checkpoints_in(record).items()}
+        case "monitor" | "monitors":
+            archive = Archive.from_record(record)
+            monitors = {name: archive.monitor(name) for name in archive.streams}
+            return monitors if record["kind"] == "monitors" else monitors.popitem()[1]
+        case "multimonitor":
+            return from_record(MultiMonitor, record)
         case "value function":
             return from_record(ValueFunction, record, table)
     raise Refused(f"holds a {record['kind']!r}, which this version of pdisorder does not know")

@@ -15,7 +15,8 @@ from spies import record_tasks
 from pdisorder import Baseline, DataWarning, Monitor, datasets, load, read, scan
 from pdisorder._base import _processes
 from pdisorder._cli import main
-from pdisorder._scan import _job, _scan
+from pdisorder._monitor._multistream import _fleet
+from pdisorder._scan import _job
 
 START = np.datetime64("2024-05-06", "s")
 RISE = 9 * 86_400 + 11 * 3600
@@ -118,8 +119,10 @@ def test_streams_share_the_budget_and_fail_alone(tmp_path):
 def done_here(monkeypatch):
     """The streams that this process fits. A worker imports the package anew, without the spy."""
     jobs, fit = [], _job._work
-    monkeypatch.setattr(_scan, "_HEAVY", 0)
-    monkeypatch.setattr(_job, "_work", lambda job: jobs.append(job) or fit(job))
+    monkeypatch.setattr(_fleet, "_HEAVY", 0)
+    monkeypatch.setattr(
+        _job, "_work", lambda job, old: jobs.extend([job] * job.traced) or fit(job, old)
+    )
     return jobs
 
 

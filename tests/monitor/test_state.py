@@ -128,7 +128,7 @@ def test_reports_that_trickle_in(runs):
     files = [whole[:n].mul(shares[-n:], axis=0).round() for n in range(200, 226)]
     (alarm,) = runs(*files, provisional="4 days")
     assert (alarm.direction, alarm.bin, alarm.end) == ("rise", 215, None)
-    assert "fall" in {x.direction for x in scan(10 * files[0], **OPTIONS).alarms}
+    assert "fall" in {x.direction for x in scan(10 * files[0], **OPTIONS).incidents}
 
 
 def test_with_no_provisional_bin_the_last_can_fall():
@@ -219,3 +219,72 @@ def test_several_columns_name_a_stream(tmp_path, capsys):
     frame.to_csv(tmp_path / "long.csv", index=False)
     assert main(["read", str(tmp_path / "long.csv"), "--by", "site", "--by", "host"]) == 0
     assert "y, b" in capsys.readouterr().out
+
+
+def panel(seed):
+    """Eight streams, with a slight rise of all, an outage of three, and a stream that stops."""
+    rng, means = np.random.default_rng(seed), np.full((420, 8), 60.0)
+    slight, outage, stop = rng.permutation([220, 290, 360]) + rng.integers(0, 20, 3)
+    means[slight : slight + 12] *= 1.2
+    means[outage : outage + 5, :3] = 3
+    means[stop:, 7] = 0
+    return pd.DataFrame(rng.poisson(means), DAYS, list("abcdefgh"), dtype=float)
+
+
+def long_table(wide):
+    rows = wide.reset_index().melt("day", var_name="host", value_name="count")
+    return rows.query("count > 0").sort_values("day", kind="stable")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_files_of_many_streams_give_each_incident_once(seed, tmp_path):
+    rng, whole, last, settled = np.random.default_rng(seed), panel(seed), 180, 180
+    form, files = long_table if seed % 2 else pd.DataFrame, [whole[:last]]
+    while (last := last + int(rng.integers(1, 16))) < 420:
+        file, unknown = whole[:last].copy(), int(rng.integers(0, 4))
+        file.iloc[max(last - unknown, settled) :, rng.integers(7)] = rng.choice([np.nan, 60])
+        files.append(file[int(rng.integers(0, settled - 5)) * (rng.random() < 0.5) :])
+        settled = max(last - unknown, settled)
+    expected = scan(form(whole), **OPTIONS).incidents
+    assert len(expected) == 3
+    options = OPTIONS | {"state": tmp_path / "state.json"}
+    found = [x for file in (*files, whole, whole) for x in scan(form(file), **options).incidents]
+    assert [x.direction for x in found] == [x.direction for x in expected]
+    assert [x.bin for x in found] == pytest.approx([x.bin for x in expected], abs=4)
+
+
+@pytest.mark.filterwarnings("ignore:.*all zero")
+def test_streams_come_and_go_in_files_of_one_day_each(tmp_path):
+    whole = table(changes=[(200, 240, 0)]).assign(west=50, east=[0] * 220 + [90] * 20)
+    files = [whole[:190], *(whole[day : day + 2] for day in range(189, 239))]
+    options = OPTIONS | {"state": tmp_path / "state.json"}
+    found = [x for file in files for x in scan(long_table(file), **options).incidents]
+    assert [(x.direction, x.streams) for x in found] == [("fall", ["south"]), ("rise", ["east"])]
+    assert found[0].bin <= 204
+    assert found[1].bin == 220
+
+
+@pytest.mark.parametrize("emptied", ["", "time,host\n"])
+@pytest.mark.parametrize("by", [None, "host"])
+def test_a_rotated_log_that_stays_empty_rings_once(by, emptied, tmp_path):
+    start, rng = np.datetime64("2024-05-06", "s"), np.random.default_rng(0)
+    times = start + np.sort(rng.integers(0, 3 * 86_400, 20_000))
+    file, options = tmp_path / "app.csv", {"state": tmp_path / "s.json", "by": by}
+    file.write_text("time,host\n" + "".join(f"{x},{rng.choice(['a', 'b'])}\n" for x in times))
+    assert scan(file, bin_width="15min", false_alarm_every=1e6, **options).incidents == []
+    file.write_text(emptied)
+    with pytest.raises(ValueError, match="end='now' watches that"):
+        scan(file, **options)
+    ends = (str(start + 3600 * hour) for hour in (72, 73, 74, 80))
+    (incident,) = (x for end in ends for x in scan(file, end=end, **options).incidents)
+    assert (incident.direction, incident.count) == ("fall", 0)
+    assert incident.onset_time == (start + 72 * 3600).item()
+
+
+def test_a_damaged_stream_is_no_stream_that_failed(runs, tmp_path):
+    runs(table()[:200])
+    lines = (state := tmp_path / "state.json").read_text().split("\n")
+    lines[2] = lines[2].replace('"thresholds"', '"lost"')
+    state.write_text("\n".join(lines))
+    with pytest.raises(ValueError, match="damaged: 'thresholds' is missing"):
+        runs(table())

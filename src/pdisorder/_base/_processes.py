@@ -5,31 +5,34 @@ fork a process that has threads, or run the user's script again.
 """
 
 import contextlib
+import itertools
 import os
 import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 from . import _workers
 from ._warnings import warn
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_MOST_WAITING = 256  # tasks, which bounds the memory that they and their results hold
 
 
 def results(
     function: Callable[[Any], Any],
-    tasks: Sequence[Any],
+    tasks: Iterable[Any],
     workers: int | None,
     executor: Executor | None,
     heavy: bool,
 ) -> Iterator[Any]:
     """`function` of each task, in order. Only `heavy` work repays starting processes."""
     _workers.check_executor(executor, workers)
-    count = min(_workers.count(workers), len(tasks))
+    count = _workers.count(workers)
     with contextlib.ExitStack() as stack:
         if executor is None and (count < 2 or not heavy):
             yield from map(function, tasks)
@@ -38,11 +41,14 @@ def results(
         if executor is None:
             executor, function = stack.enter_context(ThreadPoolExecutor(count)), crew.call
             stack.callback(crew.dismiss)
-        futures = [executor.submit(function, task) for task in tasks]
+        futures: deque[Future[Any]] = deque()
+        submitted = (executor.submit(function, task) for task in tasks)
         stack.callback(lambda: [future.cancel() for future in futures])
         warned = False
-        for future in futures:
-            result = future.result()
+        futures.extend(itertools.islice(submitted, _MOST_WAITING))
+        while futures:
+            result = futures.popleft().result()
+            futures.extend(itertools.islice(submitted, 1))
             # The threads cannot warn, since the user's filters and line belong to this one.
             if crew.failures and not warned:
                 warned = True

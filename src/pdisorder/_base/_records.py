@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,16 +11,33 @@ from ._files import replacing
 from ._types import Array, FilePath, Record
 
 FORMAT = "pdisorder"
+CLOSING = b"]}\n"  # the last line of a record in parts
 # A kind's version rises when an older release would misread it. That of the others is 1.
 VERSIONS = {"value function": 2, "baseline": 2, "monitor": 2, "monitors": 2}
 
 T = TypeVar("T")
 
 
+def text(record: Record) -> bytes:
+    return json.dumps(record, allow_nan=False).encode()
+
+
 def encode(kind: str, record: Record, *, version: int | None = None) -> bytes:
     version = version or VERSIONS.get(kind, 1)
-    document = {"format": FORMAT, "version": version, "kind": kind, **record}
-    return json.dumps(document, allow_nan=False).encode() + b"\n"
+    return text({"format": FORMAT, "version": version, "kind": kind, **record}) + b"\n"
+
+
+def encode_parts(kind: str, head: Record, parts: Iterable[bytes]) -> Iterator[bytes]:
+    """A record whose last field, "monitors", has a line for each of these texts."""
+    yield encode(kind, head | {"monitors": []}).removesuffix(CLOSING)
+    for i, part in enumerate(parts):
+        yield (b",\n" if i else b"\n") + part
+    yield b"\n" + CLOSING
+
+
+def write_parts(path: FilePath, kind: str, head: Record, parts: Iterable[bytes]) -> None:
+    with replacing(path) as file:
+        file.writelines(encode_parts(kind, head, parts))
 
 
 def write(path: FilePath, kind: str, record: Record) -> None:
@@ -43,10 +61,10 @@ def optional(record: Record, key: str, default: Any = None) -> Any:
     return record[key] if key in record else default  # noqa: SIM401
 
 
-def packed(array: Any) -> str:
-    """An array as base64 of its little-endian doubles, which keeps every bit and its size."""
-    return base64.b64encode(np.asarray(array, "<f8").tobytes()).decode()
+def packed(array: Any, dtype: Any = "<f8") -> str:
+    """An array as base64 of its little-endian numbers, which keeps every bit and its size."""
+    return base64.b64encode(np.asarray(array, dtype).tobytes()).decode()
 
 
-def unpacked(text: str) -> Array:
-    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(float)
+def unpacked(code: str, dtype: Any = "<f8") -> Array:
+    return np.frombuffer(base64.b64decode(code, validate=True), dtype).astype(float)

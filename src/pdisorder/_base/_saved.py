@@ -11,15 +11,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._records import FORMAT, VERSIONS
+from ._records import CLOSING, FORMAT, VERSIONS
 from ._types import Array, FilePath, Record
 from ._warnings import DataWarning, warn
 
 MAX_JSON = 64 * 2**20  # bytes
 MAX_MONITORS = 4 * 2**30  # bytes, for the monitors of a scan
 MAX_ARCHIVE = 512 * 2**20  # bytes, unpacked
+_LAST_FIELD = b'"monitors": ['
 
-_DAMAGE = (
+DAMAGE = (
     *(ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, RuntimeError),
     *(TypeError, ValueError, zipfile.BadZipFile, zlib.error),
 )
@@ -50,6 +51,34 @@ class _Tracked(dict[str, Any]):
                 yield from value[0].unread(f"{path}{key}.")
 
 
+class Parts:
+    """The monitors of a file that has a line for each. They can be read once, while it is open."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def texts(self) -> Iterator[bytes]:
+        while (line := self._file.readline(MAX_JSON).rstrip()) != CLOSING.rstrip():
+            if not (line := line.removesuffix(b",")).endswith(b"}"):
+                raise ValueError("it ends within its monitors")
+            yield line
+
+    def __iter__(self) -> Iterator[Record]:
+        return map(json.loads, self.texts())
+
+
+@contextlib.contextmanager
+def reading(path: FilePath) -> Iterator[None]:
+    """What goes wrong in using a file's records is reported as damage."""
+    try:
+        yield
+    except Refused as error:
+        raise ValueError(f"{os.fspath(path)} {error}") from None
+    except (*DAMAGE, OSError) as error:
+        cause = f"{error} is missing" if type(error) is KeyError else error
+        raise ValueError(f"{os.fspath(path)} is cut off or damaged: {cause}") from None
+
+
 @contextlib.contextmanager
 def opened(path: FilePath, *, quietly: bool = False) -> Iterator[tuple[Record, Array]]:
     """A file's record and table. What goes wrong in using them is reported as damage.
@@ -57,15 +86,9 @@ def opened(path: FilePath, *, quietly: bool = False) -> Iterator[tuple[Record, A
     Keys that nobody has asked for get a warning, unless it is opened `quietly`.
     """
     name = os.fspath(path)
-    with open(name, "rb") as file:
-        try:
-            record, table = _read(file)
-            yield record, table
-        except Refused as error:
-            raise ValueError(f"{name} {error}") from None
-        except (*_DAMAGE, OSError) as error:
-            cause = f"{error} is missing" if type(error) is KeyError else error
-            raise ValueError(f"{name} is cut off or damaged: {cause}") from None
+    with open(name, "rb") as file, reading(name):
+        record, table = _read(file)
+        yield record, table
     if isinstance(record, _Tracked) and not quietly and (unknown := list(record.unread())):
         warn(
             f"{name} holds {', '.join(map(repr, unknown[:10]))}, which this version of pdisorder "
@@ -77,7 +100,13 @@ def opened(path: FilePath, *, quietly: bool = False) -> Iterator[tuple[Record, A
 def _read(file: BinaryIO) -> tuple[Record, Array]:
     opening = file.read(80)
     if not opening.startswith(b"PK"):
-        limit = MAX_MONITORS if b'"kind": "monitors"' in opening else MAX_JSON
+        many = b'"kind": "monitors"' in opening or b'"kind": "multimonitor"' in opening
+        limit = MAX_MONITORS if many else MAX_JSON
+        opening += file.readline(limit) if many else b""
+        if many and opening.count(b"\n") == 1 and opening[-40:].rstrip().endswith(_LAST_FIELD):
+            record = _record(opening + CLOSING, limit)
+            record["monitors"] = Parts(file)
+            return record, np.empty(0)
         pieces = itertools.islice(iter(lambda: file.read(2**24), b""), (limit >> 24) + 1)
         return _record(opening + b"".join(pieces), limit), np.empty(0)
     with zipfile.ZipFile(file) as archive:

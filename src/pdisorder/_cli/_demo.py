@@ -4,7 +4,7 @@ import argparse
 
 from .. import datasets, paper
 from .._model import Model
-from .._monitor._report import alarm_fields, lines_of
+from .._monitor._report import fields_of, lines_of
 from .._prior._phase_type import PhaseType
 from .._scan._scan import scan
 from .._simplex._value_iteration import value_iteration
@@ -74,5 +74,5 @@ def run(options: argparse.Namespace) -> Report:
         "these same data, so this shows how the method works and is no test of it.",
     ]
     coal = {"alarm": found.alarm, "probability": found.probability, "risk": rule.risk}
-    alarms = list(map(alarm_fields, report.alarms))
+    alarms = list(map(fields_of, report.alarms))
     return Report({"alarms": alarms, "examples": examples, "coal": coal}, lines)

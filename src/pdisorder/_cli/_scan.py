@@ -3,14 +3,12 @@
 import argparse
 import contextlib
 import os
-from collections import Counter
 
 from .. import plot
 from .._base import _files
 from .._base._types import Record
 from .._monitor._detection._budget import DIRECTIONS
-from .._monitor._multistream import _checkpoints
-from .._monitor._report import alarm_fields, lines_of, tracks_of
+from .._monitor._report import fields_of, lines_of, streams_that_matter, summary_of, tracks_of
 from .._scan._plan import BOTH, Plan
 from .._scan._scan import Findings, run_scan
 from . import _inputs, _picture, _priors, _read
@@ -23,7 +21,7 @@ examples:
   pdisorder scan cases.csv --plot cases.png
   pdisorder scan app.log --match ERROR --state app.json --exit-code"""
 
-_MOST_DRAWN = 4  # streams
+_MOST_DRAWN = 3  # streams
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -59,9 +57,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--prior", help="for the bins until the change, written as for `solve`")
     add("--false-alarm", type=float, metavar="P", help="its probability, with --prior")
     add("--workers", type=int, metavar="N", help="processes (default: one for each processor)")
-    add("--plot", metavar="FILE", help="draw the streams with the most alarms")
+    add("--plot", metavar="FILE", help="draw the streams, and those that matter most")
     add("-o", "--output", metavar="FILE", help="save the monitor here")
-    add("--state", metavar="FILE", help="go on from the last run, and report only new alarms")
+    add("--state", metavar="FILE", help="go on from the last run, and report only what is new")
     _inputs.add_exit_code(parser)
 
 
@@ -80,23 +78,20 @@ def run(options: argparse.Namespace) -> Report:
         # The alarms are out by now, so none is lost if a file cannot be written.
         with held:
             if options.output:
-                checkpoints = {
-                    name: _checkpoints.Checkpoint(x, watched_from=x.bins)
-                    for name, x in found.monitors.items()
-                }
-                _checkpoints.save(options.output, checkpoints, found.reading)
+                found.output.save(options.output)
             if options.plot:
                 _draw(found, options.plot)
             if options.state:
-                _checkpoints.save(options.state, found.checkpoints, found.reading)
+                found.state.save(options.state)
 
     report = found.report
     fields = {
-        "alarms": list(map(alarm_fields, report.alarms)),
+        "alarms": list(map(fields_of, report.alarms)),
+        "incidents": list(map(fields_of, report.incidents)),
         "streams": [track.stream for track in tracks_of(report)],
-        "summary": lines_of(report)[: -max(len(report.alarms), 1)],
+        "summary": summary_of(report),
     }
-    return Report(fields, lines_of(report), report.notes, bool(report.alarms), keep)
+    return Report(fields, lines_of(report), report.notes, bool(report.incidents), keep)
 
 
 def _plan(options: argparse.Namespace) -> Plan:
@@ -112,12 +107,15 @@ def _plan(options: argparse.Namespace) -> Plan:
 
 
 def _draw(found: Findings, path: str) -> None:
-    alarms = Counter(alarm.stream for alarm in found.report.alarms)
-    names = [track.stream for track in tracks_of(found.report) if len(track.bins)]
-    if not names:
+    report = found.report
+    if not (names := streams_that_matter(report)):
         say(f"there are no new bins, so {path} was not drawn")
         return
-    names = sorted(names, key=lambda name: -alarms[name])[:_MOST_DRAWN]
-    with _picture.figure_in(path, (10, 1.2 + 2.6 * len(names))) as figure:
-        for i, name in enumerate(names, 1):
-            plot.report(found.report, stream=name, ax=figure.add_subplot(len(names), 1, i))
+    many, names = len(names) > 1, names[:_MOST_DRAWN]
+    heights = [3.6] * many + [2.6] * len(names)
+    with _picture.figure_in(path, (10, 1.2 + sum(heights))) as figure:
+        axes = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        if many:
+            plot.overview(report, ax=axes[0])
+        for ax, name in zip(axes[many:], names, strict=True):
+            plot.report(report, stream=name, ax=ax)

@@ -10,28 +10,28 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from .._base import _checks, _saved
+from .._base import _checks
 from .._base._calendar import SECOND
 from .._base._text import plural, printable, written
 from .._base._warnings import DataWarning, warn
-from .._monitor._monitor import state_of
-from .._monitor._multistream._checkpoints import checkpoint_from, records_in
-from .._monitor._report import Alarm, ending_of
+from .._monitor._report import Alarm, Incident, ending_of, place_of
 from .._reading._live._feed import Pipe
-from .._reading._live._instants import Instants, local_zone
+from .._reading._live._instants import Instants
 from .._reading._source import Source
 from .._reading._spans import spans_in
 from .._watch._hooks import Hooks
 from .._watch._ledger import Ledger
-from .._watch._lookouts import MonitorLookout, RuleLookout
-from .._watch._loop import Outlets, Watch, fields_of, wall_clock
-from .._watch._state import State, StateFile, detector_of, origins_of
+from .._watch._lookouts import MonitorLookout, RuleLookout, SystemLookout
+from .._watch._loop import Outlets, Watch, message_of, wall_clock
+from .._watch._state import State, StateFile, detector_of
 from . import _inputs
 from ._report import Report, say
+from ._watched import monitors_in
 
 SUMMARY = "watch a live feed with a monitor or a rule, and ring on the wall clock"
 EXAMPLES = """Each entry of the log on standard input is one event. A monitor goes on after an
-alarm. A rule, which needs a time unit, ends with its alarm.
+alarm, and those of several streams report incidents. A rule, which needs a time unit, ends with its
+alarm.
 
 examples:
   tail -F app.log | pdisorder watch monitor.json --state state.json
@@ -56,8 +56,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--arrival", action="store_true", help="time each line by when it arrives")
     add("--match", metavar="REGEX", help="count only the entries that hold this")
-    add("--stream", metavar="NAME", help="which monitor to use, of a scan of several streams")
-    add("--on-alarm", metavar="COMMAND", help="run this with each alarm as JSON on its input")
+    add(
+        "--by",
+        action="append",
+        metavar="NAME",
+        help="the field that names each entry's stream (default: the scan's); may be repeated",
+    )
+    add("--stream", metavar="NAME", help="watch only this one of several streams")
+    add(
+        "--on-alarm",
+        metavar="COMMAND",
+        help="run this with each alarm, or each incident of several streams, as JSON on its input",
+    )
     add(
         "--on-alarm-timeout",
         type=float,
@@ -88,8 +98,9 @@ def run(options: argparse.Namespace) -> Report:
         ignore_spans(state, options.ignore, source)
         if had_rung := state.ledger.lookout.over:
             say(f"the alarm has already rung; remove {options.state} to begin again")
+        many = isinstance(state.ledger.lookout, SystemLookout)
         outlets = Outlets(
-            lambda alarm: _announce(alarm, options.json), say, lambda x: warn(x, DataWarning)
+            lambda event: _announce(event, options.json, many), say, lambda x: warn(x, DataWarning)
         )
         hooks = (
             Hooks(options.on_alarm, timeout, state.unsent, outlets.warn)
@@ -129,11 +140,9 @@ def run(options: argparse.Namespace) -> Report:
 
 def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
     lag = round(min(_checks.nonnegative("--lag", options.lag), 1e9) * SECOND)
-    if found := _monitor_in(options, source):
-        lookout, origins = found
-        ledger = Ledger(lookout, lag, lookout.start)
-        ledger.come_back(now, now, False)
-        return State(ledger, origins=origins)
+    if state := monitors_in(options, source, lag):
+        state.ledger.come_back(now, now, False)
+        return state
     rule = _inputs.rule_in(options.rule)
     if rule.model.bin_width is not None:
         raise ValueError("watch takes event times, but the rule has a bin width; use `detect`")
@@ -168,43 +177,6 @@ def instants_for(state: State, source: Source) -> Instants:
     )
 
 
-def _monitor_in(
-    options: argparse.Namespace, source: Source
-) -> tuple[MonitorLookout, tuple[str, ...]] | None:
-    """The monitor to watch with and its checksums, or None if the file holds something else."""
-    path = options.rule
-    with _saved.opened(path, quietly=True) as (record, _):
-        if record["kind"] not in ("monitor", "monitors"):
-            return None
-        records = records_in(record)
-        names = [name for name in records if options.stream in (None, name) or len(records) == 1]
-        if len(names) != 1:
-            raise _saved.Refused(
-                f"holds several monitors; choose one with --stream: {list(records)!r:.300}"
-            )
-        checkpoint = checkpoint_from(records[names[0]])
-        monitor = state_of(checkpoint.monitor)
-        origins = origins_of(monitor, records[names[0]])
-    if not monitor.result.calendar.dated:
-        raise ValueError(
-            f"watch runs on the wall clock, but the monitor in {path} has no dates; make it from "
-            "data that have, as with `pdisorder scan LOG -o`"
-        )
-    if monitor.result.exposure is not None or monitor.result.known.covariates:
-        needs = "covariates" if monitor.result.exposure is None else "an exposure"
-        raise ValueError(
-            f"the monitor in {path} needs {needs}, which a log lacks; use `scan --state`"
-        )
-    if options.start is not None:
-        raise ValueError("--start is for a rule; a monitor goes on from the end of its history")
-    if source.match is None and (match := checkpoint.reading.options.get("match")) is not None:
-        source.match = match
-        source.note(
-            f"it counts the entries that match {match!r}, as the scan did; --match changes that"
-        )
-    return MonitorLookout(monitor, names[0] or None, local_zone(source)), origins
-
-
 @contextlib.contextmanager
 def _stopped_by_signals(watch: Watch) -> Iterator[list[int]]:
     """The first signal lets the watch save its state. A second has its usual effect."""
@@ -228,14 +200,23 @@ def _stopped_by_signals(watch: Watch) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _announce(alarm: Alarm, as_json: bool) -> None:
-    where = f" in {printable(alarm.stream)}" if alarm.stream else ""
+def _announce(event: Alarm | Incident, as_json: bool, many: bool) -> None:
+    """People are told the incidents of several streams, and the alarms of one."""
     if as_json:
-        line = json.dumps(fields_of(alarm))
-    elif alarm.end is None:
-        line = str(alarm)
+        line = json.dumps(message_of(event))
+    elif isinstance(event, Incident) != many:
+        return
+    elif event.end is None:
+        line = str(event)
     else:
-        line = f"The {alarm.direction}{where} since {written(alarm.onset_time)} {ending_of(alarm)}."
+        if isinstance(event, Incident):
+            where, ending = place_of(event), f"was over by {written(event.end_time)}"
+        else:
+            where, ending = (
+                f" in {printable(event.stream)}" if event.stream else "",
+                ending_of(event),
+            )
+        line = f"The {event.direction}{where} since {written(event.onset_time)} {ending}."
     print(line, flush=True)
 
 
@@ -243,7 +224,8 @@ def _report(watch: Watch) -> Report:
     ledger, epoch = watch.state.ledger, watch.state.epoch
     fields = {"events": ledger.events, "skipped": watch.skipped}
     events = plural(ledger.events, "event")
-    alarms = plural(watch.alarms, "alarm") if watch.alarms else "no alarm"
+    noun = "incident" if isinstance(ledger.lookout, SystemLookout) else "alarm"
+    alarms = plural(watch.alarms, noun) if watch.alarms else f"no {noun}"
     line = f"The input ended after {events}, with {alarms}"
     if isinstance(ledger.lookout, MonitorLookout):
         return Report({"kind": "summary", **fields}, [f"{line}."], rung=watch.alarms > 0)

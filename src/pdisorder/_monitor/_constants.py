@@ -171,3 +171,48 @@ WEEKDAY_SCORE = 3.0
 LARGE_SHARE, MOST_OVER = 0.2, 0.02
 # Added to their variance. Where nearly all trials succeed, the few failures are far from normal.
 LEAST_VARIANCE = 3.0
+
+# Many streams.
+
+# The shares of the budget for the streams' own alarms, and for the monitors of their sums. The
+# first is small, since the pool finds most changes of one stream sooner than its own monitor does.
+OWN_SHARE, SUMS_SHARE = 0.05, 0.25
+# Those of the three pooled tests: of any one stream, of some, and of what they have in common. All
+# five add up to more than 1, because one chance event often trips several tests.
+POOLED_SHARES = (0.3, 0.35, 0.35)
+# The shift that each stream's CUSUM looks for, in standard deviations. It loses at most a quarter
+# of the information on shifts from 1 to 3.
+SHIFT = 1.5
+# A stream adds to the pooled sum only the evidence beyond this, which one in 11 has by chance.
+SOFT = 1.5
+# A score counts towards the pooled evidence up to this, so that one bad value cannot ring.
+POOL_CLIP = 5.5
+# In the calibration a common score counts up to this, so that events that did not ring weigh little.
+COMMON_CLIP = 4.0
+# A stream this many standard deviations from the common factor has half the weight in it.
+FACTOR_WIDTH = 3.0
+# Beyond a common factor of this size the loadings are uncertain, by this share of the excess.
+USUAL_FACTOR, LOADING_DOUBT = 2.0, 0.25
+# How fast a stream's distance from the others is forgotten. A change keeps 90% of it for 10 bins.
+POOL_GAIN = 0.01
+# The bins that are shuffled together in the calibration, and so keep their correlation.
+BLOCK = 4
+# Later scores are taken to be wider than the history's by this many bins over its length.
+POOL_ERROR = 4.0
+# A stream's spread follows its score of this rank, where that is wider than a normal one.
+TAIL_RANK = 5
+
+# Incidents.
+
+# Signals that ring within this many bins of each other are one event.
+TOGETHER = 3
+# An alarm that leaps by this factor from a steady episode is a new event.
+LEAP = 4.0
+# A stream that is part of an incident begins another if it moves on by this score.
+CLEAR_MOVE = 4.5
+# The log of the odds on one event, where a signal could also be a second that began soon after.
+ONE_EVENT = 2.0
+# The bins on each side of a signal that tell when it began and which streams it touches.
+NAMING_SPAN = 32
+# A stream that has no row for more bins than this, while others have, has stopped.
+GRACE = 3

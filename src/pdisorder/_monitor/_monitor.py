@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
@@ -14,13 +15,15 @@ from .._base._warnings import DataWarning, warn
 from .._reading._source import Source
 from .._reading._spans import spans_in
 from ._baseline import Baseline, result_of
+from ._core._arrays import REFUSED
 from ._detection._budget import Budget
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState, Passage
-from ._report import Alarm, Report, Track
+from ._report import Alarm, Report, incidents_of
 from ._statespace._counts import Given, given_counts
 from ._statespace._covariates import of_one_bin
 from ._statespace._remarks import effects_of
+from ._track import Track
 
 
 class Monitor(Pickled):
@@ -138,7 +141,9 @@ class Monitor(Pickled):
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
         track = Track(None, calendar, first, result.shown(bins, first))
-        return Report(passage.alarms, passage.warnings, summary, [track])
+        before = next((alarm for _, alarm in passage.news[:1] if alarm.end is not None), None)
+        incidents = incidents_of(alarms := passage.alarms, before)
+        return Report(alarms, passage.warnings, summary, [track], incidents)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -159,11 +164,22 @@ class Monitor(Pickled):
         Alarm or None
             The alarm, if one rang in this bin.
         """
+        state, events = self._state, REFUSED
+        if covariates is None and exposure is None:
+            events = state.cursor.take(count)
+        elif covariates is None and _is_usual(exposure):
+            events = state.cursor.take(count, np.log(float(exposure or 0)))
+        if not events:
+            return None
+        if events != REFUSED:
+            return next(iter(_warned(state.follow_up(events)).alarms), None)
         values = _checks.floats("count", math.nan if count is None else count)
         if values.ndim:
             raise ValueError(f"count must be one number, but has shape {values.shape}; use run")
         given = Given(_checks.counts("count", values[None]), exposure, None, of_one_bin(covariates))
-        return next(iter(self._advance(self._state.table(given), given).alarms), None)
+        passage = self._advance(state.table(given), given)
+        state.prepare()
+        return next(iter(passage.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, as for planned work.
@@ -205,10 +221,7 @@ class Monitor(Pickled):
     def _advance(self, bins: Array, given: Given) -> Passage:
         passage = self._state.advance(bins)
         passage.warnings[:0] = given.gaps_in_covariates()
-        # Last of all, since a filter may turn a warning into an error.
-        for note in passage.warnings[:3]:
-            warn(note, DataWarning)
-        return passage
+        return _warned(passage)
 
     def _record(self) -> Record:
         return monitor_record(self._state)
@@ -223,6 +236,17 @@ class Monitor(Pickled):
 
     def _unpack(self, record: Record) -> None:
         self._state = monitor_from(record)
+
+
+def _is_usual(exposure: Any) -> bool:
+    return isinstance(exposure, float | int) and _checks.SMALLEST <= exposure <= _checks.LARGEST
+
+
+def _warned(passage: Passage) -> Passage:
+    """This comes last of all, since a filter may turn a warning into an error."""
+    for note in passage.warnings[:3]:
+        warn(note, DataWarning)
+    return passage
 
 
 def state_of(monitor: Monitor) -> MonitorState:

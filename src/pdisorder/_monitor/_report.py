@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from .._base._calendar import Calendar
 from .._base._pickles import Pickled
 from .._base._text import figure, plural, printable, ratio_text, written
 from .._base._types import Array, Record
-from ._core._arrays import COUNT, EVIDENCE, EXCESS, EXPECTED, columns_of, table_from
-from ._upgrades import upgrade_track
+from . import _constants as c
+from ._core._arrays import COUNT, EVIDENCE, EXPECTED
+from ._track import Track
 
-_BAND = 0.025, 0.975
 _ENDINGS = {
     "returned": "was back to normal from {}",
     "settled": "had settled at a new normal by {}",
@@ -26,7 +27,8 @@ _ENDINGS = {
     None: "had ended by {}",  # release 0.2.0 did not record how
 }
 _ALMOST_NONE = 0.01  # expected events, against which a ratio says nothing
-_MOST_SHOWN = 40  # alarms, in a printed report
+_MOST_SHOWN = 40  # alarms or incidents, in a printed report
+_MOST_NAMED = 3  # streams, in a sentence
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,16 @@ class Alarm(Pickled):
 
     def __str__(self) -> str:
         where = "" if self.stream is None else f" in {printable(self.stream)}"
-        ended = "" if self.end is None else f" It {ending_of(self)}."
-        against = f"{figure(self.expected)} expected ({ratio_text(self.ratio)} times)"
-        return (
-            f"ALARM at {written(self.time)}: a {self.direction}{where} since "
-            f"{written(self.onset_time)}, with {self.count:,.0f} against "
-            f"{against if self.expected >= _ALMOST_NONE else 'almost none expected'}.{ended}"
-        )
+        return _sentence(self, where) + ("" if self.end is None else f" It {ending_of(self)}.")
+
+
+def _sentence(event: Alarm | Incident, where: str) -> str:
+    against = f"{figure(event.expected)} expected ({ratio_text(event.ratio)} times)"
+    return (
+        f"ALARM at {written(event.time)}: a {event.direction}{where} since "
+        f"{written(event.onset_time)}, with {event.count:,.0f} against "
+        f"{against if event.expected >= _ALMOST_NONE else 'almost none expected'}."
+    )
 
 
 def ending_of(alarm: Alarm) -> str:
@@ -133,52 +138,127 @@ def alarm_from(calendar: Calendar, record: Record) -> Alarm:
     return dataclasses.replace(alarm, outcome=outcome)
 
 
-def alarm_fields(alarm: Alarm) -> Record:
+def fields_of(event: Alarm | Incident) -> Record:
     """For JSON, with dates in ISO 8601."""
-    fields = {f.name: getattr(alarm, f.name) for f in dataclasses.fields(alarm)}
+    fields = {f.name: getattr(event, f.name) for f in dataclasses.fields(event)}
+    if isinstance(event, Incident):
+        fields["alarms"] = list(map(fields_of, event.alarms))
     return {k: v.isoformat() if hasattr(v, "isoformat") else v for k, v in fields.items()}
 
 
-@dataclass(frozen=True, eq=False)
-class Track:
-    """Consecutive bins of one stream, as a table of `_arrays.py`."""
+@dataclass(frozen=True)
+class Incident(Pickled):
+    """One event, as a person would count it, however many streams and alarms it has.
 
-    stream: str | None
-    calendar: Calendar
-    first: int
-    bins: Array
+    Attributes
+    ----------
+    bin : int
+        The bin that rang first.
+    time : datetime or float
+        The end of that bin.
+    direction : {"rise", "fall"}
+    onset : int
+        An estimate of the first bin of the change.
+    end : int or None
+        The first bin after it, or None while any of its streams has not returned or settled.
+    onset_time, end_time : datetime or float
+        When the bins `onset` and `end` begin. The second may be None.
+    count, expected : float
+        The events of its streams from the onset to `bin`, and how many were expected. If it was
+        seen only against the other streams, the second allows for what those did.
+    ratio : float
+        `count` over `expected`.
+    streams : list of str
+        The streams that it touches, the most affected first. It is empty for a `Monitor`.
+    groups : list of str
+        The groups that have rung as a whole, such as "region north".
+    alarms : list of Alarm
+        Those of single streams. There are none if only the streams together show it.
+    """
 
-    @property
-    def indices(self) -> NDArray[np.int64]:
-        return np.arange(self.first, self.first + len(self.bins))
+    bin: int
+    time: Any
+    direction: str
+    onset: int
+    onset_time: Any
+    end: int | None
+    end_time: Any
+    count: float
+    expected: float
+    ratio: float
+    streams: list[str]
+    groups: list[str]
+    alarms: list[Alarm]
 
-    def record(self) -> Record:
-        return {
-            "stream": self.stream,
-            "calendar": self.calendar.record(),
-            "first": self.first,
-            "bins": columns_of(
-                self.bins, ("count", "expected", "overdispersion", "evidence", "ignored", "holiday")
-            ),
-        }
+    def __repr__(self) -> str:
+        return (
+            f"Incident(bin={self.bin}, time={written(self.time)}, direction={self.direction!r}, "
+            f"onset={self.onset}, ratio={self.ratio:.3g}, end={self.end}, "
+            f"{plural(len(self.streams), 'stream')}, {plural(len(self.alarms), 'alarm')})"
+        )
 
-    @classmethod
-    def from_record(cls, record: Any) -> Track:
-        record = upgrade_track(record)
-        calendar = Calendar.from_record(record["calendar"])
-        return cls(record["stream"], calendar, record["first"], table_from(record["bins"]))
+    def __str__(self) -> str:
+        ended = "" if self.end is None else f" It was over by {written(self.end_time)}."
+        return _sentence(self, place_of(self)) + ended
 
-    @cached_property
-    def band(self) -> Array:
-        from scipy import stats
+    def __hash__(self) -> int:
+        return hash((self.bin, self.direction, self.onset))
 
-        means, excess = self.bins[:, EXPECTED], self.bins[:, EXCESS]
-        shares, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
-        band = stats.nbinom.ppf(shares, means / spread, 1 / (1 + spread))
-        if (narrow := excess <= 0).any():  # as for a large share of the exposure
-            deviations = np.sqrt(means * (1 + excess))
-            band = np.where(narrow, np.rint(stats.norm.ppf(shares, means, deviations)), band)
-        return np.asarray(band)
+
+def place_of(incident: Incident) -> str:
+    """Where it is, to follow "a rise"."""
+    if len(streams := incident.streams) < 2:
+        return f" in {some_of(streams)}" if streams else ""
+    groups = f", above all in {some_of(incident.groups)}," if incident.groups else ""
+    return f" in {plural(len(streams), 'stream')} ({some_of(streams)}){groups}"
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few. A name may hold a comma, as one from several columns does."""
+    shown = [printable(name) for name in names[: _MOST_NAMED + (len(names) == _MOST_NAMED + 1)]]
+    if more := len(names) - len(shown):
+        shown.append(f"{more:,} more")
+    if any("," in name for name in names[: len(shown)]):
+        return "; ".join(shown)
+    return " and ".join(filter(None, (", ".join(shown[:-1]), shown[-1])))
+
+
+def remarks_on_many(texts: Mapping[str, Sequence[str]]) -> list[str]:
+    """The first remark on each of a few streams, and the number of the others."""
+    named = [f"in {name!r}, {own[0]}" for name, own in texts.items() if own]
+    if (more := len(named) - _MOST_NAMED) > 0:
+        named[_MOST_NAMED:] = [f"there are such remarks on {plural(more, 'more stream')}"]
+    return named
+
+
+def deepens(old: Alarm, new: Alarm) -> bool:
+    """Whether a stream's next alarm is the same event growing, and no fresh one on top of it."""
+    if old.outcome != "superseded" or old.direction != new.direction:
+        return False
+    low, high = sorted((old.ratio, new.ratio))
+    steady = new.onset - old.bin
+    return steady < c.LEAST_PATIENCE and (steady <= c.TOGETHER or high < c.LEAP * low)
+
+
+def incidents_of(alarms: Sequence[Alarm], before: Alarm | None = None) -> list[Incident]:
+    """Those that ring with the alarms of one stream, which follow the alarm `before`."""
+    chains: list[list[Alarm]] = [[]]
+    for old, new in zip([before, *alarms], alarms, strict=False):
+        if not (old and deepens(old, new)):
+            chains.append([])
+        chains[-1].append(new)
+    shared = "bin", "time", "direction", "onset", "onset_time", "count", "expected", "ratio"
+    return [
+        Incident(
+            **{name: getattr(chain[0], name) for name in shared},
+            end=chain[-1].end,
+            end_time=chain[-1].end_time,
+            streams=[] if chain[0].stream is None else [chain[0].stream],
+            groups=[],
+            alarms=chain,
+        )
+        for chain in chains[1:]
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +271,10 @@ class Report(Pickled):
     Attributes
     ----------
     alarms : list of Alarm
-        In order of time.
+        Those of single streams, in order of time.
+    incidents : list of Incident
+        The events that rang in these bins, in order of time. Each alarm belongs to one incident,
+        which may have been in an earlier report.
     notes : list of str
         What was inferred or chosen, and what went wrong.
     """
@@ -200,6 +283,7 @@ class Report(Pickled):
     notes: list[str]
     _summary: list[str]
     _tracks: list[Track]
+    incidents: list[Incident]
 
     _PICKLE_VERSION = 3
 
@@ -263,7 +347,8 @@ class Report(Pickled):
 
     def __repr__(self) -> str:
         size = sum(len(track.bins) for track in self._tracks)
-        return f"Report({plural(size, 'bin')}, {plural(len(self.alarms), 'alarm')})"
+        incidents = f", {plural(len(self.incidents), 'incident')}" * (len(self._tracks) > 1)
+        return f"Report({plural(size, 'bin')}{incidents}, {plural(len(self.alarms), 'alarm')})"
 
     def __str__(self) -> str:
         return "\n".join(
@@ -274,6 +359,11 @@ class Report(Pickled):
         return super()._pack() | {"tracks": [track.record() for track in self._tracks]}
 
     def _unpack(self, record: Record) -> None:
+        if "incidents" not in record:  # release 0.2.0 knew only of alarms
+            alarms = record["alarms"]
+            own = ([x for x in alarms if x.stream == name] for name in {x.stream for x in alarms})
+            found = (incident for some in own for incident in incidents_of(some))
+            record = record | {"incidents": sorted(found, key=lambda x: (x.time, x.streams))}
         super()._unpack(record | {"tracks": list(map(Track.from_record, record["tracks"]))})
 
     def _column(self, column: int) -> Array:
@@ -288,11 +378,31 @@ def tracks_of(report: Report) -> list[Track]:
     return report._tracks  # noqa: SLF001
 
 
+def streams_that_matter(report: Report) -> list[str | None]:
+    """Those with bins: the first of each incident's, then those with most alarms, then the rest."""
+    ranks: dict[str | None, int] = {}
+    for incident in report.incidents:
+        for rank, name in enumerate(incident.streams):
+            ranks[name] = min(rank, ranks.get(name, rank))
+    alarms = Counter(alarm.stream for alarm in report.alarms)
+    names = [track.stream for track in tracks_of(report) if len(track.bins)]
+    return sorted(names, key=lambda name: (ranks.get(name, len(names)), -alarms[name]))
+
+
+def summary_of(report: Report) -> list[str]:
+    return list(map(printable, report._summary))  # noqa: SLF001
+
+
 def lines_of(report: Report, most: int | None = None) -> list[str]:
-    """The summary, and the latest alarms."""
-    alarms = report.alarms[-most:] if most else report.alarms
-    hidden = len(report.alarms) - len(alarms)
-    opening = list(map(printable, report._summary))  # noqa: SLF001
-    if hidden:
-        opening.append(f"({plural(hidden, 'earlier alarm')})")
-    return [*opening, *(map(str, alarms) if alarms else ["No alarm."])]
+    """The summary, and the latest alarms of one stream or incidents of several."""
+    many, lines = len(tracks_of(report)) > 1, summary_of(report)
+    events: Sequence[Alarm | Incident] = report.incidents if many else report.alarms
+    if most and len(events) > most:
+        noun = "incident" if many else "alarm"
+        lines.append(f"({plural(len(events) - most, f'earlier {noun}')})")
+    lines += map(str, events[-(most or 0) :]) if events else ["No new incident."] * many
+    told = {alarm for incident in report.incidents for alarm in incident.alarms}
+    late = dict.fromkeys(alarm.stream or "" for alarm in report.alarms if alarm not in told)
+    if many and late:
+        return [*lines, f"As a part of an earlier incident, {some_of([*late])} rang."]
+    return lines if events else [*summary_of(report), "No alarm."]

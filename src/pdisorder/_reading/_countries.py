@@ -100,9 +100,7 @@ def _find_subdivision(country: str, part: str, text: str, source: Source) -> str
         mend = f"its subdivisions are {', '.join(entity.subdivisions)}"
     else:
         mend = f"give {country!r} alone"
-    raise ValueError(
-        f"{source.option('holidays').rstrip('=')} {text!r} is no subdivision of {country}; {mend}"
-    )
+    raise ValueError(f"{source.flag('holidays')} {text!r} is no subdivision of {country}; {mend}")
 
 
 def _entity(country: str) -> Any:

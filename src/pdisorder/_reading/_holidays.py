@@ -46,7 +46,7 @@ def _names_in(text: str) -> tuple[str, ...]:
 
 
 def _days_in(value: Any, years: range, source: Source) -> Iterator[_Day]:
-    option = source.option("holidays").rstrip("=")
+    option = source.flag("holidays")
     if _is_one_date(value):
         value = [value]
     if isinstance(value, str | os.PathLike):
@@ -114,7 +114,7 @@ def _own_source(name: str, source: Source) -> Source:
 
 def _days_in_text(text: Any, years: range, source: Source) -> list[_Day]:
     """Those of a country or a file."""
-    option, path = source.option("holidays").rstrip("="), os.fsdecode(text)
+    option, path = source.flag("holidays"), os.fsdecode(text)
     # A code means its country, whatever files lie in the working directory.
     coded = isinstance(text, str) and _CODE.fullmatch(text) and _countries.is_code(text)
     if os.path.exists(path) and not (coded or os.path.isdir(path)):

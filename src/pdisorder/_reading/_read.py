@@ -76,7 +76,7 @@ def streams_of(thing: Any, source: Source, bin_width: Any) -> list[Stream]:
 def tally_for(bin_width: Any, source: Source) -> Tally:
     if bin_width is None:
         return Tally(None)
-    width, timed = duration(source.option("bin_width").rstrip("="), bin_width)
+    width, timed = duration(source.flag("bin_width"), bin_width)
     return Tally(max(round(width), 1) if timed else None)
 
 

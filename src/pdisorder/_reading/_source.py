@@ -43,6 +43,10 @@ class Options(TypedDict, total=False):
     time_zone: str | None
 
 
+class NoData(ValueError):
+    """The file may be sound, but holds nothing."""
+
+
 @dataclass
 class Source:
     """The options are those of `read`. `notes` collects the choices that were made."""
@@ -68,6 +72,8 @@ class Source:
     shell: bool = False
     reported: bool = False  # whether the user will be shown the notes
     silent: bool = False
+    all_columns: bool = False  # whether each column of numbers is known to hold counts
+    zeros_written: bool = False  # whether a table was found to have a row for a count of 0
     several_columns: bool = False  # are known to be there
     modified: float | None = None  # when the file was last written, as Unix time
     guesses: dict[str, Any] = field(default_factory=dict)  # that an earlier run may have made
@@ -93,7 +99,7 @@ class Source:
         if not isinstance(self.cumulative, bool | None):
             raise TypeError(f"cumulative must be True or False, not {self.cumulative!r}")
         if self.year is not None:
-            _checks.integer(self.option("year").rstrip("="), self.year, least=1000, most=9000)
+            _checks.integer(self.flag("year"), self.year, least=1000, most=9000)
         _ = self.zone, self.pattern  # both check their option
 
     @property
@@ -102,6 +108,11 @@ class Source:
         if self.by is None:
             return []
         return list(self.by) if isinstance(self.by, list | tuple) else [self.by]
+
+    @property
+    def named_by(self) -> tuple[str, ...]:
+        """The columns that named the streams, in this run or in an earlier one."""
+        return tuple(self.guesses.get("streams by", ()))
 
     @property
     def zone(self) -> zoneinfo.ZoneInfo | None:
@@ -131,6 +142,13 @@ class Source:
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{flag}"
         return f"--{flag}{'' if value is None else f' {value}'}"
+
+    def flag(self, name: str) -> str:
+        """An option's name alone."""
+        return self.option(name).rstrip("=")
+
+    def no_data(self, cause: str) -> NoData:
+        return NoData(f"{self.name}: {cause}")
 
     def error(self, cause: str, line: int | None = None) -> ValueError:
         return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")

@@ -65,7 +65,7 @@ def _ends_of(span: Any, dated: bool) -> tuple[Any, ...]:
 
 
 def _bins_of(span: Any, calendar: Calendar, source: Source) -> tuple[int, int]:
-    option = source.option("ignore").rstrip("=")
+    option = source.flag("ignore")
     ends = _ends_of(span, calendar.dated)
     kinds = str | numbers.Real | dt.date | np.datetime64
     if len(ends) != 2 or not all(isinstance(x, kinds) and not isinstance(x, bool) for x in ends):

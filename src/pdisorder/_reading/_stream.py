@@ -29,6 +29,8 @@ class Bins:
     exposure: Array | None = None
     span: tuple[Any, Any] | None = None
     covariates: Mapping[str, Array] | None = None
+    groups: tuple[str, ...] = ()
+    keyed: bool = False  # whether it is missing only where a long table has no row for it
 
     @property
     def unfinished(self) -> tuple[bool, bool]:
@@ -49,7 +51,7 @@ class Bins:
     def widen(self, width: Any, source: Source, like: Calendar | None = None) -> Bins:
         """The sums of these bins. One that lacks a part is missing."""
         fine, size = self.calendar or Calendar(), len(self.counts)
-        option = source.option("bin_width").rstrip("=")
+        option = source.flag("bin_width")
         length, timed = duration(option, width) if like is None else (like.step, like.dated)
         if timed and not fine.dated:
             raise source.error(f"it has no dates, so {option} must be a number of bins")
@@ -83,7 +85,8 @@ class Bins:
         covariates = self.covariates and {
             name: means_in_bins(places, values) for name, values in self.covariates.items()
         }
-        return Bins(self.name, counts, self.calendar and coarse, exposure, covariates=covariates)
+        wide = self.name, counts, self.calendar and coarse, exposure
+        return Bins(*wide, None, covariates, self.groups, self.keyed)
 
 
 def means_in_bins(places: NDArray[Any], values: Array, size: int = 0) -> Array:
@@ -106,6 +109,7 @@ class Events:
     span: tuple[Any, Any]
     weights: NDArray[Any] | None = None
     grain: int = 1
+    groups: tuple[str, ...] = ()
 
     @property
     def dated(self) -> bool:
@@ -123,7 +127,8 @@ class Events:
         check_size((self.span[1] - self.span[0]) / calendar.step, streams, source)
         first, last = calendar.bins_of(np.array(self.span)).tolist()
         counts = np.bincount(calendar.bins_of(self.times) - first, self.weights, last - first + 1)
-        return Bins(self.name, counts.astype(float), calendar.shifted(first), None, self.span)
+        bins = self.name, counts.astype(float), calendar.shifted(first)
+        return Bins(*bins, span=self.span, groups=self.groups)
 
 
 class Stream(Pickled):
@@ -183,10 +188,11 @@ class Stream(Pickled):
 
     def _pack(self) -> Record:
         data = self._data
-        fields: Record = {"name": data.name, "span": data.span}
+        fields: Record = {"name": data.name, "span": data.span, "groups": data.groups}
         if isinstance(data, Bins):
             calendar = data.calendar and data.calendar.record()
             fields |= {"counts": data.counts, "calendar": calendar, "exposure": data.exposure}
+            fields |= {"keyed": data.keyed}
         else:
             fields |= {"times": data.times, "zone": data.zone}
             fields |= {"weights": data.weights, "grain": data.grain}
@@ -198,9 +204,11 @@ class Stream(Pickled):
         if record["kind"] == "counts":
             calendar = fields["calendar"] and Calendar.from_record(fields["calendar"])
             self._data = Bins(name, fields["counts"], calendar, fields["exposure"], span)
+            self._data = replace(self._data, keyed=fields.get("keyed", False))
         else:
             times, zone = fields["times"], fields["zone"]
             self._data = Events(name, times, zone, span, fields["weights"], fields["grain"])
+        self._data = replace(self._data, groups=fields.get("groups", ()))
 
 
 def data_of(stream: Stream) -> Bins | Events:

@@ -3,13 +3,13 @@
 import datetime as dt
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base._calendar import Calendar, spoken
 from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES
-from .._reading._schema._frequency import ROUND_WIDTHS, round_calendar
+from .._reading._schema._frequency import ROUND_WIDTHS, check_size, round_calendar
 from .._reading._schema._time_column import moment_of
 from .._reading._source import Source
 from .._reading._stream import Bins, Events
@@ -18,6 +18,8 @@ from .._reading._values._dates import is_date
 # Narrow bins show a change sooner, until they are nearly empty or too many to fit quickly.
 _MOST_BINS, _FEW_BINS, _LEAST_MEAN = 4000, 150, 2
 _MOST_ROWS = 50_000  # of counts that are taken as they come
+
+Data = TypeVar("Data", Bins, Events)
 
 
 def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
@@ -54,8 +56,8 @@ def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
     return [events.count_in_bins(calendar, source, len(data)) for events in data]
 
 
-def until(data: Bins | Events, end: Any, source: Source) -> Bins | Events:
-    """The stream as it stood at `end`."""
+def until(data: Data, end: Any, source: Source, streams: int) -> Data:
+    """The stream as it stood at `end`. Bins that it lacks up to there are missing."""
     if isinstance(data, Events):
         last = moment_of("end", end, data.dated, data.zone, source)
         kept = data.times <= last
@@ -66,12 +68,25 @@ def until(data: Bins | Events, end: Any, source: Source) -> Bins | Events:
     calendar = data.calendar or Calendar()
     last = moment_of("end", end, calendar.dated, calendar.zone, source)
     size = max(int(calendar.bins_of(np.array([last]))[0]), 0)
+    check_size(size, streams, source)
+
+    def fitted(values: Any) -> Any:
+        return np.append(values[:size], np.full(max(size - len(values), 0), np.nan))
+
     return replace(
         data,
-        counts=data.counts[:size],
-        exposure=None if data.exposure is None else data.exposure[:size],
-        covariates=data.covariates and {name: x[:size] for name, x in data.covariates.items()},
+        counts=fitted(data.counts),
+        exposure=None if data.exposure is None else fitted(data.exposure),
+        covariates=data.covariates and {name: fitted(x) for name, x in data.covariates.items()},
     )
+
+
+def usual_history(
+    streams: list[Bins], history: Any, periods: tuple[float, ...], source: Source
+) -> int:
+    """That of the streams that are there from the start."""
+    earliest = min(streams, key=lambda bins: np.append(np.isfinite(bins.counts), True).argmax())
+    return history_of(earliest, history, periods, source)
 
 
 def history_of(bins: Bins, history: Any, periods: tuple[float, ...], source: Source) -> int:
@@ -94,7 +109,7 @@ def history_of(bins: Bins, history: Any, periods: tuple[float, ...], source: Sou
         end = moment_of("history", history, calendar.dated, calendar.zone, source)
         length = int(calendar.bins_of(np.array([end]))[0])
     else:
-        length = round(calendar.bins_in(source.option("history").rstrip("="), history))
+        length = round(calendar.bins_in(source.flag("history"), history))
     if not 0 < length <= size:
         raise ValueError(
             f"{source.option('history', history)} ends {'before' if length <= 0 else 'after'} the "

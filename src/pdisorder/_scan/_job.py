@@ -1,144 +1,171 @@
 """The scan of one stream. It may run in another process, so it neither warns nor raises."""
 
+import json
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base._calendar import Calendar
+from .._base._saved import DAMAGE
 from .._base._types import Array
 from .._monitor._baseline import Baseline
-from .._monitor._core._arrays import COUNT, GIVEN
+from .._monitor._core._arrays import COUNT, COVARIATES, GIVEN
 from .._monitor._core._kernel import LOOKBACK
 from .._monitor._detection._budget import Budget
 from .._monitor._detection._revision import revise
-from .._monitor._detection._state import MonitorState, Passage
-from .._monitor._monitor import Monitor, monitor_on, state_of
-from .._monitor._multistream._checkpoints import Checkpoint, Reading, Reported
-from .._monitor._report import Alarm, Track
+from .._monitor._detection._state import MonitorState, News, alarms_in
+from .._monitor._monitor import monitor_on, state_of
+from .._monitor._multistream._checkpoints import Checkpoint, Reported
+from .._monitor._multistream._panel import GROWING, Cells, cells_of
+from .._monitor._report import Alarm
 from .._monitor._statespace._counts import Given
 from .._monitor._statespace._covariates import checked
 from .._monitor._statespace._known import Known
 from .._monitor._statespace._remarks import remarks_on, yearly_outliers
 from .._monitor._statespace._result import learn
+from .._monitor._track import Track
 from .._reading._stream import Bins
 from ._provisional import at_the_last_event, boundaries, try_growing
+from ._reporting import report_once
 
 
 @dataclass(frozen=True)
 class Job:
-    """It fits the first `history` bins or, if that is None, goes on from `checkpoint`."""
+    """It fits the first `history` bins or, if that is None, goes on from what is `saved`."""
 
     bins: Bins
     history: int | None
     periods: Any
     budget: Budget
-    checkpoint: Checkpoint | None
-    keep: bool  # whether the monitors are wanted
-    known: Known  # with spans in the bins of the monitor that it goes on from, if any
+    saved: bytes | None  # the text of a checkpoint
+    known: Known
     provisional: int | None
+    clock: Calendar | None  # that numbers the bins and the spans, if the stream's own does not
     alone: bool  # whether it is the only stream
+    # Which parts of the outcome are wanted.
+    traced: bool
+    state: bool
+    output: bool
+    turn: tuple[int, int] = 1, 0
+
+
+class Trace(NamedTuple):
+    """All bins that the monitor knows, from the bin `first` on, for the panel."""
+
+    first: int
+    cells: Cells
+    covariates: Array
 
 
 @dataclass
 class Outcome:
-    """`checkpoint` is before the bins that may yet change. `monitor` is after all whole ones."""
-
     failure: str | None = None
-    alarms: list[Alarm] = field(default_factory=list)
+    damage: str | None = None  # to the checkpoint
+    alarms: list[Alarm] = field(default_factory=list)  # that have not been reported before
+    news: list[News] = field(default_factory=list)  # of all bins that the monitor knows
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     baseline: str = ""
     periods: tuple[float, ...] = ()
     yearly: list[str] = field(default_factory=list)  # dates that are odd each year
     track: Track | None = None
-    checkpoint: Checkpoint | None = None
-    monitor: Monitor | None = None
+    trace: Trace | None = None
+    # The first bin that the monitor knows, that it watched, that this run judged, and that is open.
+    oldest: int = 0
+    watched_from: int = 0
+    changed: int = 0
+    kept: int = 0
+    saved: bytes | None = None  # the checkpoint from before the bins that may yet change
+    output: bytes | None = None  # that from after all whole bins
 
 
 def work(job: Job) -> Outcome:
     try:
-        return _work(job)
+        old = Checkpoint.from_record(json.loads(job.saved)) if job.saved else None
+    except DAMAGE as error:
+        return Outcome(damage=f"{error} is missing" if type(error) is KeyError else str(error))
+    try:
+        return _work(job, old)
     except (ArithmeticError, ValueError) as error:
         return Outcome(str(error))
 
 
-def _work(job: Job) -> Outcome:
+def _work(job: Job, old: Checkpoint | None) -> Outcome:
     bins, outcome = job.bins, Outcome()
     covariates = checked(bins.covariates or {}, len(bins.counts))
     given = Given(bins.counts.copy(), bins.exposure, bins.calendar, covariates)
     given.counts[: bins.unfinished[0]] = np.nan
     if job.history is None:
-        assert job.checkpoint
-        state, table, shown = _resume(job, job.checkpoint, given, outcome)
-        watched_from = job.checkpoint.watched_from
+        assert old
+        state, table, shown = _resume(job, old, given, outcome)
+        told, start, earlier = old.told, old.watched_from, _news_before(old, state)
     else:
         state, table = _begin(job, job.history, given, outcome)
-        watched_from = shown = state.index
-    first, history = state.index, state.result.fit.bins
-    pending = table.copy()
-    alarms, table, after = _watch(job, state, table, outcome)
+        told, start, shown, earlier = -1, state.index, state.index, []
+    state.take_turns(job.turn)
+    first, past, pending = state.index, state.recent.copy(), table.copy()
+    news, growing, after = _watch(job, state, table, outcome)
     pending = pending[state.index - first :][:LOOKBACK]
     if bins.unfinished[1]:
         pending[-1:, [COUNT, GIVEN]] = np.nan
+    if job.traced:
+        both = np.concatenate([past, table])
+        cells = cells_of(both, state.result.known.scale, start - first + len(past))
+        cells["flags"][len(past) + growing :] |= GROWING
+        outcome.trace = Trace(first - len(past), cells, both[:, COVARIATES].copy())
+    seen = np.flatnonzero(np.isfinite(table[:, GIVEN]))
+    outcome.changed = first + int(seen[0]) if len(seen) else first + len(table)
+    outcome.news, outcome.watched_from = earlier + news, start
+    outcome.oldest, outcome.kept = state.index - len(state.recent), state.index
+    if bins.unfinished[1] and not any(x.bin == first + len(table) - 1 for _, x in news):
+        table = table[:-1]
     if job.history is not None:
-        both = np.concatenate([history, table])
-        outcome.yearly = yearly_outliers(state.result, both, first - len(history))
+        both = np.concatenate([past, table])
+        outcome.yearly = yearly_outliers(state.result, both, first - len(past))
     outcome.warnings += given.part(max(len(bins.counts) - len(table), 0)).gaps_in_covariates()
 
-    calendar, old = state.result.calendar, job.checkpoint
-    told = old.told if old and job.history is None else -1
-    reported = _report_once(job, calendar, [x for x in alarms if x.bin > told], outcome)
-    # An alarm in bins that have been judged again, and no longer give it, must not hide another.
-    begin, end = calendar.starts([first, state.index])
-    spans = [_span_of(alarm, calendar) for alarm in alarms]
-    reported = [
-        x for x in reported if not begin <= x.onset < x.time <= end or any(map(x.overlaps, spans))
+    calendar = state.result.calendar
+    alarms = [at_the_last_event(x, calendar, bins) for x in alarms_in(news) if x.bin > told]
+    spans = [Reported.of(x.direction, calendar, x.onset, x.bin) for x in alarms]
+    times = calendar.starts([outcome.oldest, first, state.index])
+    fresh, reported = report_once(old.reported if old else (), spans, *times)
+    outcome.alarms = [
+        replace(x, stream=bins.name) for x, new in zip(alarms, fresh, strict=True) if new
     ]
     shown = max(min([shown, *(alarm.onset for alarm in outcome.alarms)]), first)
     outcome.track = Track(
         bins.name, calendar, shown, state.result.shown(table[shown - first :], shown)
     )
-    if job.keep:
-        oldest = calendar.starts(state.index - len(state.recent))
-        recent = tuple(x for x in reported if x.time > oldest)
-        outcome.checkpoint = Checkpoint(
-            monitor_on(state), Reading(), recent, watched_from, pending, told
+
+    def text_of(monitor: MonitorState, waiting: Array | None) -> bytes:
+        gone = {x.bin for _, x in outcome.news if x.end is not None and x.end < outcome.oldest}
+        known = (x for x in outcome.news if x.at < monitor.index and x.alarm.bin not in gone)
+        return Checkpoint(monitor_on(monitor), reported, start, waiting, told, (*known,)).text(
+            bins.name
         )
-        outcome.monitor = monitor_on(after)
+
+    outcome.saved = text_of(state, pending) if job.state else None
+    outcome.output = text_of(after, None) if job.output else None
     return outcome
 
 
-def _span_of(alarm: Alarm, calendar: Calendar) -> Reported:
-    return Reported(alarm.direction, *map(float, calendar.starts([alarm.onset, alarm.bin + 1])))
-
-
-def _report_once(
-    job: Job, calendar: Calendar, alarms: list[Alarm], outcome: Outcome
-) -> list[Reported]:
-    """Give the outcome those alarms that are news. Returns all that have now been reported."""
-    reported = list(job.checkpoint.reported) if job.checkpoint else []
-    if (
-        job.checkpoint
-        and not job.checkpoint.reading.complete
-        and (latest := job.checkpoint.monitor.alarm)
-    ):
-        reported.append(_span_of(latest, calendar))
-    unmatched = reported.copy()
-    for alarm in alarms:
-        own = _span_of(alarm, calendar)
-        if same := next((x for x in unmatched if x.overlaps(own)), None):
-            unmatched.remove(same)
-        else:
-            reported.append(own)
-            outcome.alarms.append(replace(alarm, stream=job.bins.name))
-    return reported
+def _news_before(old: Checkpoint, state: MonitorState) -> list[News]:
+    """That of the bins which this monitor has seen. A revision may have cut an episode short."""
+    news = [x for x in old.news if x.at < state.index]
+    whole = {x.bin for _, x in news if x.end is not None} | {state.alarm and state.alarm.bin}
+    return [x for x in news if x.alarm.bin in whole]
 
 
 def _begin(job: Job, history: int, given: Given, outcome: Outcome) -> tuple[MonitorState, Array]:
-    growing = max(job.bins.unfinished[1], job.provisional or 0)
+    growing, first = max(job.bins.unfinished[1], job.provisional or 0), 0
+    if job.clock and given.calendar:
+        first = job.clock.index_of(given.calendar, len(given.counts), "the file")
+        given, history = given.part(max(-first, 0)), history + min(first, 0)
+        given, first = replace(given, calendar=job.clock), max(first, 0)
     size = max(min(history, len(given.counts) - growing), 0)
-    result, outcome.warnings = learn(given.part(0, size), job.periods, job.known, alone=job.alone)
+    past = given.part(0, size)
+    result, outcome.warnings = learn(past, job.periods, job.known, alone=job.alone, first=first)
     baseline = Baseline(result)
     outcome.baseline, outcome.periods = repr(baseline)[len("Baseline(") : -1], baseline.periods
     outcome.notes += remarks_on(result)
@@ -150,9 +177,11 @@ def _resume(
     job: Job, checkpoint: Checkpoint, given: Given, outcome: Outcome
 ) -> tuple[MonitorState, Array, int]:
     """The monitor, the bins that it has yet to see, and the first of them that is news."""
-    state = state_of(checkpoint.monitor).copy()
+    state = state_of(checkpoint.monitor)
     state.spend(job.budget)
-    state.ignore(job.known.ignored)
+    # Release 0.2.0 numbered the bins of a stream that came later from its own first.
+    shift = job.clock.index_of(state.result.calendar, 2, "a stream") if job.clock else 0
+    state.ignore([(start - shift, stop - shift) for start, stop in job.known.ignored])
     state.take_holidays(job.known.holidays)
     own = given.calendar or Calendar()
     start = state.result.calendar.index_of(own, len(given.counts), "the file")
@@ -184,8 +213,8 @@ def _resume(
 
 def _watch(
     job: Job, state: MonitorState, table: Array, outcome: Outcome
-) -> tuple[list[Alarm], Array, MonitorState]:
-    """The alarms, the bins to show, and the monitor after all whole bins.
+) -> tuple[list[News], int, MonitorState]:
+    """The news, the first row that may yet grow, and the monitor after all whole bins.
 
     `state` takes in only the bins that a later run is unlikely to change.
     """
@@ -204,15 +233,9 @@ def _watch(
         passage = (tried := after.copy()).advance(table[final:])
     if provisional > 1 or unfinished:
         # Counts that are short of their whole cannot show that an episode is over.
-        open_ones = (replace(x, end=None, end_time=None, outcome=None) for x in passage.alarms)
-        passage = Passage(events=[at_the_last_event(x, state, bins) for x in open_ones])
-        passage.alarms = passage.events
+        passage.news = [x for x in passage.news if x.alarm.outcome in (None, "superseded")]
     else:
         after = tried
-    passages.append(passage)
-    outcome.warnings += [text for one in passages[:2] for text in one.warnings]
-    latest = {alarm.bin: alarm for one in passages for alarm in one.events}
-    alarms = [latest[alarm.bin] for one in passages for alarm in one.alarms]
-    if unfinished and len(table) and not any(x.bin == tried.index - 1 for x in alarms):
-        table = table[:-1]
-    return alarms, table, after
+    outcome.warnings += [text for one in passages for text in one.warnings]
+    news = [x for one in (*passages, passage) for x in one.news]
+    return news, final if growing else len(table), after

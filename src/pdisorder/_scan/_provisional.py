@@ -1,18 +1,21 @@
 """The latest bins of a stream, which may still grow or be mended, and so are tried on a copy."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from .._base._calendar import as_datetimes
+from .._base._calendar import Calendar, as_datetimes
 from .._base._text import plural
-from .._base._types import Array
+from .._base._types import Array, Record
 from .._monitor._constants import LEAST_PATIENCE
 from .._monitor._core._arrays import COUNT, GIVEN
 from .._monitor._core._kernel import LOOKBACK
 from .._monitor._detection._state import MonitorState, Passage
-from .._monitor._report import Alarm
+from .._monitor._report import Alarm, Incident
 from .._reading._stream import Bins
+
+Rung = TypeVar("Rung", Alarm, Incident)
 
 
 def boundaries(table: Array, provisional: int) -> tuple[int, int]:
@@ -49,10 +52,13 @@ def try_growing(state: MonitorState, table: Array) -> tuple[MonitorState, Passag
     return after, passage, [f"{note}; they ring if they still are once they are final"]
 
 
-def at_the_last_event(alarm: Alarm, state: MonitorState, bins: Bins) -> Alarm:
+def at_the_last_event(alarm: Rung, calendar: Calendar, bins: Bins) -> Rung:
     """An alarm in a bin that has not ended cannot be later than the data."""
     if not bins.span:
         return alarm
-    calendar, end = state.result.calendar, np.array(bins.span[1:])
+    end = np.array(bins.span[1:])
     last = (as_datetimes(end, calendar.zone) if calendar.dated else end).tolist()[0]
-    return replace(alarm, time=min(alarm.time, last))
+    changes: Record = {"time": min(alarm.time, last)}
+    if alarms := getattr(alarm, "alarms", None):
+        changes["alarms"] = [at_the_last_event(x, calendar, bins) for x in alarms]
+    return replace(alarm, **changes)

@@ -10,10 +10,10 @@ import numpy as np
 from .._base import _saved
 from .._base._calendar import DAY, Calendar
 from .._base._types import FilePath
+from .._monitor._core._kernel import LOOKBACK
 from .._monitor._detection._budget import Budget
 from .._monitor._monitor import state_of
-from .._monitor._multistream import _checkpoints
-from .._monitor._multistream._checkpoints import Checkpoint, Reading
+from .._monitor._multistream._checkpoints import Archive, Checkpoint, Reading
 from .._monitor._statespace._covariates import names_in
 from .._monitor._statespace._known import Known
 from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES, FitResult
@@ -44,11 +44,16 @@ class Saved:
     """It is empty if there is no state yet. Making it fills in the options that were left out."""
 
     def __init__(self, plan: Plan, source: Source) -> None:
-        self._source, self.checkpoints = source, _load(plan.state)
-        first = next(iter(self.checkpoints.values()), None)
-        self._monitor = state_of(first.monitor) if first else None
-        self.result: FitResult | None = self._monitor.result if self._monitor else None
-        self._reading = old = first.reading if first else Reading()
+        self._source, (self.archive, first) = source, _load(plan.state)
+        self._monitor = monitor = state_of(first.monitor) if first else None
+        self.result: FitResult | None = monitor.result if monitor else None
+        # The bins that it knows of, and the first that it watched.
+        self.first = self.stop = self.watched_from = 0
+        if first and monitor:
+            self.first = max(monitor.index - max(len(monitor.recent), LOOKBACK), 0)
+            self.stop = monitor.index + (0 if first.pending is None else len(first.pending))
+            self.watched_from = first.watched_from
+        self._reading = old = self.archive.reading
         self.tentative = old.tentative
         given = {name: getattr(source, name) for name in _OF_THE_READER}
         given |= {name: getattr(plan, name) for name in _OF_THE_PLAN}
@@ -68,8 +73,8 @@ class Saved:
             source.guesses = dict(old.guesses)
             for name in (*_DEFINING, "history"):
                 self._check(name)
-            if len(self.checkpoints) == 1:
-                source.expected_column = next(iter(self.checkpoints))
+            if len(self.archive.streams) == 1:
+                source.expected_column = next(iter(self.archive.streams))
 
     def reading(self, streams: list[Bins]) -> Reading:
         """That of this run, which began with no state or has gone on from one."""
@@ -77,7 +82,7 @@ class Saved:
         short = len(bins.counts) < ENOUGH_CYCLES * ENOUGH_BINS
         if bins.span and bins.calendar and bins.calendar.dated and self.plan.bin_width is None:
             short |= bins.span[1] - bins.span[0] < ENOUGH_CYCLES * DAY
-        options = self._kept | self._given | {"streams": len(streams)}
+        options = self._kept | self._given
         return Reading(options, self._source.guesses, short and not self.result)
 
     def outgrown_by(self, first: Bins | Events) -> bool:
@@ -92,26 +97,28 @@ class Saved:
 
     def begin_again(self) -> None:
         """Only the alarms that were reported are kept."""
-        self.result = None
+        self.result, self.first, self.stop = None, 0, 0
 
     def name_streams(self, names: list[str]) -> None:
         """A single stream may have been renamed, unless the user has chosen another."""
-        if len(self.checkpoints) != 1 or len(names) != 1 or names[0] in self.checkpoints:
+        streams, listings = self.archive.streams, self.archive.listings
+        keyed = self._source.named_by and self._source.stream is None
+        if len(streams) != 1 or len(names) != 1 or names[0] in streams or keyed:
             return
-        name, checkpoint = self.checkpoints.popitem()
+        (name,) = streams
         for option in _CHOOSING:
             if name and self._given.get(option) not in (None, self._reading.options.get(option)):
                 raise self.refusal(f"for {name!r}, not for {names[0]!r}")
         if name and self.result:
             self._source.guess(f"{names[0]!r} is taken for the state's stream {name!r}")
-        self.checkpoints[names[0]] = checkpoint
+        streams.rename(name, names[0])
+        listings[names[0]] = listings.pop(name)
 
     def budget(self, asked: Budget) -> Budget:
         """For all streams together: the saved one, with whatever the user has changed."""
-        if not self._monitor:
+        plan, kept = self.plan, self.archive.budget
+        if not kept:
             return asked
-        plan, streams = self.plan, self._reading.options.get("streams", len(self.checkpoints))
-        kept = self._monitor.budget.shared_by(1 / streams)
         # The default budget is a number of bins, which may have changed if it has begun again.
         if (
             plan.false_alarm_every is not None
@@ -132,10 +139,10 @@ class Saved:
             return asked
         old = self._monitor.result
         if self.result and periods is not None and periods != old.candidates:
-            raise self.refusal(f"with other {self._flag('periods')}")
+            raise self.refusal(f"with other {self._source.flag('periods')}")
         known = Known(old.known.holidays) if self.plan.holidays is None else asked
         if self.result:
-            return known
+            return known.with_spans(old.known.ignored)
         spans = [calendar.bins_of(old.calendar.starts(x)).tolist() for x in old.known.ignored]
         return known.with_spans([(start, max(stop, start + 1)) for start, stop in spans])
 
@@ -152,7 +159,7 @@ class Saved:
                 or name in ("by", "exposure", "history")
             ):
                 return
-        raise self.refusal(f"with another {self._flag(name)}")
+        raise self.refusal(f"with another {self._source.flag(name)}")
 
     def _covariates(self) -> tuple[str, ...]:
         asked: Any = self.plan.covariates
@@ -164,9 +171,6 @@ class Saved:
             raise self.refusal("with other covariates")
         return names
 
-    def _flag(self, name: str) -> str:
-        return self._source.option(name).rstrip("=")
-
     def refusal(self, how: str) -> ValueError:
         return ValueError(
             f"{self.plan.state} was made {how}; give the state another name, or remove it to "
@@ -174,10 +178,12 @@ class Saved:
         )
 
 
-def _load(state: FilePath | None) -> dict[str, Checkpoint]:
+def _load(state: FilePath | None) -> tuple[Archive, Checkpoint | None]:
+    """With the checkpoint of its first stream, which stands for all in what they share."""
     if state is None or not os.path.exists(state):
-        return {}
+        return Archive(), None
     with _saved.opened(state) as (record, _):
         if record["kind"] not in ("monitor", "monitors") or "watch" in record:
             raise _saved.Refused("is not the state of a scan; give the state another name")
-        return _checkpoints.checkpoints_in(record)
+        archive = Archive.from_record(record)
+        return archive, archive.checkpoint(next(iter(archive.streams)))

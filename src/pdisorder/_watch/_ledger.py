@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base._calendar import MINUTE, Ticks
-from .._monitor._report import Alarm
+from .._monitor._report import Alarm, Incident
 from .._reading._live._entries import Entries
 from .._reading._live._instants import NONE
 from ._gaps import Stop, unwatched, with_stop
-from ._lookouts import Lookout, MonitorLookout, RuleLookout, moment
+from ._lookouts import Lookout, MonitorLookout, Names, RuleLookout, moment
 
 MARKS = 100  # lines that are remembered by their checksum
 _GRACE = MINUTE  # for which a late line can still reopen a bin that the wall clock closed
@@ -42,9 +42,10 @@ class Ledger:
     first: int | None = None  # the time of the log's first entry
     stops: list[Stop] = field(default_factory=list)  # since the latest entry
     blind: list[tuple[int, int]] = field(default_factory=list)
+    streams: Names | None = None  # of the events that wait, if the lookout has many
 
     def __post_init__(self) -> None:
-        self.news: list[Alarm] = []
+        self.news: list[Alarm | Incident] = []
         self.warnings: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
         self._counted: Counter[tuple[int, int]] = Counter()  # what a replay may bring again
@@ -66,10 +67,10 @@ class Ledger:
         if anew:
             marks = [mark for mark in self.marks if mark[0] >= self.reached]
             self._marked = len(marks) == self.counts.sum()
-            times = dict(
-                zip(((t, 0) for t in self.times.tolist()), self.counts.tolist(), strict=True)
-            )
-            self._counted = Counter(marks if self._marked else times)
+            self._counted = Counter(marks if self._marked else ())
+            for time, count in zip(self.times.tolist(), self.counts.tolist(), strict=True):
+                self._counted[time, 0] += 0 if self._marked else count
+            self._counted = +self._counted
 
     def take(self, entries: Entries) -> dict[int, str]:
         """Count what is new. Returns why some lines were not counted, by their number."""
@@ -136,7 +137,8 @@ class Ledger:
         blind = self.blind
         if until > self.known and self.stops:
             blind = blind + self._unwatched(until, self._head >= self.known)
-        return self.lookout.advanced(self.times[:size], counts, until, blind)
+        streams = None if self.streams is None else self.streams[:size]
+        return self.lookout.advanced(self.times[:size], counts, until, blind, streams)
 
     def _keep(self, lookout: Lookout, until: int) -> None:
         if until > self.known and self.stops:
@@ -144,6 +146,7 @@ class Ledger:
             self.stops = []
         waiting = self.times >= until
         self.times, self.counts = self.times[waiting], self.counts[waiting]
+        self.streams = None if self.streams is None else self.streams[waiting]
         self.held *= until == self.reached
         self.lookout, self.reached, self.movable = lookout, until, False
         self.blind = [(max(first, until), last) for first, last in self.blind if last > until]
@@ -183,11 +186,17 @@ class Ledger:
         self.marks.extend(
             (int(entries.times[i]), _checksum(entries.texts[i])) for i in rows[-MARKS:].tolist()
         )
-        self.times, which = np.unique(
-            np.append(self.times, entries.times[rows]), return_inverse=True
-        )
+        times, codes = np.append(self.times, entries.times[rows]), np.zeros(1, np.int64)
+        if self.streams is not None and entries.streams is not None:
+            names = [*self.streams, *(entries.streams[i] for i in rows.tolist())]
+            numbers = {name: i for i, name in enumerate(sorted(set(names)))}
+            codes = np.fromiter(map(numbers.__getitem__, names), np.int64, len(names))
+        pairs = np.unique(times, return_inverse=True)[1] * (codes.max(initial=0) + 1) + codes
+        _, firsts, which = np.unique(pairs, return_index=True, return_inverse=True)
         weights = np.append(self.counts, np.ones(len(rows)))
-        self.counts = np.bincount(which, weights).astype(np.int64)
+        self.times, self.counts = times[firsts], np.bincount(which, weights).astype(np.int64)
+        if self.streams is not None and entries.streams is not None:
+            self.streams = np.array(names, object)[firsts]
 
     def _cause(self, time: int) -> str:
         early = isinstance(self.lookout, RuleLookout) and time < self.lookout.start

@@ -7,13 +7,13 @@ from typing import Protocol
 
 from .._base._calendar import SECOND
 from .._base._types import Record
-from .._monitor._report import Alarm, alarm_fields
+from .._monitor._report import Alarm, Incident, fields_of
 from .._reading._decoding._encoding import LineSplitter
 from .._reading._live._entries import EntryReader
 from .._reading._live._instants import Instants
 from .._reading._source import Source, quote
 from ._hooks import Hooks
-from ._lookouts import RuleLookout, moment
+from ._lookouts import RuleLookout, SystemLookout, moment
 from ._state import State, StateFile
 
 _TICK, _GLANCE = 0.1, 0.01  # seconds
@@ -33,7 +33,7 @@ def wall_clock() -> int:
 
 @dataclass
 class Outlets:
-    announce: Callable[[Alarm], None]
+    announce: Callable[[Alarm | Incident], None]
     say: Callable[[str], None]
     warn: Callable[[str], None]
 
@@ -53,7 +53,10 @@ class Watch:
     ) -> None:
         self.state, self._ledger, self._file, self._hooks = state, state.ledger, file, hooks
         self._source, self._instants, self._out, self._clock = source, instants, outlets, clock
-        self._lines, self._reader = LineSplitter(source, live=True), EntryReader(source, instants)
+        self._lines, self._reader = (
+            LineSplitter(source, live=True),
+            EntryReader(source, instants, state.keys),
+        )
         self._notes = 0  # that have been said
         self.told: int | None = None  # the start that the user knows of
         self._saved, self._changed, self._failing = 0, False, False
@@ -140,11 +143,12 @@ class Watch:
         for note in self._source.notes[self._notes :]:
             self._out.say(f"note: {note}")
         self._notes = len(self._source.notes)
-        for alarm in ledger.news:
-            self._out.announce(alarm)
-            if alarm.end is None:
+        many = isinstance(ledger.lookout, SystemLookout)
+        for event in ledger.news:
+            self._out.announce(event)
+            if event.end is None and isinstance(event, Incident) == many:
                 self.alarms += 1
-                self.send(fields_of(alarm))
+                self.send(message_of(event))
         for warning in ledger.warnings:
             self._out.warn(warning)
         if ledger.news:
@@ -179,5 +183,6 @@ class Watch:
             self._file.due = max(self._file.due, 5 * self._clock() - 4 * self._saved)
 
 
-def fields_of(alarm: Alarm) -> Record:
-    return {"kind": "alarm" if alarm.end is None else "end", **alarm_fields(alarm)}
+def message_of(event: Alarm | Incident) -> Record:
+    kinds = ("alarm", "end") if isinstance(event, Alarm) else ("incident", "incident_end")
+    return {"kind": kinds[event.end is not None], **fields_of(event)}

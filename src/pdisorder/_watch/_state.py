@@ -16,17 +16,21 @@ from .._base import _checks, _files, _records, _saved
 from .._base._calendar import SECOND
 from .._base._records import from_record, record_of
 from .._base._types import FilePath, Record
+from .._monitor._core._arrays import GIVEN
 from .._monitor._detection._saving import monitor_from, monitor_record
 from .._monitor._detection._state import MonitorState
+from .._monitor._multistream._state import MultiState
 from .._monitor._upgrades import is_outdated, text_of_monitor, upgrade_monitor
+from .._reading._live._entries import Keys
 from .._rules._detector import Detector, detector_at, snapshot_of
 from .._rules._rule import Rule
 from ._gaps import Stop
 from ._ledger import MARKS, Ledger
-from ._lookouts import Lookout, MonitorLookout, RuleLookout, moment, ticks_of
+from ._lookouts import Lookout, RuleLookout, StreamLookout, SystemLookout, moment, ticks_of
 
 # Saves are held to this many bytes a second, after a first allowance, to spare the disk.
 _RATE, _ALLOWANCE, _LONGEST_PAUSE = 50_000, 20 * 10**6, 30 * SECOND
+_CHECKED = 20  # of each stream's latest counts, which tell one system from another
 
 
 @dataclass
@@ -36,6 +40,7 @@ class State:
     unsent: list[Record] = field(default_factory=list)  # alarms whose command has not ended
     # Checksums of the monitor with which the watch began. The first is the one that is saved.
     origins: tuple[str, ...] = ("",)
+    keys: Keys | None = None  # which come from the options, and are not saved
 
 
 def origins_of(monitor: MonitorState, saved: Record) -> tuple[str, ...]:
@@ -53,6 +58,14 @@ def origins_of(monitor: MonitorState, saved: Record) -> tuple[str, ...]:
     return tuple(hashlib.sha256(text).hexdigest()[:16] for text in texts)
 
 
+def origins_of_many(state: MultiState) -> tuple[str, ...]:
+    facts = [state.calendar.origin, state.calendar.step, state.index, state.joint.budget.record()]
+    checksum = hashlib.sha256(json.dumps([facts, state.names], sort_keys=True).encode())
+    for monitor in state.streams.states:
+        checksum.update(np.nan_to_num(monitor.recent[-_CHECKED:, GIVEN], nan=-1).astype("<f8").data)
+    return (checksum.hexdigest()[:16],)
+
+
 def detector_of(lookout: RuleLookout) -> Detector:
     return detector_at(lookout.rule, moment(lookout.start), lookout.snapshot)
 
@@ -64,7 +77,7 @@ class StateFile:
         self.path, self._stack, self._locked = path, stack, False
         self._credit, self._last = float(_ALLOWANCE), 0
         self.due = 0  # when the next save may come
-        self._encoded: tuple[MonitorState, Record] | None = None
+        self._encoded: tuple[object, Record, list[bytes]] | None = None
         with contextlib.suppress(OSError):
             self._lock()
 
@@ -82,7 +95,7 @@ class StateFile:
             cause = theirs.rule != ours.rule and "was saved with another rule"
         elif state:
             cause = state.origins[0] not in fresh.origins and "was saved with another monitor"
-            state.origins = fresh.origins
+            state.origins, state.keys = fresh.origins, fresh.keys
         else:
             kind = "rule" if isinstance(ours, RuleLookout) else "monitor"
             cause = f"is not the state of a watch with this {kind}"
@@ -100,10 +113,8 @@ class StateFile:
             watch["ledger"]["firm"] = _records.packed(lookout.snapshot)
             text = _records.encode("detector", {**record_of(detector_of(view)), "watch": watch})
         else:
-            if self._encoded is None or self._encoded[0] is not lookout.monitor:
-                self._encoded = lookout.monitor, monitor_record(lookout.monitor)
             watch["ledger"]["open"] = None if math.isnan(lookout.count) else lookout.count
-            text = _records.encode("monitor", {**self._encoded[1], "watch": watch})
+            text = self._text_of(lookout, watch)
         with _files.replacing(self.path) as file:
             file.write(text)
         self._credit = min(self._credit + _RATE * (now - self._last) / SECOND, _ALLOWANCE) - len(
@@ -112,6 +123,21 @@ class StateFile:
         self._last = now
         self.due = now + min(max(round(-self._credit / _RATE * SECOND), 0), _LONGEST_PAUSE)
         self._credit = max(self._credit, -len(text))
+
+    def _text_of(self, lookout: StreamLookout | SystemLookout, watch: Record) -> bytes:
+        """The monitors are encoded only when a bin has closed."""
+        if self._encoded is None or self._encoded[0] is not lookout.monitor:
+            if isinstance(lookout, StreamLookout):
+                self._encoded = lookout.monitor, monitor_record(lookout.monitor), []
+            else:
+                head, parts = lookout.monitor.record()
+                self._encoded = lookout.monitor, head, list(map(_records.text, parts))
+        _, head, texts = self._encoded
+        if isinstance(lookout, StreamLookout):
+            return _records.encode("monitor", {**head, "watch": watch})
+        watch["ledger"]["open_by_stream"] = sorted(lookout.counts.items())
+        head = {**head, "by": lookout.by, "watch": watch}
+        return b"".join(_records.encode_parts("multimonitor", head, texts))
 
     def _lock(self) -> None:
         if not self._locked:
@@ -142,6 +168,7 @@ def _record(state: State, now: int, ended: bool) -> Record:
             "blind": ledger.blind,
             "times": ledger.times.tolist(),
             "counts": ledger.counts.tolist(),
+            **({} if ledger.streams is None else {"streams": ledger.streams.tolist()}),
             "marks": list(ledger.marks),
             "stops": [[x.watched, x.left, x.back, x.killed] for x in ledger.stops],
         },
@@ -160,16 +187,27 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
             return _from_first_release(lookout, ticks_of(detector.time), watch, fresh, now)
         firm = _records.unpacked(watch["ledger"]["firm"]).reshape(9)
         lookout = replace(lookout, snapshot=tuple(firm.tolist()))
-    elif isinstance(lookout, MonitorLookout) and record["kind"] == "monitor" and watch:
-        count = watch["ledger"]["open"]
-        count = math.nan if count is None else _checks.nonnegative("open", count)
-        lookout = replace(lookout, monitor=monitor_from(record), count=count)
+    elif isinstance(lookout, StreamLookout) and record["kind"] == "monitor" and watch:
+        lookout = replace(lookout, monitor=monitor_from(record), count=_open_count(watch))
+    elif isinstance(lookout, SystemLookout) and record["kind"] == "multimonitor" and watch:
+        opened, _ = watch["ledger"]["open_by_stream"], record["by"]
+        lookout = replace(
+            lookout,
+            monitor=MultiState.from_record(record, record["monitors"]),
+            count=_open_count(watch),
+            counts={str(name): _checks.nonnegative("open", count) for name, count in opened},
+        )
     else:
         return None
-    saved = watch["ledger"]
+    saved, many = watch["ledger"], isinstance(lookout, SystemLookout)
+    streams = (
+        np.array(list(map(str, saved["streams"])), object).reshape(len(saved["times"]))
+        if many
+        else None
+    )
     _ = watch["events"], watch["latest"], watch["ties"]  # these follow from the ledger
     times, counts = (np.array(saved[name], np.int64).reshape(-1) for name in ("times", "counts"))
-    if len(times) != len(counts) or (np.diff(times) <= 0).any() or (counts < 0).any():
+    if len(times) != len(counts) or (np.diff(times) < 1 - many).any() or (counts < 0).any():
         raise ValueError("its waiting events are out of order")
     ledger = Ledger(
         replace(lookout, events=int(saved["passed"])),
@@ -185,10 +223,16 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         saved["first"] and _ticks(saved["first"]),
         [Stop(_ticks(a), _ticks(b), _ticks(c), bool(killed)) for a, b, c, killed in saved["stops"]],
         [(_ticks(first), _ticks(last)) for first, last in saved["blind"]],
+        streams,
     )
     ledger.come_back(_ticks(saved["left"]), now, bool(saved["killed"]))
     unsent = [{key: alarm[key] for key in alarm} for alarm in saved["unsent"]]
     return State(ledger, watch["epoch"] and int(watch["epoch"]), unsent, (str(saved["origin"]),))
+
+
+def _open_count(watch: Record) -> float:
+    count = watch["ledger"]["open"]
+    return math.nan if count is None else _checks.nonnegative("open", count)
 
 
 def _from_first_release(

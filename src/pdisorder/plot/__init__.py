@@ -4,7 +4,8 @@ Each function draws on `ax`, or on new axes, and returns them.
 """
 
 from ._curves import prior, run, threshold, tradeoff
+from ._overview import overview
 from ._report import report
 from ._simplex import flow, value_function
 
-__all__ = ["flow", "prior", "report", "run", "threshold", "tradeoff", "value_function"]
+__all__ = ["flow", "overview", "prior", "report", "run", "threshold", "tradeoff", "value_function"]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib.util
 from typing import TYPE_CHECKING
 
+from .._base._calendar import Calendar
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -24,3 +26,13 @@ def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=size, layout="constrained").add_subplot()
+
+
+def label_times(ax: Axes, calendar: Calendar) -> None:
+    if calendar.dated:
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(calendar.zone))  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, calendar.zone))  # type: ignore[no-untyped-call]
+    else:
+        ax.set_xlabel("bin" if (calendar.origin, calendar.step) == (0, 1) else "time")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from .._base import _checks
 from .._base._calendar import spoken
 from .._base._text import printable
 from .._monitor._core._arrays import COUNT, EVIDENCE, EXPECTED, HOLIDAY, IGNORED
-from .._monitor._report import Report, Track, tracks_of
-from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
+from .._monitor._report import Alarm, Incident, Report, streams_that_matter, tracks_of
+from .._monitor._track import Track
+from ._axes import ALARM, BELIEF, DATA, LIMIT, axes, label_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     report : Report
         From `Monitor.run` or `scan`.
     stream : str, optional
-        Which of several streams to draw. The default is the one with the most alarms.
+        Which of several streams to draw. The default is the one that an incident touched most.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -70,7 +70,7 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     for column, label, style in _MARKS:
         if (marked := track.bins[:, column]).any():
             ax.fill_between(edges, 0, top * steps(marked), step="post", lw=0, label=label, **style)
-    for i, alarm in enumerate(a for a in report.alarms if a.stream == track.stream):
+    for i, alarm in enumerate(_events_of(report, track)):
         span = np.clip([alarm.onset, last if alarm.end is None else alarm.end], track.first, last)
         ax.axvspan(
             *edges[span - track.first],
@@ -79,20 +79,17 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
             lw=0,
             label=None if i else "episode",
         )
-        rung, marker = edges[alarm.bin + 1 - track.first], "^" if alarm.direction == "rise" else "v"
+        rung, marker = (
+            edges[np.clip(alarm.bin + 1, track.first, last) - track.first],
+            "^" if alarm.direction == "rise" else "v",
+        )
         ax.axvline(rung, color=ALARM, lw=0.6)
         ax.plot([rung], [0.975 * top], marker, color=ALARM, label=None if i else "alarm")
     width = spoken(calendar.step) if calendar.dated else "a bin"
     ax.set(ylim=(floor, top), xlim=(edges[0], edges[-1]), ylabel=f"count in {width}")
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.ticklabel_format(axis="y", style="plain")
-    if calendar.dated:
-        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(calendar.zone))  # type: ignore[no-untyped-call]
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, calendar.zone))  # type: ignore[no-untyped-call]
-    else:
-        ax.set_xlabel("bin" if (calendar.origin, calendar.step) == (0, 1) else "time")
+    label_times(ax, calendar)
     if track.stream is not None:
         ax.set_title(
             printable(track.stream)[:60], loc="left", pad=22, parse_math=False, usetex=False
@@ -108,13 +105,19 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     return ax
 
 
+def _events_of(report: Report, track: Track) -> list[Alarm | Incident]:
+    """Its own alarms, and the incidents that it is in with none."""
+    own = [alarm for alarm in report.alarms if alarm.stream == track.stream]
+    touching = (x for x in report.incidents if track.stream in x.streams)
+    return [*own, *(x for x in touching if all(alarm.stream != track.stream for alarm in x.alarms))]
+
+
 def _chosen(report: Report, stream: str | None) -> Track:
     tracks = {track.stream: track for track in tracks_of(report) if len(track.bins)}
     if not tracks:
         raise ValueError("the report holds no bins, so there is nothing to draw")
     if stream is None:
-        alarms = Counter(alarm.stream for alarm in report.alarms)
-        return tracks[max(tracks, key=lambda name: alarms[name])]
+        return tracks[streams_that_matter(report)[0]]
     if stream not in tracks:
         raise ValueError(f"stream {stream!r} is not in the report, which has {list(tracks)!r:.300}")
     return tracks[stream]

@@ -25,7 +25,7 @@ NAMES = (
     "expected",  # the same, but the old normal within an episode
     "overdispersion",  # a count's variance is expected * (1 + this)
     "evidence",
-    # The kernel uses none of the rest.
+    # The rest are no part of the kernel's statistics.
     "count",  # as it was given
     "doubt",  # the standard deviation of the calendar's effect
     "ignored",
@@ -43,6 +43,8 @@ RISE, FALL, LANES = 0, 1, 8
 HIGHEST_ODDS, HIGHEST_SCORE, SCORE, WANDER = 0, 2, 4, 5
 # What `watch` stops for. One bin may bring several.
 RANG, RETURNED, SETTLED, MISFIT = 1, 2, 4, 8
+# A cursor may also have used up its prepared rows, or leave a count to the general path.
+SPENT, REFUSED = 16, -1
 
 
 class Noise(NamedTuple):

@@ -27,3 +27,24 @@ class Kernel:
         thresholds: Array,
         most_steps: int,
     ) -> Array: ...
+
+class Cursor:
+    at: int
+    index: int
+    stop: int
+    def prepare(
+        self,
+        kernel: Kernel,
+        state: Array,
+        bins: Array,
+        harmonics: Array,
+        hazards: Array,
+        scale: float,
+        exposed: bool,
+    ) -> None: ...
+    def take(self, count: object, log_exposure: float = ...) -> int: ...
+
+def take_each(
+    cursors: list[Cursor], counts: Array, log_exposures: Array, rows: Array
+) -> NDArray[np.intc]: ...
+def scores_of(counts: Array, means: Array, excesses: Array) -> Array: ...

@@ -3,7 +3,7 @@
 The structs mirror the arrays that `_arrays.py` names.
 """
 
-from libc.math cimport NAN, fabs, isnan, log
+from libc.math cimport NAN, fabs, floor, isnan, log
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
@@ -23,12 +23,23 @@ from pdisorder._monitor._core._odds cimport (
 
 import numpy as np
 
+from pdisorder._base._checks import MAX_COUNT
+
 LOOKBACK = MOST_BACK
+cdef double most_count = MAX_COUNT
+cdef tuple numbers = (float, int, np.integer)
 
 
 cdef enum:
     LEARN, REHEARSE, WATCH, SIMULATE
     LONGEST_RUN = 2000  # bins of one simulated run
+    REFUSED = -1
+    SPENT = 16
+
+
+cdef struct Row:
+    Bin bin
+    double given, doubt, ignored
 
 
 cdef struct Job:
@@ -277,3 +288,86 @@ cdef class Kernel:
                 run_vectorised(self.width, &job)
                 run += 1
         return np.asarray(rates) / run
+
+
+cdef class Cursor:
+    """A monitor's place in its table, from which single counts are taken with no work in Python.
+
+    `at` is the row of the bin `index`. The rows up to `stop` are prepared but for their counts.
+    """
+
+    cdef public Py_ssize_t at, index, stop
+    cdef Job job
+    cdef const double* hazards
+    cdef double scale
+    cdef bint exposed
+    cdef int width
+    cdef tuple held
+
+    def prepare(
+        self, Kernel kernel, state, bins, harmonics, const double[::1] hazards, double scale,
+        bint exposed,
+    ):
+        """The rows from `at` on are ready, one for each row of `harmonics`."""
+        self.stop = 0
+        kernel.prepare(&self.job, WATCH, state, bins, harmonics, self.at)
+        if hazards.shape[0] != self.job.stop - self.at or 8 * bins.shape[1] < sizeof(Row):
+            raise ValueError("the hazards and the bins do not match")
+        self.job.hazards, self.held = &hazards[0], (kernel, state, bins, harmonics, hazards)
+        self.scale, self.exposed, self.width = scale, exposed, kernel.width
+        self.stop = self.job.stop
+
+    cdef int step(self, double count, double log_exposure) noexcept:
+        cdef Job* job = &self.job
+        if not job.first == self.at < self.stop or self.exposed == isnan(log_exposure):
+            return REFUSED
+        if not (isnan(count) or (0 <= count <= most_count and count == floor(count))):
+            return REFUSED
+        cdef Row* row = <Row*>bin_at(&job.watch, self.at)
+        row.given, row.bin.count = count, NAN if row.ignored else count * self.scale
+        if self.exposed:
+            row.bin.exposure = log_exposure
+        job.stop, job.events = self.at + 1, 0
+        run_vectorised(self.width, job)
+        job.harmonics += job.watch.filter.size - FIRST_HARMONIC
+        job.first, job.hazards = job.stop, job.hazards + 1
+        self.at, self.index = self.at + 1, self.index + 1
+        return job.events | SPENT * (self.at == self.stop)
+
+    def take(self, count, double log_exposure=NAN):
+        """The events of the next bin, or REFUSED if it is not prepared or the count is odd."""
+        if count is None:
+            return self.step(NAN, log_exposure)
+        if not isinstance(count, numbers) or not -1 < count < 1e18 and count == count:
+            return REFUSED
+        return self.step(count, log_exposure)
+
+
+def take_each(
+    list cursors, const double[::1] counts, const double[::1] log_exposures, double[:, ::1] rows
+):
+    """One bin for each cursor, whose row is copied out. Returns the events of each."""
+    cdef Py_ssize_t i, size = len(cursors)
+    cdef Cursor cursor
+    if not size == counts.shape[0] == log_exposures.shape[0] == rows.shape[0] or (
+        8 * rows.shape[1] < sizeof(Row)
+    ):
+        raise ValueError("the cursors, the counts and the rows do not match")
+    cdef int[::1] events = np.empty(size, np.intc)
+    for i in range(size):
+        cursor = <Cursor?>cursors[i]
+        events[i] = cursor.step(counts[i], log_exposures[i])
+        if events[i] != REFUSED:
+            memcpy(&rows[i, 0], bin_at(&cursor.job.watch, cursor.at - 1), sizeof(Row))
+    return np.asarray(events)
+
+
+def scores_of(const double[:] counts, const double[:] means, const double[:] excesses):
+    """The score of each count, or NaN where it or its forecast is missing."""
+    cdef Py_ssize_t i, size = min(counts.shape[0], means.shape[0], excesses.shape[0])
+    cdef double[::1] found = np.full(size, np.nan)
+    with nogil:
+        for i in range(size):
+            if counts[i] >= 0 and means[i] > 0:
+                found[i] = score(counts[i], means[i], max(excesses[i], 1e-9))
+    return np.asarray(found)

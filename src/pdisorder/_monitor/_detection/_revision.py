@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._base._types import Array
-from .._core._arrays import ANOMALOUS, COVARIATES, EXPOSURE, GIVEN, as_given
+from .._core._arrays import ANOMALOUS, COVARIATES, EVIDENCE, EXPOSURE, FORECAST, GIVEN, as_given
 from .._statespace._marks import without_outages
 from ._state import MonitorState
 
@@ -40,8 +40,10 @@ def revise(
         history = merged[: max(start, floor)]
         known = without_outages(history, state.thresholds.patience)
         earlier = MonitorState(state.result.again(known, low + len(history)), state.budget)
+        fitted = earlier.recent[:, FORECAST:EVIDENCE]
+        history[len(history) - len(fitted) :, FORECAST:EVIDENCE] = fitted
     earlier.keep(merged[: earlier.index - low] if earlier.index > low else earlier.recent)
-    earlier.prior_start = min(state.prior_start, earlier.index)
+    earlier.prior_start, earlier.turn = min(state.prior_start, earlier.index), state.turn
     if state.alarm and state.alarm.end is not None and state.alarm.end <= earlier.index:
         earlier.alarm = state.alarm
     return earlier, as_given(merged[earlier.index - low :]), change

@@ -5,13 +5,15 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base import _checks, _records
-from ..._base._calendar import YEAR
+from ..._base._calendar import YEAR, Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
@@ -29,8 +31,9 @@ from .._core._arrays import (
     as_given,
     new_state,
     parts_of,
+    table_of,
 )
-from .._core._kernel import LOOKBACK, Kernel
+from .._core._kernel import LOOKBACK, Cursor, Kernel
 from .._core._settings import Thresholds, settings_for, sizes_for
 from .._report import Alarm, alarm_at
 from .._statespace._counts import Given, log_exposure
@@ -42,15 +45,32 @@ from ._calibration import calibrate
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
 _LEAST_PAUSE = 16  # of a window, which passes between a fit and one that a misfit asks for
+_PREPARED = 256  # bins, whose seasons are worked out together for counts that come one by one
+
+
+class News(NamedTuple):
+    """An alarm as it rang, or as it ended, and the bin that showed this."""
+
+    at: int
+    alarm: Alarm
 
 
 @dataclass
 class Passage:
-    """What happened in some bins. `events` holds each alarm as it rang, and again when it ended."""
+    """What happened in some bins."""
 
-    alarms: list[Alarm] = field(default_factory=list)
-    events: list[Alarm] = field(default_factory=list)
+    news: list[News] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        return alarms_in(self.news)
+
+
+def alarms_in(news: Sequence[News]) -> list[Alarm]:
+    """Those that rang, each with its end if that is known."""
+    latest = {alarm.bin: alarm for _, alarm in news}
+    return [latest[alarm.bin] for _, alarm in news if alarm.end is None]
 
 
 class MonitorState:
@@ -58,21 +78,33 @@ class MonitorState:
 
     result: FitResult
     thresholds: Thresholds
+    # One of many streams fits again only in every so many bins, so that they take turns.
+    turn: tuple[int, int] = 1, 0  # that number, and one of those bins
 
     def __init__(
         self, result: FitResult, budget: Budget, thresholds: Thresholds | None = None
     ) -> None:
-        self.budget, self.index, self.prior_start = budget, result.end, result.end
+        self.budget, self.prior_start = budget, result.end
         self.alarm: Alarm | None = None
         history, cycles = result.fit.bins, (int(_CYCLES * period) for period in result.candidates)
         self._window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
         self._crowd = 0.0  # recent alarms, beyond those that the budget explains
+        self.cursor = Cursor()
+        self.index = result.end
         self.keep(history)
         self._adopt(result, thresholds or calibrate(result, budget))
 
     @property
+    def index(self) -> int:
+        return self.cursor.index
+
+    @index.setter
+    def index(self, index: int) -> None:
+        self.cursor.index, self.cursor.stop = index, 0
+
+    @property
     def recent(self) -> Array:
-        return self._bins[max(self._at - self._window, 0) : self._at]
+        return self._bins[max(self.cursor.at - self._window, 0) : self.cursor.at]
 
     @property
     def episode(self) -> str | None:
@@ -82,30 +114,44 @@ class MonitorState:
 
     def keep(self, recent: Array) -> None:
         """These are the latest bins, and get room to grow."""
-        self._at, spare = len(recent), np.zeros((len(recent) // 2 + 64, recent.shape[1]))
+        spare = np.zeros((max(len(recent) // 4, _PREPARED), recent.shape[1]))
         self._bins = np.concatenate([recent, spare])
+        self.cursor.at, self.cursor.stop = len(recent), 0
 
     def copy(self) -> MonitorState:
         twin = copy.copy(self)
+        twin.cursor = Cursor()
+        twin.index = self.index
         twin.keep(self.recent)
         twin.set_arrays(self._state.copy())
         return twin
 
     def set_arrays(self, state: Array) -> None:
         self._state, self._parts = state, parts_of(state, len(self.result.fit.drift))
+        self.cursor.stop = 0
 
     def table(self, given: Given, first: int | None = None) -> Array:
         """The bins that the given counts stand for, after all checks. By default they come next."""
         calendar, first = self.result.calendar, self.index if first is None else first
         if given.calendar and given.calendar.dated and calendar.dated and len(given.counts):
-            gap = calendar.index_of(given.calendar, len(given.counts), "counts") - first
-            if gap < 0:
-                raise ValueError(
-                    f"counts begins at {given.calendar.time(0)}, but the monitor has already "
-                    f"reached {calendar.time(self.index)}; give it only the bins from there on"
-                )
+            gap = self.gap_before(given.calendar, len(given.counts), "counts")
             log_exposure(given.exposure, calendar, 0, len(given.counts))
             given = given.part(-gap)
+        table = self.complete(given).table(calendar, first, self.result.exposure)
+        return self.result.known.prepare(table, first)
+
+    def gap_before(self, other: Calendar, size: int, name: str) -> int:
+        """How many bins lie between its own and the first `size` of another calendar."""
+        calendar = self.result.calendar
+        if (gap := calendar.index_of(other, size, name) - self.index) < 0:
+            raise ValueError(
+                f"{name} begins at {other.time(0)}, but the monitor has already reached "
+                f"{calendar.time(self.index)}; give it only the bins from there on"
+            )
+        return gap
+
+    def complete(self, given: Given) -> Given:
+        """With an exposure and covariates if, and only if, the history had them."""
         if (given.exposure is None) != (self.result.exposure is None):
             if given.exposure is not None:
                 raise ValueError("exposure is given, but the baseline was fitted without one")
@@ -114,10 +160,12 @@ class MonitorState:
                     "the baseline was fitted with an exposure, so give exposure here too"
                 )
             given = dataclasses.replace(given, exposure=math.nan)
-        known = self.result.known
-        if known.covariates or given.covariates:
-            given = given.with_covariates(known.covariates)
-        return known.prepare(given.table(calendar, first, self.result.exposure), first)
+        names = self.result.known.covariates
+        return given.with_covariates(names) if names or given.covariates else given
+
+    def take_turns(self, turn: tuple[int, int]) -> None:
+        if turn != self.turn:
+            self.turn, self.cursor.stop = turn, 0
 
     def spend(self, budget: Budget) -> None:
         """Go on under another budget."""
@@ -125,7 +173,7 @@ class MonitorState:
             same = (budget.direction, budget.ratio) == (self.budget.direction, self.budget.ratio)
             before, self.thresholds = self.thresholds, calibrate(self.result, budget)
             self._parts.odds[:] *= same * self._shares_of(before)
-            self.budget = budget
+            self.budget, self.cursor.stop = budget, 0
             self._kernel = self._kernel_for(self.thresholds)
 
     def take_holidays(self, holidays: Mapping[str, Sequence[int]]) -> None:
@@ -140,7 +188,7 @@ class MonitorState:
     def ignore(self, spans: Sequence[tuple[int, int]]) -> None:
         """These are ranges of bins. If it has learned from any of them, a new fit is due."""
         known, recent = self.result.known.with_spans(spans), self.recent
-        self.result = dataclasses.replace(self.result, known=known)
+        self.result, self.cursor.stop = dataclasses.replace(self.result, known=known), 0
         before = np.isnan(recent[:, COUNT]).sum()
         if np.isnan(known.blank(recent, self.index - len(recent))[:, COUNT]).sum() > before:
             self._refit_at = self.index
@@ -148,17 +196,37 @@ class MonitorState:
     def advance(self, bins: Array) -> Passage:
         """Take in a table of bins, and write the forecasts into it."""
         passage, done = Passage(), 0
-        if len(bins) and self._ringing and self._ringing.direction != self.episode:
-            # The alarm is from another method, and this one finds that it is over.
+        if len(bins) and self._is_stale():
             settled = self._parts.episode["remembered"] and not self.episode
             self._end_alarm(self.index, "settled" if settled else "returned", passage)
-        if len(bins) and self.index >= self._refit_at and not self.episode:
-            self._refit(passage)
+        if len(bins):
+            self._refit_if_due(passage)
         while done < len(bins):
-            due = len(bins) if self.episode else max(self._refit_at - self.index, 1)
-            done += self._take(self._kernel, bins[done : done + due], passage)
-            if self.index >= self._refit_at and not self.episode:
-                self._refit(passage)
+            done += self._take(self._kernel, bins[done : done + self._until_refit()], passage)
+            self._refit_if_due(passage)
+        return passage
+
+    def prepare(self) -> None:
+        """Let the cursor take the next bins. Whatever else is done to the monitor undoes this."""
+        cursor, result = self.cursor, self.result
+        if result.known.covariates or self._is_stale() or self._refit_is_due():
+            return
+        size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_refit())
+        if cursor.at + size > len(self._bins):
+            self.keep(self.recent)
+        lengths = log_exposure(None, result.calendar, self.index, size)
+        bins = result.known.blank(table_of(np.zeros(size), lengths), self.index)
+        harmonics = result.regressors(bins, self.index)
+        self._bins[cursor.at : cursor.at + size] = bins
+        arrays = self._state, self._bins, harmonics, self._hazards(size)
+        cursor.prepare(self._kernel, *arrays, result.known.scale, result.exposure is not None)
+
+    def follow_up(self, events: int) -> Passage:
+        """Deal with the events of the bin that the cursor has just taken."""
+        self._report(events, passage := Passage())
+        self._refit_if_due(passage)
+        self.cursor.stop = 0
+        self.prepare()
         return passage
 
     def force(self, row: Array, direction: str) -> None:
@@ -171,6 +239,28 @@ class MonitorState:
     def _ringing(self) -> Alarm | None:
         return self.alarm if self.alarm and self.alarm.end is None else None
 
+    def _is_stale(self) -> bool:
+        """Whether the open alarm is from another method, and this one finds that it is over."""
+        return bool(self._ringing and self._ringing.direction != self.episode)
+
+    def _refit_is_due(self) -> bool:
+        cycle, phase = self.turn
+        return self.index >= self._refit_at and not ((self.index - phase) % cycle or self.episode)
+
+    def _refit_if_due(self, passage: Passage) -> None:
+        if self._refit_is_due():
+            self._refit(passage)
+
+    def _until_refit(self) -> int:
+        """How many bins can be taken before one may be due."""
+        (cycle, phase), due = self.turn, max(self._refit_at, self.index + 1)
+        return sys.maxsize // 2 if self.episode else due + (phase - due) % cycle - self.index
+
+    def _hazards(self, size: int) -> Array:
+        if self._ringing:  # the prior's clock stands still
+            return np.full(size, np.median(self.budget.typical_hazards))
+        return self.budget.hazards(self.index - self.prior_start, size)
+
     def _kernel_for(self, thresholds: Thresholds) -> Kernel:
         sizes = sizes_for(self.budget.direction, self.budget.ratio)
         return self.result.fit.kernel(settings_for(sizes, thresholds))
@@ -181,26 +271,17 @@ class MonitorState:
         self._refit_at, self._alarms = _next_fit(result, self._window), 0  # since this fit
         self.set_arrays(new_state(result.fit.last))
 
-    def _make_room(self) -> None:
-        if 4 * self._at < 5 * self._window:
-            self.keep(self.recent)
-        else:
-            self._bins[: self._window], self._at = self.recent, self._window
-
     def _take(self, kernel: Kernel, bins: Array, passage: Passage) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
-        if self._at == len(self._bins):
-            self._make_room()
-        first, bins = self._at, bins[: len(self._bins) - self._at]
-        harmonics = self.result.regressors(bins, self.index)
-        if self._ringing:  # the prior's clock stands still
-            hazards = np.full(len(bins), np.median(self.budget.typical_hazards))
-        else:
-            hazards = self.budget.hazards(self.index - self.prior_start, len(bins))
+        cursor = self.cursor
+        if cursor.at == len(self._bins):
+            self.keep(self.recent)
+        first, bins = cursor.at, bins[: len(self._bins) - cursor.at]
+        harmonics, hazards = self.result.regressors(bins, self.index), self._hazards(len(bins))
         self._bins[first : first + len(bins)] = bins
-        self._at, events = kernel.watch(self._state, self._bins, harmonics, hazards, first)
-        self.index += (taken := self._at - first)
-        bins[:taken] = self._bins[first : self._at]
+        cursor.at, events = kernel.watch(self._state, self._bins, harmonics, hazards, first)
+        self.index += (taken := cursor.at - first)
+        bins[:taken] = self._bins[first : cursor.at]
         if events:
             self._report(events, passage)
         return taken
@@ -220,8 +301,7 @@ class MonitorState:
             sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
             rise = self.episode == "rise"
             self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
-            passage.alarms.append(self.alarm)
-            passage.events.append(self.alarm)
+            passage.news.append(News(self.index - 1, self.alarm))
         shift = episode["slow"] - episode["former"]
         large = abs(shift) > math.log(c.ESCALATION) or self.result.known.scale != 1
         if events & SETTLED and large:
@@ -262,9 +342,7 @@ class MonitorState:
         end = max(end, self.alarm.bin + 1)
         ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
         self.alarm, self.prior_start = Alarm(**vars(self.alarm) | ending), self.index
-        passage.events.append(self.alarm)
-        if passage.alarms:
-            passage.alarms[-1] = self.alarm
+        passage.news.append(News(self.index - 1, self.alarm))
 
     def _count_alarm(self) -> bool:
         """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
@@ -320,6 +398,7 @@ class MonitorState:
             "refit_at": self._refit_at,
             "alarms_since_fit": self._alarms,
             "crowd": self._crowd,
+            "turn": list(self.turn),
         }
 
     def restore(self, record: Record) -> None:
@@ -330,6 +409,8 @@ class MonitorState:
         self._refit_at = _checks.integer("refit_at", record["refit_at"], least=0, most=1e16)
         self._alarms = _checks.integer("alarms_since_fit", record["alarms_since_fit"], least=0)
         self._crowd = _checks.nonnegative("crowd", record["crowd"])
+        cycle, phase = record["turn"]
+        self.turn = _checks.integer("turn", cycle), _checks.integer("turn", phase, least=0)
 
 
 def _next_fit(result: FitResult, window: int) -> int:

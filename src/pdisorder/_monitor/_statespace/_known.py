@@ -38,7 +38,7 @@ class Known:
             return known
         if not calendar.dated:
             raise ValueError(
-                f"{source.option('holidays').rstrip('=')} needs dates, but the data have none; "
+                f"{source.flag('holidays')} needs dates, but the data have none; "
                 "give a table or a series with dates"
             )
         first, last = (calendar.time(index).year for index in (0, size))

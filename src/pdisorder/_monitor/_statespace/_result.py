@@ -191,9 +191,12 @@ def _typical_exposure(bins: Array) -> float:
 
 
 def learn(
-    given: Given, periods: Iterable[Any] | None, known: Known, *, alone: bool = True
+    given: Given, periods: Iterable[Any] | None, known: Known, *, alone: bool = True, first: int = 0
 ) -> tuple[FitResult, list[str]]:
-    """The fit to a history, and the warnings about it. A stream may be `alone`, or one of many."""
+    """The fit to a history, and the warnings about it. A stream may be `alone`, or one of many.
+
+    The history begins at the bin `first` of its calendar.
+    """
     calendar, size = given.calendar or Calendar(), len(given.counts)
     if periods is None:
         candidates = tuple(p for p in calendar.seasons() if 4 * p <= _MOST_FOR_SEASONS)
@@ -201,7 +204,7 @@ def learn(
         candidates = valid_periods(periods, calendar)
     given, warnings = given.without_wild_covariates()
     known = dataclasses.replace(known, covariates=tuple(given.covariates))
-    bins = known.prepare(given.table(calendar, 0), 0)[-most_bins(candidates) :]
+    bins = known.prepare(given.table(calendar, first), first)[-most_bins(candidates) :]
     observed, events = int(np.isfinite(bins[:, COUNT]).sum()), np.nansum(bins[:, COUNT])
     for name, values in given.covariates.items():
         if np.isnan(values).all():
@@ -245,7 +248,8 @@ def learn(
         for period in candidates
         if periods is not None and ENOUGH_CYCLES * period > size
     ]
-    result = FitResult.of(bins, calendar, candidates, size, given.exposure is not None, known)
+    exposed = given.exposure is not None
+    result = FitResult.of(bins, calendar, candidates, first + size, exposed, known)
     if not result.fit.converged:
         warnings.append(UNCONVERGED)
     return result, warnings

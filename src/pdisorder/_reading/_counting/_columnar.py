@@ -23,8 +23,8 @@ from .._values._numbers import NumberReader
 class Key:
     """A column that may name streams, with a number for each distinct name."""
 
-    def __init__(self, label: str) -> None:
-        self.label = label
+    def __init__(self, label: str, column: int = 0) -> None:
+        self.label, self.column = label, column  # the second counts from 1, in a table
         self._numbers: dict[str, int] = {}
         self._parts: list[NDArray[np.int32]] = []
 
@@ -46,7 +46,7 @@ class Key:
         return len(numbers) <= MAX_STREAMS
 
     def take(self, rows: NDArray[np.bool_]) -> "Key":
-        key = Key(self.label)
+        key = Key(self.label, self.column)
         key.add(np.array(self.names, object)[self.codes[rows]].tolist())
         return key
 
@@ -83,7 +83,7 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
     for name, i in layout.covariates.items():
         named = replace(source, name=f"{source.name}, covariate {name!r}")
         readers[i] = NumberReader(named, semicolons=table.semicolons, optional=True)
-    keys = {i: Key(table.label(i)) for i in layout.keys}
+    keys = {i: Key(table.label(i), i + 1) for i in layout.keys}
     parts: dict[Any, list[NDArray[Any]]] = {name: [] for name in ("lines", "times", *readers)}
     cells: Cells
     for cells in table.blocks:

@@ -36,7 +36,7 @@ def counts_in(table: Table, layout: Layout, source: Source, *, single: bool = Fa
     numbers = single and not _names.like_week(name) and _names.part_of_date(name) != "month"
     rows = rows_of(table, layout, source, numbers=numbers)
     if all(np.isnan(values).all() for values in rows.values.values()):
-        raise source.error("it holds no counts")
+        raise source.no_data("it holds no counts")
     for values in rows.values.values():
         _cumulative.check_counts(values, rows.lines, source, labelled=rows.times is not None)
     calendar, places, groups = _assign_bins(rows, source, single)
@@ -62,6 +62,9 @@ def counts_in(table: Table, layout: Layout, source: Source, *, single: bool = Fa
         streams = _build_bins(
             rows, list(labels.values()), calendar, places, codes, names, source, single
         )
+    if groups:
+        each = groups.labels * len(labels)
+        streams = [replace(x, groups=own) for x, own in zip(streams, each, strict=True)]
     return [streams[i] for i in select_streams(names, source)]
 
 
@@ -183,22 +186,28 @@ def _build_bins(
         for name, values in rows.covariates.items()
     }
     absent = filled == 0
+    source.zeros_written = bool((np.sum(list(rows.values.values()), axis=0) == 0).any())
     for hour in repeated_hours(calendar, shape[1]):
         # The events of the pass that has no rows are in the other's, so it is not empty.
         absent[is_lone(filled[:, hour] > 0), hour] = False
     streams: list[Bins] = []
     for label, values in zip(labels, rows.values.values(), strict=True):
         counts, own, exposure = lay_out(values), calendar, exposures
+        # A cell that was left blank, or withheld, is no silence.
+        keyed = (np.isnan(counts) == absent).all(axis=1) & (
+            bool(source.named_by) and source.absent is None
+        )
         if _cumulative.are_running_totals(counts, label, source, cautious=single):
             counts, own = _cumulative.steps_of(counts, source), calendar and calendar.shifted(1)
             exposure = None if exposures is None else exposures[:, 1:]
         elif absent.any():
-            _fill_absent(counts, absent, rows, source, single or exposure is not None)
+            _fill_absent(counts, absent, source, single or exposure is not None)
         for i, row in enumerate(np.rint(counts)):
             first = shape[1] - len(row)  # running totals lose their first bin
             beside = {name: means[i, first:] for name, means in covariates.items()} or None
             exposed = None if exposure is None else exposure[i]
-            streams.append(Bins(names[len(streams)], row, own, exposed, covariates=beside))
+            name = names[len(streams)]
+            streams.append(Bins(name, row, own, exposed, covariates=beside, keyed=bool(keyed[i])))
     return streams
 
 
@@ -226,9 +235,7 @@ def _merge_duplicates(
     return sums
 
 
-def _fill_absent(
-    counts: Array, absent: NDArray[np.bool_], rows: Rows, source: Source, cautious: bool
-) -> None:
+def _fill_absent(counts: Array, absent: NDArray[np.bool_], source: Source, cautious: bool) -> None:
     """Put 0 in the bins that have no row, where that is what it means."""
     if source.absent is not None or cautious:
         counts[absent & (source.absent == "zero")] = 0
@@ -239,10 +246,8 @@ def _fill_absent(
             )
         return
     # A query that groups events writes no row with a 0, and leaves out bins only of small counts.
-    zeros = len(rows.values) == 1 and (counts == 0).any()
-    zeros |= len(rows.values) > 1 and (sum(rows.values.values()) == 0).any()  # type: ignore[union-attr]
     shares = (counts <= _SMALL).sum(axis=1) / np.maximum(np.isfinite(counts).sum(axis=1), 1)
-    small = (shares >= 0.1)[:, None] & (not zeros)
+    small = (shares >= 0.1)[:, None] & (not source.zeros_written)
     counts[absent & small] = 0
     if (absent & small).any():
         source.guess(

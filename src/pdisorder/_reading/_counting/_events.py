@@ -10,17 +10,20 @@ from numpy.typing import NDArray
 
 from ..._base._calendar import DAY
 from ..._base._types import Array
+from .._decoding._encoding import Block
+from .._formats._fields import FieldReader
 from .._formats._logs import entries_of
 from .._formats._opening import Log
-from .._schema._frequency import grid_of
+from .._schema._columns import NONE
+from .._schema._frequency import MAX_STREAMS, check_size, grid_of
 from .._schema._roles import Layout
 from .._schema._time_column import TimeReader, Times, order_of, stamp_reader
 from .._source import Source
 from .._stream import Bins, Events
 from .._tables._cells import Cells, Lines
 from .._tables._table import Table
-from ._columnar import rows_of
-from ._groups import groups_of, select_streams
+from ._columnar import Key, rows_of
+from ._groups import Groups, groups_of, select_streams
 from ._tally import Tally
 
 # Blocks of rows, each with the marks of those that `match` found, if it was given.
@@ -63,13 +66,12 @@ def events_in(
     """Streams of `Events`, or of daily `Bins` if the dates have no time of day."""
     groups = None
     if isinstance(found, Log):
-        for option in ("by", "exposure"):
-            if getattr(source, option) is not None:
-                raise source.error(
-                    f"it is a log, with no columns for {source.option(option)}; choose its lines "
-                    f"with {source.option('match')}"
-                )
-        times, weights = collect_times(*entries_in(found, source), tally)
+        if source.exposure is not None:
+            raise source.error(f"it is a log, with no column for {source.option('exposure')}")
+        if source.keys in ([], [NONE]):
+            times, weights = collect_times(*entries_in(found, source), tally)
+        else:
+            times, weights, groups = _keyed_events(found, source)
     elif layout is None:
         raise AssertionError("a table has a layout")
     elif layout.kind == "gaps":
@@ -85,7 +87,7 @@ def events_in(
         entries = ((cells, None) for cells in found.blocks)
         times, weights = collect_times(TimeReader(found, layout.time, source), entries, tally)
     if not len(weights):
-        raise source.error(
+        raise source.no_data(
             "it holds no events" if source.match is None else f"no row matches {source.match!r}"
         )
     if not weights.any():
@@ -95,13 +97,11 @@ def events_in(
     span, zone = (times.values[0].item(), times.values[-1].item()), times.local or times.zone
     whole = Events("events", times.values, zone, span, weights, tally.grain if tally else 1)
     if groups:
-        codes = groups.codes[order]
-        parts = np.split(
-            times.values[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1]
-        )
+        codes, values = groups.codes[order][weights], times.values[weights]
+        parts = np.split(values[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])
         streams = [
-            replace(whole, name=name, times=part, weights=None)
-            for name, part in zip(groups.names, parts, strict=True)
+            replace(whole, name=name, times=part, weights=None, groups=own)
+            for name, own, part in zip(groups.names, groups.labels, parts, strict=True)
         ]
         streams = [streams[i] for i in select_streams(groups.names, source)]
     elif weights.dtype == bool:
@@ -111,6 +111,47 @@ def events_in(
     if times.whole_days and source.kind != "events" and isinstance(found, Table):
         return _count_by_day(streams, times, source)
     return streams
+
+
+def _keyed_events(log: Log, source: Source) -> tuple[Times, NDArray[Any], Groups]:
+    """As `collect_times`, with the stream of each entry, which its first line names."""
+    fields, texts = FieldReader(source.keys, source), dict[int, str]()
+    keys, named = [Key(label) for label in fields.labels], False
+
+    def remembered() -> Iterator[Block]:
+        for block in log.blocks:
+            texts.update(enumerate(block.text.split("\n"), block.line))
+            yield block
+
+    def noted(entries: Entries) -> Entries:
+        nonlocal named
+        for cells, found in entries:
+            lines = (cells.lines if found is None else cells.lines[found]).tolist()
+            values = [fields(texts[line]) for line in lines]
+            named = named or any(values)
+            for i, key in enumerate(keys):
+                if not key.add([own[i] if own else "" for own in values]):
+                    check_size(1, MAX_STREAMS + 1, source)
+            for line in cells.lines[-1:].tolist():  # its entry may go on in the next block
+                later = {number: text for number, text in texts.items() if number >= line}
+                texts.clear()
+                texts.update(later)
+            yield cells, found
+
+    reader, entries = entries_in(log._replace(blocks=remembered()), source)
+    times, weights = collect_times(reader, noted(entries))
+    if not weights.any():
+        raise source.no_data(f"no line matches {source.match!r}")
+    if not named:
+        label = fields.labels[0]
+        raise source.error(
+            f"it is a log with no columns for {source.option('by')}, and no line has a field "
+            f"{label}=; name a group in {source.option('match')}, as in '(?P<{label}>web\\d+)'"
+        )
+    groups, codes = groups_of(keys, None, source), np.zeros(len(weights), np.int64)
+    assert groups
+    codes[weights] = groups.codes
+    return times, weights, groups._replace(codes=codes)
 
 
 def gaps_in(

@@ -3,6 +3,7 @@
 import itertools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +20,15 @@ _REPEATS = 0.02  # the share of rows that may still repeat a time, within their 
 class Groups(NamedTuple):
     names: list[str]
     codes: NDArray[Any]  # of each row
+    labels: list[tuple[str, ...]]  # the groups that each stream is in
 
 
 def groups_of(keys: list[Key], places: NDArray[Any] | None, source: Source) -> Groups | None:
     """Those that the user named, or the fewest that leave one row for each time."""
     if source.by is not None or not keys:
         return _cross_keys(keys, source) if keys else None
+    if (known := [key for key in keys if key.label in source.named_by]) and places is not None:
+        return _cross_keys(sorted(known, key=lambda x: source.named_by.index(x.label)), source)
     if places is None or _duplicate_share(places) == 0:
         return None
     keys = [key for key in keys if 1 < len(key.names) < len(places) * 0.6]
@@ -76,12 +80,22 @@ def _cross_keys(keys: list[Key], source: Source) -> Groups:
     _, firsts, which = np.unique(_combine_codes(codes), return_index=True, return_inverse=True)
     check_size(1, len(firsts), source)
     spellings = [key.names for key in keys]
-    names = [
-        ", ".join(words[c[row]] or "(empty)" for words, c in zip(spellings, codes, strict=True))
-        for row in firsts
-    ]
+    values = [[words[c[row]] for words, c in zip(spellings, codes, strict=True)] for row in firsts]
+    names, by = list(map(stream_name, values)), [key.label for key in keys]
     _warn_of_similar_names(names, source)
-    return Groups(names, which)
+    source.guesses |= {"streams by": by, "streams in": [key.column for key in keys]}
+    return Groups(names, which, [group_names(own, by) for own in values])
+
+
+def stream_name(values: Sequence[str]) -> str:
+    return ", ".join(value or "(empty)" for value in values)
+
+
+def group_names(values: Sequence[str], by: Sequence[str]) -> tuple[str, ...]:
+    """Where several columns name a stream, each of its values is a group."""
+    if not len(values) == len(by) > 1:
+        return ()
+    return tuple(f"{key} {value or '(empty)'}" for key, value in zip(by, values, strict=True))
 
 
 def _warn_of_similar_names(names: list[str], source: Source) -> None:

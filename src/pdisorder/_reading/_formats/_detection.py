@@ -10,17 +10,31 @@ from .._tables._header import is_header
 from .._values._dates import is_time
 from . import _json, _logs
 
+_HEAD = 4  # lines, among which a header is
+
 
 def detect_format(
     sample: list[str], source: Source, counts: bool = False
 ) -> tuple[list[Record], _logs.Stamper | None]:
     """JSON's records, a log's stamper, or neither for a table. No line of `sample` is blank."""
     records = _json.records_in(sample)
-    columns = source.column, source.time_column, source.by
-    tabular = source.several_columns or any(name is not None for name in columns)
+    tabular = source.several_columns or (source.column, source.time_column) != (None, None)
+    tabular |= any(_is_column(str(key), sample, source) for key in source.keys)
     if records or tabular or not _is_log(sample, source, counts):
         return records, None
     return [], _logs.stamper_of(sample, source)
+
+
+def _is_column(key: str, sample: list[str], source: Source) -> bool:
+    """Whether what names the streams is in a header, or a number, and so no field of a log."""
+    if source.pattern and key in source.pattern.groupindex:
+        return False
+    head = "\n".join(sample[:_HEAD]).casefold()
+    return (
+        key.isdecimal()
+        or key == "none"
+        or (key.casefold() in head and f"{key}=".casefold() not in head)
+    )
 
 
 def _is_log(sample: list[str], source: Source, counts: bool) -> bool:

@@ -33,7 +33,11 @@ def table_in_frame(data: Any, source: Source) -> Table:
     columns = [_convert_column(column) for _, column in named]
     sizes = {len(c.values if isinstance(c, Dates) else c) for c in columns}
     if len(sizes) != 1 or 0 in sizes:
-        raise source.error("its columns differ in length" if len(sizes) > 1 else "it holds no data")
+        raise (
+            source.error("its columns differ in length")
+            if len(sizes) > 1
+            else source.no_data("it holds no data")
+        )
     lines = np.arange(1, sizes.pop() + 1)
     head = Cells(
         [as_text(column, _HEAD if len(columns) < 100 else 50) for column in columns], lines[:_HEAD]
@@ -51,6 +55,13 @@ def table_in_frame(data: Any, source: Source) -> Table:
             f"{source.option('match')} is for the lines of a file; filter the rows first"
         )
     return Table([name for name, _ in named], kinds, head, iter([Cells(columns, lines)]))
+
+
+def columns_of(data: Any) -> list[tuple[str, Any]]:
+    """Those of a frame, a mapping or an array, as floats, dates or text. Other things have none."""
+    if not (isinstance(data, Mapping | np.ndarray) or hasattr(data, "columns")):
+        return []
+    return [(name, _convert_column(column)) for name, column in _named_columns(data)]
 
 
 def as_text(column: Any, most: int | None = None) -> list[str]:

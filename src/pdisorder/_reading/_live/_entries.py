@@ -1,7 +1,7 @@
 """From the lines of a live feed to its entries: their times, and which of them are events."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from ..._base._calendar import Ticks
 from ..._base._text import plural
 from .. import _names
+from .._counting._groups import stream_name
 from .._decoding._code_page import CodePage
 from .._decoding._encoding import Block
 from .._formats import _json, _logs
 from .._formats._detection import detect_format
+from .._formats._fields import FieldReader
 from .._formats._logs import EntryMatcher, Stamper
 from .._schema import _columns
 from .._schema._time_column import join_time_parts
@@ -41,15 +43,27 @@ class Entries(NamedTuple):
     lines: NDArray[np.int64]
     texts: list[str]
     skipped: dict[int, str]
+    streams: list[str] | None = None  # that of each event, if lines name theirs
+
+
+class Keys(NamedTuple):
+    """How lines name their streams."""
+
+    labels: Sequence[str | int]
+    columns: Sequence[int] = ()  # from 1, for the rows of a table whose header does not come
+    only: str | None = None  # the stream whose lines are events
+    unnamed: str | None = None  # the stream of a line that names none, which is otherwise skipped
 
 
 class EntryReader:
     """Each line is read in the light of those before it alone, so batches change nothing."""
 
-    def __init__(self, source: Source, instants: Instants | None) -> None:
+    def __init__(self, source: Source, instants: Instants | None, keys: Keys | None = None) -> None:
         """With no `instants`, each line is an entry at the time of its arrival."""
         self._source, self._instants, self._page = source, instants, CodePage(source, live=True)
         self._matcher = source.pattern and EntryMatcher(source.pattern)
+        self._keys, self._fields = keys, FieldReader(keys.labels if keys else (), source)
+        self._stream = keys and keys.unnamed  # of the last entry
         self._sample: list[str] = []
         self._stamper: Stamper | None = None
         self._header: str | None = None
@@ -175,9 +189,45 @@ class EntryReader:
             self._unread += sum(not lines[i - first][0].isspace() for i in skipped)
             self._cause = self._cause or next(iter(skipped.values()))
         events = kept if self._matcher is None else self._match_entries(lines, times, causes)
+        streams = None
+        if self._keys:
+            streams, events = self._streams(lines, kept), events.copy()
+            for i in np.flatnonzero(events).tolist():
+                events[i] = streams[i] != "" and self._keys.only in (None, streams[i])
+                if not streams[i]:
+                    skipped[first + i] = (
+                        f"{quote(lines[i].strip())} has no {self._fields.labels[0]!r}"
+                    )
         rows = np.flatnonzero(kept | events)
+        streams = streams and [streams[i] for i in rows.tolist()]
         texts = texts if len(rows) == len(lines) else [texts[i] for i in rows.tolist()]
-        return Entries(times[rows], events[rows], first + rows, texts, skipped)
+        return Entries(times[rows], events[rows], first + rows, texts, skipped, streams)
+
+    def _streams(self, lines: list[str], begins: NDArray[np.bool_]) -> list[str]:
+        """That of each line's entry, which its first line names, or else ""."""
+        assert self._keys
+        found = []
+        for line, begin in zip(lines, begins.tolist(), strict=True):
+            if begin:
+                values = self._fields(line) or self._cells(line)
+                self._stream = stream_name(values) if values else self._keys.unnamed
+            found.append(self._stream or "")
+        return found
+
+    def _cells(self, line: str) -> list[str] | None:
+        """Those of a table's row that name its stream."""
+        assert self._keys
+        delimiter = self._delimiter or max(",;\t|", key=(self._header or line).count)
+        cells, columns = _split_rows(line, delimiter)[0], self._keys.columns
+        if self._header:
+            names = [_names.key(name) for name in _split_rows(self._header, delimiter)[0]]
+            places = [_names.key(label) for label in self._fields.labels]
+            columns = [names.index(x) + 1 for x in places] if set(places) <= set(names) else ()
+        if all(label.isdecimal() for label in self._fields.labels) and not columns:
+            columns = list(map(int, self._fields.labels))
+        if not columns or not all(0 < i <= len(cells) > 1 for i in columns) or "{" in line[:1]:
+            return None
+        return [cells[i - 1].strip() for i in columns]
 
     def _match_entries(
         self, lines: list[str], times: Ticks, causes: dict[int, str]

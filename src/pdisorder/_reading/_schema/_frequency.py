@@ -86,7 +86,7 @@ def shift_to_starts(calendar: Calendar, whole_days: bool) -> Calendar:
 
 def width_of(value: Any, dated: bool, source: Source) -> float:
     """A `bin_width` for events, in ticks or in the times' own unit."""
-    option = source.option("bin_width").rstrip("=")
+    option = source.flag("bin_width")
     width, timed = duration(option, value)
     if timed != dated:
         wanted = "a duration such as '10 min'" if dated else "a number"

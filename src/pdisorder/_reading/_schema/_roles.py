@@ -100,6 +100,10 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     free = [i for i in range(len(table.names)) if i not in {*time.values(), *asked.values()}]
     samples = {i: _sample(table, i, source) for i in free if table.kinds[i] == "number"}
     values = _likely_counts(table, samples, bool(time)) if column is None else [column]
+    if source.all_columns:
+        # Beside text that names streams, a number such as an id may do so too.
+        long = by or len(samples) < len(free)
+        values = values if long and values else list(samples)
     expected = [i for i in samples if table.names[i] == source.expected_column]
     if column is None and expected and expected[0] not in values:
         values = expected

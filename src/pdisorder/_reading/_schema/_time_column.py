@@ -169,7 +169,7 @@ def stamp_reader(stamps: Cells, source: Source, *, numbers: bool = False) -> Tim
 
 def moment_of(name: str, value: Any, dated: bool, zone: dt.tzinfo | None, source: Source) -> Any:
     """A time that the user gave, in the terms of the data. One with no zone is in theirs."""
-    option = source.option(name).rstrip("=")
+    option = source.flag(name)
     if not dated:
         if not is_number(str(value)):
             raise ValueError(f"{option} is {value!r}, but the data have no dates; give a number")

@@ -59,7 +59,7 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
         first, text[0] = Block(1, first.text[len(text[0]) :]), ""
     sample = [line for line in text if line.strip(" \t,;|") and not _cells.is_remark(line)]
     if not sample:
-        raise source.error("it holds no data")
+        raise source.no_data("it holds no data")
     delimiter = (
         declared[1] if declared else _dialect.delimiter_of(sample[: 3 * PREAMBLE], source, counts)
     )
@@ -146,7 +146,7 @@ def _split_header(
 ) -> tuple[list[str], list[str | None], Cells]:
     """The names, the kinds and the data. `hint` holds the names in a comment, if there is one."""
     if not rows:
-        raise source.error("it holds no data")
+        raise source.no_data("it holds no data")
     if max(map(len, rows)) > MAX_COLUMNS:
         raise source.error(f"it has more columns than the limit of {MAX_COLUMNS:,}")
     kinds = kinds_of(rows)

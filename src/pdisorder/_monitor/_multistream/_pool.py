@@ -1,0 +1,162 @@
+"""The tests that need all streams: of each given the others, of many at once, and of their mean.
+
+Each stream's residual has a CUSUM for each side. The largest finds a change in one stream. The sum
+of what they have beyond a soft threshold finds a slight change in some (Xie and Siegmund, 2013,
+Annals of Statistics 41). Streams that have rung are flagged, and left out until they return.
+"""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from ..._base import _checks, _records
+from ..._base._calendar import Calendar
+from ..._base._types import Array, Record
+from .. import _constants as c
+from .._detection._budget import Budget
+from . import _factor, _pooling
+from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, LOADING, SOME, STATE_ROWS
+from ._panel import COMMON, COMMON_FLAGGED, FACTOR, Members, Panel
+from ._signals import APART, SHARED, Message, Signal
+
+WINDOW = 1024  # the bins that it learns from
+_RETURNED = 64  # the kernel's event
+
+
+class Pool:
+    """It watches from the bin `index` on. Its fits follow a schedule from the bin `origin`."""
+
+    def __init__(self, budget: Budget, streams: int, index: int, origin: int) -> None:
+        self.budget, self.index, self.origin = budget, index, origin
+        self._model, self._thresholds = _factor.plain_model(streams), np.zeros((2, 3))
+        self._state = np.zeros((STATE_ROWS, streams + 1))
+        self._open: list[Signal] = []
+        self._due = index
+
+    def advance(self, panel: Panel) -> list[Message]:
+        """Through the rest of the panel, whose residuals it writes."""
+        messages: list[Message] = []
+        settings = _factor.settings()
+        while True:
+            if self.index >= self._due:
+                self._refit(panel)
+            rows = self.index, min(panel.stop, self._due)
+            cells, shared = panel.cells(*rows), panel.shared(*rows)
+            if not len(cells):
+                return messages
+            arrays = cells["score"], cells["flags"], cells["residual"], shared[:, :COMMON_FLAGGED]
+            flagged = self._state[AGE : AGE + 2, -1].any()
+            taken, events = _pooling.advance(
+                settings, self._model, self._thresholds, self._state, *arrays
+            )
+            shared[:taken, COMMON_FLAGGED] = flagged
+            self.index += taken
+            signals = self._ended(panel) if events & _RETURNED else []
+            for side in (0, 1) if events else ():
+                signals += self._rung(panel, side, events >> 3 * side)
+            messages += [Message(self.index - 1, signal) for signal in signals]
+
+    def widen(self, streams: int) -> None:
+        """New streams count as independent of the others until the next fit."""
+        more = streams + 1 - self._model.shape[1]
+        fresh = _factor.plain_model(more - 1), np.zeros((STATE_ROWS, more))
+        self._model, self._state = (
+            np.hstack([old[:, :-1], new, old[:, -1:]])
+            for old, new in zip((self._model, self._state), fresh, strict=True)
+        )
+
+    def copy(self) -> Pool:
+        twin = copy.copy(self)
+        vars(twin).update(_state=self._state.copy(), _open=self._open.copy())
+        return twin
+
+    def _refit(self, panel: Panel) -> None:
+        rows = self.index - WINDOW, self.index
+        cells, shared = panel.cells(*rows), panel.shared(*rows)
+        self._model, levels, self._thresholds = _factor.learn(cells, shared, self.budget)
+        free = ~self._state[AGE : AGE + 2].any(axis=0)
+        self._state[LEVEL, free] = levels[free]
+        self._due = self.origin
+        while self._due <= self.index:
+            self._due += min(max(self._due // 3, c.LEAST_PATIENCE), WINDOW // 2)
+
+    def _rung(self, panel: Panel, side: int, tests: int) -> list[Signal]:
+        evidence, found = self._state[EVIDENCE + side], []
+        if tests & 1 << ALL:
+            found.append(self._ring(panel, side, SHARED, np.array([-1])))
+        if tests & (1 << ANY | 1 << SOME):
+            # Those that added most to a sum, or that are near the one that rang alone.
+            highest = evidence[:-1].max()
+            least = min(2 * c.SOFT, highest) if tests & 1 << SOME else highest / 2
+            found.append(self._ring(panel, side, APART, np.flatnonzero(evidence[:-1] >= least)))
+            evidence[:-1] = 0
+        return found
+
+    def _ring(self, panel: Panel, side: int, kind: str, columns: Members) -> Signal:
+        sign, index = 1 - 2 * side, self.index - 1
+        self._state[EVIDENCE + side, columns], self._state[AGE + side, columns] = 0, 1
+        members = columns if kind == APART else columns[:0]
+        signal = Signal(kind, f"{sign} {index}", sign, index, index, members)
+        start = max(self.index - 2 * c.NAMING_SPAN, self.origin)
+        sums = self._series(panel, signal, start)[::-1].cumsum()
+        signal.onset -= int((sums / np.sqrt(np.arange(1, len(sums) + 1))).argmax())
+        if kind == SHARED:
+            panel.shared(signal.onset, index + 1)[:, COMMON_FLAGGED] = 1
+        else:
+            cells, shared = (
+                panel.cells(signal.onset, index + 1),
+                panel.shared(signal.onset, index + 1),
+            )
+            scores = (
+                np.outer(shared[:, FACTOR], self._model[LOADING, :-1]) + self._state[LEVEL, :-1]
+            )
+            # Wilson and Hilferty's cube root undoes the score of an overdispersed count.
+            roots = np.maximum(1 + scores * cells["spread"] / 3, 0.1)
+            signal.implied = cells["expected"] * roots**3
+        self._open.append(dataclasses.replace(signal, implied=None))
+        return signal
+
+    def _ended(self, panel: Panel) -> list[Signal]:
+        """Those whose streams have all returned. Each ends where its sum stopped growing."""
+        ended = []
+        for signal in self._open.copy():
+            ages = self._state[AGE + (signal.sign < 0)]
+            if not ages[signal.members if signal.kind == APART else -1].any():
+                values = self._series(panel, signal, max(signal.bin, self.index - WINDOW))
+                end = self.index - len(values) + 1 + int((values - 0.5).cumsum().argmax())
+                self._open.remove(signal)
+                ended.append(dataclasses.replace(signal, end=end))
+        return ended
+
+    def _series(self, panel: Panel, signal: Signal, start: int) -> Array:
+        """The mean residual of its streams in each bin from this one."""
+        if signal.kind == APART:
+            values = signal.values(panel, start, self.index, signal.members)
+        else:
+            values = signal.sign * panel.shared(start, self.index)[:, COMMON, None].astype(float)
+        return np.asarray(np.nan_to_num(values).mean(axis=1))
+
+    def record(self) -> Record:
+        return {
+            "bins": self.index,
+            "origin": self.origin,
+            "refit_at": self._due,
+            "model": _records.packed(self._model),
+            "thresholds": _records.packed(self._thresholds),
+            "state": _records.packed(self._state),
+            "open": [signal.record() for signal in self._open],
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, budget: Budget, streams: int) -> Pool:
+        index = _checks.integer("bins", record["bins"], least=0, most=1e16)
+        pool = cls(budget, streams, index, _checks.integer("origin", record["origin"], least=0))
+        pool._due = _checks.integer("refit_at", record["refit_at"], least=0)
+        for name in ("model", "thresholds", "state"):
+            array = vars(pool)[f"_{name}"]
+            array[:] = _checks.finite(name, _records.unpacked(record[name])).reshape(array.shape)
+        pool._open = [Signal.from_record(x, Calendar(), streams) for x in record["open"]]
+        return pool

@@ -1,0 +1,212 @@
+"""The pooled tests of many streams, bin by bin. `_reference.py` is the same in plain Python.
+
+The rows of the arrays are named in `_pool.py`. The last column of a state or of the residuals is
+for what the streams have in common.
+"""
+
+from libc.math cimport NAN, fabs, sqrt
+
+import numpy as np
+
+
+cdef enum:
+    LOADING, VARIANCE, WEIGHT, SCALE
+
+
+cdef enum:
+    LEVEL = 0
+    EVIDENCE = 1
+    AGE = 3
+    BACK = 5
+
+
+cdef enum:
+    BUSY = 1
+    GROWING = 2
+    FLAGGED = 4
+    RETURNED = 64
+    ROUNDS = 4
+
+
+cdef struct Settings:
+    double shift, soft, clip, width, usual, doubt, gain, back, recall
+
+
+cdef inline double bounded(double x, double limit) noexcept nogil:
+    return min(max(x, -limit), limit)
+
+
+cdef inline double spread(
+    const Settings* s, double loading, double variance, double factor
+) noexcept nogil:
+    """The variance of a score about its share of the factor."""
+    cdef double extra = s.doubt * loading * max(fabs(factor) - s.usual, 0.0)
+    return variance + extra * extra
+
+
+cdef double condition(
+    const Settings* s, const double[:, ::1] model, const double* x, const double* final,
+    double* pull, double* residuals, Py_ssize_t n,
+) noexcept nogil:
+    """Each score less what the others imply for it, in its own units. Returns the factor."""
+    cdef const double* b = &model[LOADING, 0]
+    cdef const double* v = &model[VARIANCE, 0]
+    cdef double total = 0, precision = 1, factor = 0, gap, room, own
+    cdef Py_ssize_t i
+    cdef int turn
+    for turn in range(ROUNDS + 1):
+        for i in range(n):
+            pull[i] = final[i] * b[i] / v[i]
+            if turn:
+                gap, room = x[i] - b[i] * factor, s.width * s.width * spread(s, b[i], v[i], factor)
+                pull[i] *= room / (room + gap * gap)
+        total, precision = 0, 1
+        for i in range(n):
+            total += pull[i] * (x[i] if turn else bounded(x[i], s.clip))
+            precision += pull[i] * b[i]
+        factor = total / precision
+    for i in range(n):
+        room = precision - pull[i] * b[i]
+        own = (total - pull[i] * x[i]) / room
+        residuals[i] = (x[i] - b[i] * own) / sqrt(spread(s, b[i], v[i], own) + b[i] * b[i] / room)
+    return factor
+
+
+cdef double in_common(
+    const Settings* s, const double[:, ::1] model, const double* x, const double* used,
+    Py_ssize_t n,
+) noexcept nogil:
+    """The weighted mean of the scores that are used, over its standard deviation."""
+    cdef double total = 0, shared = 0, apart = 0, weight
+    cdef Py_ssize_t i
+    for i in range(n):
+        weight = used[i] * model[WEIGHT, i]
+        total += weight * bounded(x[i], s.clip)
+        shared += weight * model[LOADING, i]
+        apart += weight * weight * model[VARIANCE, i]
+    return total / sqrt(shared * shared + apart) if apart > 0 else NAN
+
+
+cdef inline int weigh(
+    const Settings* s, double[:, ::1] state, Py_ssize_t i, double residual, int flags
+) noexcept nogil:
+    """Page's test for a change of one column or, once it is flagged, for its return."""
+    cdef int side, events = 0
+    cdef double u
+    for side in range(2):
+        u = (1 - 2 * side) * bounded(residual, s.clip) if residual == residual else 0
+        if state[AGE + side, i]:
+            if residual == residual and not flags & GROWING:
+                state[AGE + side, i] += 1
+                state[BACK + side, i] = max(state[BACK + side, i] + 0.5 - u, 0.0)
+            if flags & BUSY or state[BACK + side, i] > s.back:
+                state[AGE + side, i] = state[BACK + side, i] = 0
+                events = RETURNED
+        elif flags & BUSY:
+            state[EVIDENCE + side, i] = 0
+        elif not (side and flags & GROWING):
+            u = state[EVIDENCE + side, i] + s.shift * (u - s.shift / 2)
+            state[EVIDENCE + side, i] = max(u, 0.0)
+    return events
+
+
+cdef inline void pooled(
+    const Settings* s, const double* evidence, Py_ssize_t n, double* found
+) noexcept nogil:
+    """The statistics of one side: for any one stream, for some, and for what is common."""
+    cdef double most = 0, total = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        most = max(most, evidence[i])
+        total += max(evidence[i] - s.soft, 0.0)
+    found[0], found[1], found[2] = most, total, evidence[n]
+
+
+def advance(
+    Settings settings, const double[:, ::1] model, const double[:, ::1] thresholds,
+    double[:, ::1] state, const float[:, :] scores, unsigned char[:, :] flags,
+    float[:, :] residuals, float[:, :] shared,
+):
+    """Take rows until one has events. Returns how many were taken, and those events.
+
+    Bit 3 * side + test says that a threshold was passed. `shared` gets the common residual and the
+    factor.
+    """
+    cdef Py_ssize_t n = scores.shape[1], size = scores.shape[0], at = 0, i
+    if (
+        (model.shape[0], model.shape[1], state.shape[0], state.shape[1]) != (4, n + 1, 7, n + 1)
+        or (flags.shape[0], flags.shape[1]) != (size, n)
+        or (residuals.shape[0], residuals.shape[1]) != (size, n)
+        or (shared.shape[0], shared.shape[1]) != (size, 2)
+        or (thresholds.shape[0], thresholds.shape[1]) != (2, 3)
+    ):
+        raise ValueError("the model, the state and the rows do not match")
+    cdef double[:, ::1] work = np.empty((5, n + 1))
+    cdef double* x = &work[0, 0]
+    cdef double* seen = &work[1, 0]
+    cdef double* final = &work[2, 0]
+    cdef double* u = &work[3, 0]
+    cdef const Settings* s = &settings
+    cdef double found[3]
+    cdef double age
+    cdef int events = 0, side, test, own, common
+    cdef bint any_seen, any_final, any_busy
+    with nogil:
+        while at < size and not events:
+            any_seen = any_final = any_busy = False
+            for i in range(n):
+                seen[i] = scores[at, i] == scores[at, i] and not flags[at, i] & BUSY
+                final[i] = seen[i] and not flags[at, i] & GROWING
+                x[i] = scores[at, i] - state[LEVEL, i] if seen[i] else 0
+                any_seen, any_final = any_seen or seen[i], any_final or final[i]
+                any_busy = any_busy or flags[at, i] & BUSY
+            shared[at, 1] = condition(s, model, x, final, &work[4, 0], u, n)
+            u[n] = in_common(s, model, x, final if any_final else seen, n) - state[LEVEL, n]
+            seen[n], final[n] = u[n] == u[n], any_final and u[n] == u[n]
+            common = 0 if any_final else GROWING if any_seen else BUSY
+            for i in range(n + 1):
+                own = flags[at, i] if i < n else common
+                age = max(state[AGE, i], state[AGE + 1, i])
+                if final[i] and not 0 < age < s.recall:
+                    state[LEVEL, i] += s.gain * sqrt(model[VARIANCE, i]) * bounded(u[i], 2)
+                u[i] = u[i] / model[SCALE, i] if seen[i] else NAN
+                if i < n:
+                    residuals[at, i] = u[i]
+                    flags[at, i] = (own & ~FLAGGED) | FLAGGED * (age > 0)
+                if any_seen or any_busy:
+                    events |= weigh(s, state, i, u[i], own)
+            shared[at, 0] = u[n]
+            for side in range(2):
+                pooled(s, &state[EVIDENCE + side, 0], n, found)
+                for test in range(3):
+                    events |= (found[test] > thresholds[side, test]) << (3 * side + test)
+            at += 1
+    return at, events
+
+
+def rehearse(
+    Settings settings, const double[:, ::1] residuals, const Py_ssize_t[::1] order,
+    const double[::1] gains, const double[::1] offsets,
+):
+    """The statistics of both sides, over the rows in this order, each stretched and shifted."""
+    cdef Py_ssize_t n = residuals.shape[1] - 1, at, i
+    if not gains.shape[0] == offsets.shape[0] == n + 1 or not (
+        0 <= np.min(order) <= np.max(order) < residuals.shape[0]
+    ):
+        raise ValueError("the residuals, their order and their errors do not match")
+    cdef double[:, ::1] evidence = np.zeros((2, n + 1))
+    cdef double[:, :, ::1] found = np.empty((order.shape[0], 2, 3))
+    cdef double* rise = &evidence[0, 0]
+    cdef double* fall = &evidence[1, 0]
+    cdef const double* row
+    cdef double u, shift = settings.shift, clip = settings.clip, drift = shift * shift / 2
+    with nogil:
+        for at in range(order.shape[0]):
+            row = &residuals[order[at], 0]
+            for i in range(n + 1):
+                u = shift * bounded(row[i] * gains[i] + offsets[i], clip)
+                rise[i] = max(rise[i] + u - drift, 0.0)
+                fall[i] = max(fall[i] - u - drift, 0.0)
+            pooled(&settings, rise, n, &found[at, 0, 0])
+            pooled(&settings, fall, n, &found[at, 1, 0])
+    return np.asarray(found)

@@ -1,0 +1,114 @@
+"""What one of the tests has found, and the streams that it points to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base import _checks
+from ..._base._calendar import Calendar
+from ..._base._types import Array, Record
+from .. import _constants as c
+from .._report import Alarm, alarm_from, alarm_record
+from ._panel import BUSY, FLAGGED, Members, Panel
+
+# A stream's monitor, a sum's, and the pool's tests of what is common and of streams given the rest.
+OWN, SUM, SHARED, APART = KINDS = "own", "sum", "shared", "apart"
+_GLARING = 5.0  # a stream's score, beyond which it is plainly affected
+
+
+@dataclass(eq=False)
+class Signal:
+    """`source` tells it from the others of its kind that may be open. `sign` is 1 for a rise."""
+
+    kind: str
+    source: str
+    sign: int
+    bin: int
+    onset: int
+    members: Members
+    end: int | None = None
+    alarm: Alarm | None = None
+    strengths: dict[int, float] | None = None  # of the streams that it names, once that is settled
+    implied: Array | None = field(default=None, repr=False)  # the forecasts given the others
+
+    @classmethod
+    def of(cls, kind: str, source: str, members: Members, alarm: Alarm, offset: int) -> Signal:
+        """`offset` is the panel's index of the monitor's first bin."""
+        end = None if alarm.end is None else alarm.end + offset
+        place = 1 if alarm.direction == "rise" else -1, alarm.bin + offset, alarm.onset + offset
+        return cls(kind, source, *place, members, end, alarm)
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.kind, self.source
+
+    def values(self, panel: Panel, start: int, stop: int, streams: Members) -> Array:
+        """The scores that it is about, with the sign that counts for it."""
+        scores = panel.cells(start, stop)["residual" if self.kind == APART else "score"]
+        return np.asarray(self.sign * scores[:, streams], float)
+
+    def named(self, panel: Panel, now: int) -> dict[int, float]:
+        """Each stream that it points to, with its score over the bins before `now`."""
+        if self.strengths is not None:
+            return self.strengths
+        start = max(self.onset, self.bin - c.NAMING_SPAN)
+        stop = min(now, self.bin + c.NAMING_SPAN, self.end or now)
+        streams = self.members if self.kind in (OWN, SUM) else np.arange(panel.width)
+        values = self.values(panel, start, stop, streams)
+        seen = np.isfinite(values).sum(axis=0)
+        scores = np.nansum(values, axis=0) / np.sqrt(np.maximum(seen, 1))
+        if self.kind == OWN:
+            return {int(streams[0]): float(scores[0])}
+        # A stream that had changed before is part of another event.
+        taken = (panel.cells(start, start + 1)["flags"][:, streams] & (BUSY | FLAGGED)).any(axis=0)
+        if self.kind == APART:
+            taken[self.members] = False
+        if (free := (seen > 0) & ~taken).any():
+            streams, scores = streams[free], scores[free]
+        return {int(streams[i]): float(scores[i]) for i in _affected(scores)}
+
+    def record(self) -> Record:
+        place = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end")}
+        return place | {
+            "kind": self.kind,
+            "source": self.source,
+            "members": self.members.tolist(),
+            "alarm": self.alarm and alarm_record(self.alarm),
+            "strengths": self.strengths and list(self.strengths.items()),
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, calendar: Calendar, streams: int) -> Signal:
+        def stream(index: int) -> int:
+            return _checks.integer("a stream", index, least=0, most=streams - 1)
+
+        if record["kind"] not in KINDS or record["sign"] not in (1, -1):
+            raise ValueError("a signal is of no known kind")
+        index, onset = (_checks.integer(key, record[key], least=0) for key in ("bin", "onset"))
+        return cls(
+            *(record["kind"], str(record["source"]), record["sign"], index, onset),
+            np.array(list(map(stream, record["members"])), np.intp),
+            record["end"] and _checks.integer("end", record["end"], least=0),
+            record["alarm"] and alarm_from(calendar, record["alarm"]),
+            record["strengths"] and {stream(i): float(x) for i, x in record["strengths"]},
+        )
+
+
+class Message(NamedTuple):
+    """A signal as it rang, or as it ended, and the bin that showed this."""
+
+    at: int
+    signal: Signal
+
+
+def _affected(scores: Array) -> Members:
+    """The likeliest set of streams to share one shift, with each size of set as likely."""
+    order, sizes = np.argsort(-scores, kind="stable"), np.arange(1, len(scores) + 1)
+    totals = np.clip(scores[order], -_GLARING, _GLARING).cumsum()
+    choices = np.log((len(scores) + 1 - sizes) / sizes).cumsum()
+    gains = np.where(totals > 0, totals**2 / (2 * sizes) - choices, -math.inf)
+    return np.asarray(order[: max(int(gains.argmax()) + 1, int((scores >= _GLARING).sum()))])

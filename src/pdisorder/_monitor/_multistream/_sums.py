@@ -1,0 +1,119 @@
+"""The sums that are watched as wholes: that of all streams, and that of each group."""
+
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base._types import Array
+from .. import _constants as c
+from .._detection._budget import Budget
+from ._panel import GROWING, Cells, Members, Panel
+
+TOTAL = ""  # the name of the sum of all streams
+_CHUNK = 2**20  # cells
+_REFITS_A_BIN = 16  # that many streams aim at
+
+
+def groups_of(labels: Sequence[Iterable[str]]) -> dict[str, Members]:
+    """The streams of each sum, from the groups of each stream. No two sums are the same."""
+    found: dict[str, list[int]] = {TOTAL: list(range(len(labels)))}
+    for i, own in enumerate(labels):
+        for group in own:
+            found.setdefault(group, []).append(i)
+    distinct = {tuple(x): name for name, x in reversed(found.items()) if len(x) > 1}
+    return {name: np.array(x) for name, x in found.items() if distinct.get(tuple(x)) == name}
+
+
+def _rounded(number: int) -> int:
+    """Up to three binary digits, so that one more stream seldom changes the others' thresholds."""
+    unit = 1 << max(number.bit_length() - 3, 0)
+    return -(-number // unit) * unit
+
+
+def budget_of_stream(budget: Budget, streams: int) -> Budget:
+    return budget.shared_by(_rounded(streams) / c.OWN_SHARE) if streams > 1 else budget
+
+
+def budget_of_sum(budget: Budget, name: str, sums: int) -> Budget:
+    """The total shares equally with all groups together."""
+    parts = 1 if sums == 1 else 2 if name == TOTAL else 2 * _rounded(sums - 1)
+    return budget.shared_by(parts / c.SUMS_SHARE)
+
+
+def turn_of(name: str, streams: int, history: int) -> tuple[int, int]:
+    """When a stream may fit again. None waits longer than a quarter of its history."""
+    cycle = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_PATIENCE))
+    return cycle, zlib.crc32(name.encode(errors="replace")) % 2**16 * (streams > 1)
+
+
+class Sums(NamedTuple):
+    """These have a row for each bin, and a column for each sum."""
+
+    counts: Array
+    exposures: Array
+    growing: NDArray[np.bool_]
+
+
+class Means:
+    """The covariates of a sum, which are their means over all streams of a panel."""
+
+    def __init__(self, panel: Panel, names: Sequence[str]) -> None:
+        self._first, self._names = panel.first, names
+        self._totals, self._numbers = np.zeros((2, panel.stop - panel.first, len(names)))
+
+    def add(self, first: int, values: Array) -> None:
+        """One stream's, with a column for each."""
+        start = max(first - self._first, 0)
+        values = values[max(self._first - first, 0) :][: max(len(self._totals) - start, 0)]
+        self._totals[start : start + len(values)] += np.nan_to_num(values)
+        self._numbers[start : start + len(values)] += np.isfinite(values)
+
+    def of(self, start: int, stop: int) -> dict[str, Array]:
+        means = self._totals / np.where(self._numbers > 0, self._numbers, np.nan)
+        return dict(
+            zip(self._names, means[start - self._first : stop - self._first].T, strict=True)
+        )
+
+    @staticmethod
+    def across(values: Array) -> Array:
+        """From a column for each stream."""
+        numbers = np.isfinite(values).sum(axis=1)
+        return np.asarray(np.nansum(values, axis=1) / np.where(numbers > 0, numbers, np.nan))
+
+
+class Adder:
+    """A stream that is missing, or may yet grow, takes its share of the exposure with it."""
+
+    def __init__(self, groups: dict[str, Members], exposed: bool) -> None:
+        self._order = np.concatenate([np.empty(0, np.intp), *groups.values()])
+        self._starts = np.cumsum([0, *map(len, groups.values())])[:-1]
+        self._exposed = exposed
+
+    def __call__(self, cells: Cells) -> Sums:
+        step = max(_CHUNK // max(len(self._order), 1), 1)
+        parts = [self._of(cells[at : at + step]) for at in range(0, max(len(cells), 1), step)]
+        return Sums(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _add(self, values: Cells) -> Array:
+        return np.asarray(np.add.reduceat(values[:, self._order], self._starts, 1, float))
+
+    def _of(self, cells: Cells) -> Sums:
+        counts, means = cells["count"], np.nan_to_num(cells["expected"])
+        seen = (counts >= 0) & (means > 0)
+        final = seen & (cells["flags"] & GROWING == 0)
+        sums, parts = (self._add(np.where(final, x, 0)) for x in (counts, means))
+        growing = np.zeros(sums.shape, bool)
+        if (seen != final).any():
+            # Only where nothing is final do the counts so far stand for the sum.
+            others = [self._add(np.where(seen, x, 0)) for x in (counts, means)]
+            growing = (parts == 0) & (others[1] > 0)
+            sums, parts = np.where(growing, others, [sums, parts])
+        sizes = np.exp(np.where(means > 0, cells["log_exposure"], -np.inf), dtype=float)
+        # With no exposures of the user's, each bin has only its length, which all streams share.
+        whole = self._add(sizes) if self._exposed else sizes.max(axis=1, keepdims=True)
+        shares = np.round(parts / np.maximum(self._add(means), 1e-300), 6)
+        known = shares > 0
+        return Sums(np.where(known, sums, np.nan), np.where(known, shares * whole, np.nan), growing)

@@ -1,0 +1,110 @@
+"""All the streams of a report at a glance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import _checks
+from .._base._text import plural, printable
+from .._base._types import Array
+from .._monitor._report import Report, streams_that_matter, tracks_of
+from .._monitor._track import Track
+from ._axes import ALARM, BELIEF, axes, label_times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS, _ROWS = 400, 200  # of the picture, so that each is wide enough to be seen
+_MOST_NAMED = 24  # streams
+_QUIET, _FULL = 1.5, 5.0  # the scores at which the colour begins, and at which it is full
+
+
+def overview(report: Report, *, ax: Axes | None = None) -> Axes:
+    """A row for each stream, red where its counts are high and blue where they are low.
+
+    The streams of incidents come first, and a triangle marks where each incident rang. Where a
+    cell stands for several bins or streams, it shows the most extreme.
+
+    Parameters
+    ----------
+    report : Report
+        From `scan` or `MultiMonitor.run`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    names = streams_that_matter(_checks.instance("report", report, Report))
+    if not names:
+        raise ValueError("the report holds no bins, so there is nothing to draw")
+    ax = axes(ax, (10, 4))
+    from matplotlib.colors import LinearSegmentedColormap
+
+    by_name = {track.stream: track for track in tracks_of(report)}
+    edges, scores = score_map([by_name[name] for name in names], _COLUMNS)
+    rows = np.unique(np.linspace(0, len(names), _ROWS + 1).astype(int))
+    stops = np.array([-_FULL, -_QUIET, _QUIET, _FULL]) / (2 * _FULL) + 0.5
+    steps = list(zip(stops, (BELIEF, "white", "white", ALARM), strict=True))
+    colours = LinearSegmentedColormap.from_list("scores", steps).with_extremes(bad="0.88")
+    calendar = by_name[names[0]].calendar
+    times, cells = calendar.times(edges), _extremes(scores, rows[:-1])
+    mesh = ax.pcolormesh(times, rows, cells, cmap=colours, vmin=-_FULL, vmax=_FULL, rasterized=True)
+    for incident in report.incidents:
+        marker = "^" if incident.direction == "rise" else "v"
+        ax.plot(
+            [incident.time],
+            [1.02],
+            marker,
+            color="0.2",
+            clip_on=False,
+            transform=ax.get_xaxis_transform(),
+        )
+    ax.set(ylim=(len(names), 0), xlim=(times[0], times[-1]))
+    if len(names) <= _MOST_NAMED:
+        labels = [printable(name or "")[:24] for name in names]
+        ax.set_yticks(
+            np.arange(len(names)) + 0.5, labels, parse_math=False, usetex=False, fontsize="small"
+        )
+    else:
+        ax.set_ylabel("streams, those of incidents first")
+    label_times(ax, calendar)
+    title = f"{plural(len(names), 'stream')}, {plural(len(report.incidents), 'incident')}"
+    ax.set_title(title, loc="left", pad=14)
+    bar = ax.inset_axes((0.8, 1.08, 0.2, 0.03))
+    ax.figure.colorbar(mesh, bar, orientation="horizontal", ticks=[-_FULL, 0, _FULL])
+    bar.xaxis.set_ticks_position("top")
+    bar.set_xticklabels(["low", "as expected", "high"], fontsize="small")
+    return ax
+
+
+def score_map(tracks: list[Track], columns: int) -> tuple[NDArray[np.intp], Array]:
+    """The edges of the columns, in the bins of the first track, and a row of scores for each."""
+    calendar = tracks[0].calendar
+    places = [
+        calendar.bins_of(x.calendar.starts(x.indices))
+        if x.calendar.dated == calendar.dated
+        else x.indices
+        for x in tracks
+    ]
+    first, last = min(x[0] for x in places), max(x[-1] for x in places) + 1
+    edges = np.append(np.arange(first, last, -(-(last - first) // columns)), last)
+    found = np.empty((len(tracks), len(edges) - 1))
+    for row, track, own in zip(found, tracks, places, strict=True):
+        scores = np.full(last - first, np.nan)
+        scores[own - first] = track.scores
+        row[:] = _extremes(scores, edges[:-1] - first)
+    return edges, found
+
+
+def _extremes(scores: Array, starts: NDArray[np.intp]) -> Array:
+    """The farthest from 0 of each run of rows, less what chance adds to the farthest of so many."""
+    high, low = np.fmax.reduceat(scores, starts), np.fmin.reduceat(scores, starts)
+    sizes = np.diff(starts, append=len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
+    found = np.where(high > -low, high, low)
+    return np.asarray(np.sign(found) * np.sqrt(np.maximum(found**2 - 2 * np.log(sizes), 0)))
