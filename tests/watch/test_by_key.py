@@ -1,5 +1,6 @@
 """One log that holds many streams, each line naming its own."""
 
+import itertools
 import json
 import subprocess
 
@@ -70,7 +71,7 @@ def test_kills_and_replays_change_nothing(seed, tmp_path):
         cuts = [0, *np.sort(rng.integers(0, stop, 6)), stop]
         pieces = [
             (END + 2 * i, "".join(log[a:b]))
-            for i, (a, b) in enumerate(zip(cuts, cuts[1:], strict=False))
+            for i, (a, b) in enumerate(itertools.pairwise(cuts))
             if a < b
         ]
         ending = (END + 14, "" if stop == len(log) else None)

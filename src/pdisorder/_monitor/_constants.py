@@ -187,7 +187,7 @@ SHIFT = 1.5
 SOFT = 1.5
 # A score counts towards the pooled evidence up to this, so that one bad value cannot ring.
 POOL_CLIP = 5.5
-# In the calibration a common score counts up to this, so that events that did not ring weigh little.
+# In the calibration a common score counts up to this, so that missed events weigh little.
 COMMON_CLIP = 4.0
 # A stream this many standard deviations from the common factor has half the weight in it.
 FACTOR_WIDTH = 3.0

@@ -75,7 +75,7 @@ def overview(report: Report, *, ax: Axes | None = None) -> Axes:
         ax.set_ylabel("streams, those of incidents first")
     label_times(ax, calendar)
     title = f"{plural(len(names), 'stream')}, {plural(len(report.incidents), 'incident')}"
-    ax.set_title(title, loc="left", pad=14)
+    ax.set_title(title, loc="left", y=1.05)
     bar = ax.inset_axes((0.8, 1.08, 0.2, 0.03))
     ax.figure.colorbar(mesh, bar, orientation="horizontal", ticks=[-_FULL, 0, _FULL])
     bar.xaxis.set_ticks_position("top")
