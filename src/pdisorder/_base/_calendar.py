@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import re
 import zoneinfo
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,6 +77,14 @@ def utc_offsets(instants: Ticks, zone: dt.tzinfo) -> Ticks:
     return np.asarray(offsets)
 
 
+def wall_times(instants: NDArray[Any], zone: dt.tzinfo | None) -> NDArray[Any]:
+    """On the local clock. The start of a day is midnight, even if the clocks skipped that."""
+    if zone is None:
+        return instants
+    walls, before = (x + utc_offsets(x, zone) for x in (instants, instants - 1))
+    return np.where(before // DAY < walls // DAY, walls - walls % DAY, walls)
+
+
 def as_datetimes(instants: Ticks, zone: dt.tzinfo | None) -> NDArray[Any]:
     """`numpy.datetime64`, or `datetime` objects if there is a zone."""
     if zone is None:
@@ -94,13 +102,15 @@ class Calendar:
     """Bin i begins at origin + i * step, in plain numbers or in ticks.
 
     A step of whole days or months follows the local calendar, and its origin is a local time.
-    Shorter steps have equal lengths, and an origin in UTC if there is a zone.
+    Shorter steps have equal lengths, and an origin in UTC if there is a zone, unless they are `walled`:
+    then they follow the local clock too.
     """
 
     origin: float = 0
     step: float = 1
     dated: bool = False
     zone: dt.tzinfo | None = None
+    walled: bool = False
 
     @property
     def months(self) -> int:
@@ -108,7 +118,7 @@ class Calendar:
 
     @property
     def local(self) -> bool:
-        return self.dated and (self.step % DAY == 0 or self.months > 0)
+        return self.dated and (self.step % DAY == 0 or self.months > 0 or self.walled)
 
     def starts(self, bins: Any) -> NDArray[Any]:
         """When these bins begin: numbers, or ticks, which are in UTC if there is a zone."""
@@ -121,7 +131,10 @@ class Calendar:
             firsts = (first + self.months * bins).astype("M8[us]")
             ticks = int(self.origin) + (firsts - first).astype(np.int64)
         if self.zone and self.local:
-            ticks = ticks - utc_offsets(ticks - utc_offsets(ticks, self.zone), self.zone)
+            walls = ticks
+            ticks = walls - utc_offsets(walls - utc_offsets(walls, self.zone), self.zone)
+            # A time that the clocks skipped comes at the moment when they jump past it.
+            ticks = np.maximum(ticks, walls - utc_offsets(ticks, self.zone))
         return np.asarray(ticks)
 
     def bins_of(self, times: NDArray[Any]) -> NDArray[np.int64]:
@@ -148,7 +161,7 @@ class Calendar:
     def shifted(self, bins: int) -> Calendar:
         """The calendar whose first bin is this one of ours."""
         origin = Calendar(self.origin, self.step, self.dated).starts(bins).item()
-        return Calendar(origin, self.step, self.dated, self.zone)
+        return replace(self, origin=origin)
 
     def index_of(self, other: Calendar, size: int, name: str) -> int:
         """Which of our bins is the first of the `size` bins on another calendar."""
@@ -210,13 +223,15 @@ class Calendar:
         if self.zone is not None:
             offset = self.time(0).utcoffset()
             zone = zone_name(self.zone) or offset // TICK
-        return {"origin": self.origin, "step": self.step, "dated": self.dated, "zone": zone}
+        record = {"origin": self.origin, "step": self.step, "dated": self.dated, "zone": zone}
+        return record | ({"walled": True} if self.walled else {})
 
     @classmethod
     def from_record(cls, record: Record) -> Calendar:
         zone = record["zone"]
         if zone is not None:
             zone = zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(zone * TICK)
+        walled = "walled" in record and bool(record["walled"])
         _checks.real("origin", record["origin"])
         _checks.positive("step", record["step"])
-        return cls(record["origin"], record["step"], bool(record["dated"]), zone)
+        return cls(record["origin"], record["step"], bool(record["dated"]), zone, walled)

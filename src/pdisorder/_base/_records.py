@@ -61,6 +61,13 @@ def optional(record: Record, key: str, default: Any = None) -> Any:
     return record[key] if key in record else default  # noqa: SIM401
 
 
+def plain(value: Any) -> Any:
+    """A copy of a part of a record, all of which then counts as read."""
+    if isinstance(value, dict):
+        return {key: plain(value[key]) for key in value}
+    return list(map(plain, value)) if isinstance(value, list) else value
+
+
 def packed(array: Any, dtype: Any = "<f8") -> str:
     """An array as base64 of its little-endian numbers, which keeps every bit and its size."""
     return base64.b64encode(np.asarray(array, dtype).tobytes()).decode()

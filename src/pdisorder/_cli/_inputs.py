@@ -3,9 +3,13 @@
 import argparse
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
+from .. import _alertmanager
 from .._load import load
+from .._reading._formats import _prometheus
+from .._reading._formats._opening import name_of
 from .._reading._source import CHOICES, DATE_ORDERS, Options, Source
 from .._rules._detector import Detector
 from .._rules._rule import Rule
@@ -16,8 +20,8 @@ def add_rule(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("rule", help="a rule that `pdisorder solve -o` saved")
 
 
-def add_file(parser: argparse.ArgumentParser, holding: str) -> None:
-    parser.add_argument("file", help=f"{holding}; - for standard input")
+def add_file(parser: argparse.ArgumentParser, holding: str, nargs: Any = None) -> None:
+    parser.add_argument("file", nargs=nargs, help=f"{holding}; - for standard input")
     parser.add_argument("--column", metavar="NAME", help="the column's name, or its number from 1")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     parser.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: detected)")
@@ -59,6 +63,43 @@ def add_ignore(parser: argparse.ArgumentParser) -> None:
         metavar="START/END",
         help="a span that neither rings nor teaches, without its end; may be repeated",
     )
+
+
+def add_prometheus(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "how to ask Prometheus, with a query in place of a file"
+    ).add_argument
+    add("--prometheus", metavar="URL", help="such as http://localhost:9090")
+    add("--since", metavar="SPAN", help="how far back to go, or a date (default: 21 days)")
+    add(
+        "--prometheus-token-file",
+        metavar="FILE",
+        help=f"(default: the variable {_prometheus.TOKEN})",
+    )
+
+
+def add_alertmanager(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--alertmanager",
+        metavar="URL",
+        help="post the incidents here, keep them firing, and resolve them",
+    )
+    add(
+        "--alertmanager-token-file",
+        metavar="FILE",
+        help=f"(default: the variable {_alertmanager.TOKEN})",
+    )
+
+
+def files_of(options: argparse.Namespace) -> tuple[Any, Source]:
+    """What a command that takes several files is to read."""
+    if len(options.file) == 1:
+        return file_of(options.file[0]), source_of(options, options.file[0])
+    if "-" in options.file:
+        raise ValueError("standard input cannot be one of several files")
+    paths = list(map(Path, options.file))
+    return paths, source_of(options, name_of(paths))
 
 
 def add_exit_code(parser: argparse.ArgumentParser) -> None:

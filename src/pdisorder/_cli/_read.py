@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from .._base._types import Array, Record
+from .._reading._formats._prometheus import query_of
 from .._reading._read import streams_of
 from .._reading._stream import Stream, data_of, describe
 from . import _inputs
@@ -17,7 +18,7 @@ _MOST_SHOWN = 30  # streams
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    _inputs.add_file(parser, "a table, a log or a workbook")
+    _inputs.add_file(parser, "tables, logs or a workbook, a pattern of such files, or a query", "+")
     parser.add_argument(
         "--bin",
         dest="bin_width",
@@ -26,11 +27,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     _inputs.add_dates(parser)
     _inputs.add_reading(parser)
+    _inputs.add_prometheus(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
-    source = _inputs.source_of(options, options.file)
-    streams = streams_of(_inputs.file_of(options.file), source, options.bin_width)
+    thing, source = _inputs.files_of(options)
+    asked = options.prometheus, options.since, options.prometheus_token_file, options.bin_width
+    streams = streams_of(query_of(thing, *asked, source), source, options.bin_width)
     lines = [f"{stream.name}: {describe(data_of(stream))}" for stream in streams[:_MOST_SHOWN]]
     lines += [f"and {len(streams) - _MOST_SHOWN:,} more streams"] * (len(streams) > _MOST_SHOWN)
     return Report(

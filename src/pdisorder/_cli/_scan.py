@@ -8,7 +8,9 @@ from .. import plot
 from .._base import _files
 from .._base._types import Record
 from .._monitor._detection._budget import DIRECTIONS
+from .._monitor._page import require_plotly
 from .._monitor._report import fields_of, lines_of, streams_that_matter, summary_of, tracks_of
+from .._reading._formats._several import paths_in
 from .._scan._plan import BOTH, Plan
 from .._scan._scan import Findings, run_scan
 from . import _inputs, _picture, _priors, _read
@@ -19,7 +21,8 @@ EXAMPLES = """A duration is a number of bins, or text such as '30 days'.
 
 examples:
   pdisorder scan cases.csv --plot cases.png
-  pdisorder scan app.log --match ERROR --state app.json --exit-code"""
+  pdisorder scan app.log --match ERROR --state app.json --exit-code
+  pdisorder scan --prometheus http://localhost:9090 http_requests_total --bin '5 min' --html out.html"""
 
 _MOST_DRAWN = 3  # streams
 
@@ -58,29 +61,37 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--false-alarm", type=float, metavar="P", help="its probability, with --prior")
     add("--workers", type=int, metavar="N", help="processes (default: one for each processor)")
     add("--plot", metavar="FILE", help="draw the streams, and those that matter most")
+    add(
+        "--html", metavar="FILE", help="write one web page of the incidents, which needs no network"
+    )
     add("-o", "--output", metavar="FILE", help="save the monitor here")
     add("--state", metavar="FILE", help="go on from the last run, and report only what is new")
+    _inputs.add_alertmanager(parser)
     _inputs.add_exit_code(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
-    _inputs.protect(options.state, options.file)
-    _inputs.protect(options.output, options.file, options.state)
-    _inputs.protect(options.plot, options.file, options.state, options.output)
+    thing, source = _inputs.files_of(options)
+    taken = [] if options.prometheus else paths_in(thing) or options.file
+    for path in (options.state, options.output, options.plot, options.html):
+        _inputs.protect(path, *taken)
+        taken = [*taken, path]
     with contextlib.ExitStack() as stack:
         if options.state:
             stack.enter_context(_files.locked(options.state))
-        source = _inputs.source_of(options, options.file)
-        found = run_scan(_inputs.file_of(options.file), source, _plan(options))
+        found = run_scan(thing, source, _plan(options))
         held = stack.pop_all()
 
     def keep() -> None:
         # The alarms are out by now, so none is lost if a file cannot be written.
         with held:
+            found.post()
             if options.output:
                 found.output.save(options.output)
             if options.plot:
                 _draw(found, options.plot)
+            if options.html:
+                found.report.save(options.html)
             if options.state:
                 found.state.save(options.state)
 
@@ -97,7 +108,9 @@ def run(options: argparse.Namespace) -> Report:
 def _plan(options: argparse.Namespace) -> Plan:
     if options.plot:
         _picture.check(options.plot)
-    for path in filter(None, (options.plot, options.output)):
+    if options.html:
+        require_plotly()
+    for path in filter(None, (options.plot, options.html, options.output)):
         os.stat(os.path.dirname(path) or ".")
     own: Record = {"executor": None, "keep": bool(options.output)}
     own["prior"] = options.prior and _priors.prior_of(options.prior)

@@ -4,12 +4,14 @@ import argparse
 import contextlib
 import datetime as dt
 import json
+import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
+from .._alertmanager import Courier, Outbox, alertmanager_at
 from .._base import _checks
 from .._base._calendar import SECOND
 from .._base._text import plural, printable, written
@@ -75,6 +77,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="stop that command after so long (default: 10)",
     )
+    _inputs.add_alertmanager(parser)
     _inputs.add_ignore(parser)
     _inputs.add_exit_code(parser)
     _inputs.add_dates(parser)
@@ -116,6 +119,7 @@ def run(options: argparse.Namespace) -> Report:
             file,
             outlets,
             hooks,
+            courier=_courier(options, state, outlets),
         )
         watch.told = state.ledger.lookout.start if file and saved else None
         with _stopped_by_signals(watch) as caught:
@@ -136,6 +140,17 @@ def run(options: argparse.Namespace) -> Report:
 
     report.afterwards = close
     return report
+
+
+def _courier(options: argparse.Namespace, state: State, outlets: Outlets) -> Courier | None:
+    if options.alertmanager is None:
+        return None
+    if isinstance(state.ledger.lookout, RuleLookout):
+        raise ValueError("--alertmanager is for a monitor's incidents; a rule has --on-alarm")
+    server = alertmanager_at(
+        "--alertmanager", options.alertmanager, options.alertmanager_token_file
+    )
+    return Courier(server, Outbox(os.path.basename(options.rule), state.alerts), outlets.warn)
 
 
 def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:

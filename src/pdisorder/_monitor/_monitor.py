@@ -12,6 +12,7 @@ from .._base import _checks, _records
 from .._base._pickles import Pickled
 from .._base._types import Array, FilePath, Record
 from .._base._warnings import DataWarning, warn
+from .._reading._formats._frames import column_names
 from .._reading._source import Source
 from .._reading._spans import spans_in
 from ._baseline import Baseline, result_of
@@ -23,7 +24,7 @@ from ._report import Alarm, Report, incidents_of
 from ._statespace._counts import Given, given_counts
 from ._statespace._covariates import of_one_bin
 from ._statespace._remarks import effects_of
-from ._track import Track
+from ._track import Track, history_of
 
 
 class Monitor(Pickled):
@@ -129,10 +130,10 @@ class Monitor(Pickled):
             If the recent forecasts have stopped fitting.
         """
         names = list(self._state.result.known.covariates)
-        if covariates is None and names and set(names) <= set(getattr(counts, "columns", ())):
+        if covariates is None and names and set(names) <= set(column_names(counts)):
             covariates = names
         given, first = given_counts("counts", counts, exposure, covariates), self.bins
-        bins = self._state.table(given)
+        bins, history = self._state.table(given), history_of(self._state.recent)
         passage, result = self._advance(bins, given), self._state.result
         calendar = result.calendar
         summary = [
@@ -140,7 +141,7 @@ class Monitor(Pickled):
         ]
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
-        track = Track(None, calendar, first, result.shown(bins, first))
+        track = Track(None, calendar, first, result.shown(bins, first), history)
         before = next((alarm for _, alarm in passage.news[:1] if alarm.end is not None), None)
         incidents = incidents_of(alarms := passage.alarms, before)
         return Report(alarms, passage.warnings, summary, [track], incidents)

@@ -15,6 +15,7 @@ from .._base._pickles import Pickled
 from .._base._text import plural
 from .._base._types import FilePath, Record
 from .._base._warnings import DataWarning, warn
+from .._reading._formats._frames import column_names
 from .._reading._schema._frequency import check_size
 from .._reading._source import Source
 from .._reading._spans import spans_in
@@ -28,7 +29,7 @@ from ._multistream._tables import bin_in, name_of, table_in
 from ._report import Incident, Report, remarks_on_many
 from ._statespace._known import Known
 from ._statespace._result import valid_periods
-from ._track import Track
+from ._track import Track, history_of
 
 
 class MultiMonitor(Pickled, Mapping[str, Monitor]):
@@ -175,7 +176,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         DataWarning
             If a stream's forecasts have stopped fitting, or it has been left out for long.
         """
-        state, columns = self._state, set(getattr(table, "columns", ()))
+        state, columns = self._state, set(column_names(table))
         names = list(state.like.result.known.covariates)
         if covariates is None and names and set(names) <= columns:
             covariates = names
@@ -184,12 +185,13 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             given = dataclasses.replace(given, names=state.names)
         check_size(len(given.block.counts), len(given.names), Source("table"))
         first, (block, notes) = state.index, arrange(state, given, self._by)
+        histories = [history_of(monitor.recent) for monitor in state.streams.states]
         progress = state.run(block, self._crew)
         state.prepare()
         tracks = [
-            Track(name, state.calendar, first, monitor.result.shown(bins, first))
-            for name, monitor, bins in zip(
-                state.names, state.streams.states, progress.tables, strict=True
+            Track(name, state.calendar, first, monitor.result.shown(bins, first), history)
+            for name, monitor, bins, history in zip(
+                state.names, state.streams.states, progress.tables, histories, strict=True
             )
         ]
         alarms = [

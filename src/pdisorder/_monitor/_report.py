@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import _checks
+from .._base import _checks, _files
 from .._base._calendar import Calendar
 from .._base._pickles import Pickled
 from .._base._text import figure, plural, printable, ratio_text, written
-from .._base._types import Array, Record
+from .._base._types import Array, FilePath, Record
 from . import _constants as c
 from ._core._arrays import COUNT, EVIDENCE, EXPECTED
+from ._page import fragment_of, page_of
 from ._track import Track
 
 _ENDINGS = {
@@ -344,6 +345,32 @@ class Report(Pickled):
                 [key in rung for key in zip(names, bins.tolist(), strict=True)], bool
             ),
         }
+
+    def save(self, path: FilePath) -> None:
+        """Write one web page that needs no network. It needs the `html` extra.
+
+        It lists the incidents, and a click on one shows its counts, forecast, band and history.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It is replaced whole or not at all.
+        """
+        tracks = {track.stream: track for track in self._tracks}
+        last = max((track.first + len(track.bins) for track in self._tracks), default=0)
+        incidents = [
+            {"text": str(x), "direction": x.direction, "streams": x.streams}
+            | {"bins": [x.onset, x.bin + 1, last if x.end is None else x.end]}
+            for x in self.incidents
+        ]
+        shown = [tracks[name] for name in streams_that_matter(self)]
+        page = page_of(summary_of(self), list(map(printable, self.notes)), incidents, shown)
+        with _files.replacing(path) as file:
+            file.write(page.encode())
+
+    def _repr_html_(self) -> str:
+        summary, notes = summary_of(self), list(map(printable, self.notes))
+        return fragment_of(summary, notes, lines_of(self, _MOST_SHOWN)[len(summary) :])
 
     def __repr__(self) -> str:
         size = sum(len(track.bins) for track in self._tracks)

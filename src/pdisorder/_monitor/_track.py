@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from .._base._calendar import Calendar
 from .._base._types import Array, Record
-from ._core._arrays import COUNT, EXCESS, EXPECTED, IGNORED, columns_of, table_from
+from ._core._arrays import COUNT, EXCESS, EXPECTED, GIVEN, IGNORED, columns_of, table_from
 from ._core._kernel import scores_of
 from ._upgrades import upgrade_track
 
 _BAND = 0.025, 0.975
+_MOST_HISTORY = 5000  # bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Track:
     calendar: Calendar
     first: int
     bins: Array
+    history: Array = field(default_factory=lambda: np.empty(0))  # the counts just before
 
     @property
     def indices(self) -> NDArray[np.int64]:
@@ -44,6 +46,7 @@ class Track:
             "stream": self.stream,
             "calendar": self.calendar.record(),
             "first": self.first,
+            "history": self.history,
             "bins": columns_of(
                 self.bins, ("count", "expected", "overdispersion", "evidence", "ignored", "holiday")
             ),
@@ -53,16 +56,61 @@ class Track:
     def from_record(cls, record: Any) -> Track:
         record = upgrade_track(record)
         calendar = Calendar.from_record(record["calendar"])
-        return cls(record["stream"], calendar, record["first"], table_from(record["bins"]))
+        history = record.get("history", np.empty(0))
+        return cls(record["stream"], calendar, record["first"], table_from(record["bins"]), history)
 
     @cached_property
     def band(self) -> Array:
-        from scipy import stats
+        return _band(self.bins[:, EXPECTED], self.bins[:, EXCESS])
 
+    @property
+    def drawn_band(self) -> Array:
+        """The same to a few percent of its width, and quick for any number of bins."""
         means, excess = self.bins[:, EXPECTED], self.bins[:, EXCESS]
-        shares, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
-        band = stats.nbinom.ppf(shares, means / spread, 1 / (1 + spread))
-        if (narrow := excess <= 0).any():  # as for a large share of the exposure
-            deviations = np.sqrt(means * (1 + excess))
-            band = np.where(narrow, np.rint(stats.norm.ppf(shares, means, deviations)), band)
-        return np.asarray(band)
+        rounded = np.exp(np.round(40 * np.log([means + 1e-9, 1 + excess])) / 40)
+        pairs, which = np.unique(rounded[0] + 1j * rounded[1], return_inverse=True)
+        band = _band(pairs.real, pairs.imag - 1 + 1e-9 * (pairs.imag == 1))[:, which]
+        return np.asarray(np.maximum(band + np.rint(means - rounded[0]), 0))
+
+
+def history_of(bins: Array) -> Array:
+    """The counts that a track shows before its own."""
+    return bins[-_MOST_HISTORY:, GIVEN].copy()
+
+
+def _band(means: Array, excess: Array) -> Array:
+    from scipy import stats
+
+    shares, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
+    band = stats.nbinom.ppf(shares, means / spread, 1 / (1 + spread))
+    if (narrow := excess <= 0).any():  # as for a large share of the exposure
+        deviations = np.sqrt(means * (1 + excess))
+        band = np.where(narrow, np.rint(stats.norm.ppf(shares, means, deviations)), band)
+    return np.asarray(band)
+
+
+def score_map(tracks: list[Track], columns: int) -> tuple[NDArray[np.intp], Array]:
+    """The edges of the columns, in the bins of the first track, and a row of scores for each."""
+    calendar = tracks[0].calendar
+    places = [
+        calendar.bins_of(x.calendar.starts(x.indices))
+        if x.calendar.dated == calendar.dated
+        else x.indices
+        for x in tracks
+    ]
+    first, last = min(x[0] for x in places), max(x[-1] for x in places) + 1
+    edges = np.append(np.arange(first, last, -(-(last - first) // columns)), last)
+    found = np.empty((len(tracks), len(edges) - 1))
+    for row, track, own in zip(found, tracks, places, strict=True):
+        scores = np.full(last - first, np.nan)
+        scores[own - first] = track.scores
+        row[:] = extremes(scores, edges[:-1] - first)
+    return edges, found
+
+
+def extremes(scores: Array, starts: NDArray[np.intp]) -> Array:
+    """The farthest from 0 of each run of rows, less what chance adds to the farthest of so many."""
+    high, low = np.fmax.reduceat(scores, starts), np.fmin.reduceat(scores, starts)
+    sizes = np.diff(starts, append=len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
+    found = np.where(high > -low, high, low)
+    return np.asarray(np.sign(found) * np.sqrt(np.maximum(found**2 - 2 * np.log(sizes), 0)))

@@ -3,16 +3,27 @@
 from typing import Any, Unpack
 
 from .._base._calendar import duration
+from .._base._types import FilePath
 from ._counting._counts import counts_in, transpose
 from ._counting._events import events_in
 from ._counting._tally import Tally
-from ._formats._opening import Log, name_of, open_input
+from ._formats._logs import Log
+from ._formats._opening import name_of, open_input
+from ._formats._prometheus import query_of
 from ._schema._roles import layout_of
 from ._source import Options, Source
 from ._stream import Bins, Events, Stream, data_of
 
 
-def read(source: Any, *, bin_width: Any = None, **options: Unpack[Options]) -> list[Stream]:
+def read(
+    source: Any,
+    *,
+    bin_width: Any = None,
+    prometheus: str | None = None,
+    since: Any = None,
+    prometheus_token_file: FilePath | None = None,
+    **options: Unpack[Options],
+) -> list[Stream]:
     """The streams of events or counts in a file or a data frame.
 
     No option is needed for most files. Each stream's `notes` tell what was inferred, a guess that
@@ -20,11 +31,18 @@ def read(source: Any, *, bin_width: Any = None, **options: Unpack[Options]) -> l
 
     Parameters
     ----------
-    source : path, file, data frame, series, dict of columns or array
-        A table, a log, JSON records or a workbook. A file may be compressed.
+    source : path, list of paths, file, data frame, series, dict of columns or array
+        A table, a log, JSON records, Parquet, Prometheus's formats or a workbook. A file may be
+        compressed. Several files, or a pattern such as "app.log*", are read as one.
     bin_width : duration, optional
         Count the events, or add up finer bins, in bins of this width, such as "10 min". A number
         is in the unit of the events' times, or else a number of bins.
+    prometheus : str, optional
+        The address of a Prometheus server. `source` is then a query, of counters or of `increase()`.
+    since : duration or date, optional
+        How far back that query goes. The default is 21 days.
+    prometheus_token_file : path, optional
+        A file that holds a bearer token. The default is the variable PDISORDER_PROMETHEUS_TOKEN.
     **options
         match : str
             Keep the entries of a log, or the rows, in which this regular expression is found.
@@ -61,7 +79,9 @@ def read(source: Any, *, bin_width: Any = None, **options: Unpack[Options]) -> l
     >>> [(stream.name, stream.counts.tolist()) for stream in read("falls.csv")]
     [('East', [4.0, 2.0, 3.0]), ('West', [7.0, 5.0, 9.0])]
     """
-    return streams_of(source, Source.of(name_of(source), options), bin_width)
+    origin = Source.of(name_of(source), options)
+    thing = query_of(source, prometheus, since, prometheus_token_file, bin_width, origin)
+    return streams_of(thing, origin, bin_width)
 
 
 def streams_of(thing: Any, source: Source, bin_width: Any) -> list[Stream]:

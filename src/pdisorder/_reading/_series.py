@@ -13,8 +13,9 @@ from .._base._types import Array
 from . import _names
 from ._counting._counts import counts_in, transpose
 from ._counting._events import collect_times, entries_in, gaps_in
-from ._formats._frames import has_dates
-from ._formats._opening import Log, open_input
+from ._formats._frames import has_dates, is_tally
+from ._formats._logs import Log
+from ._formats._opening import open_input
 from ._schema import _columns
 from ._schema._roles import Layout, layout_of
 from ._schema._time_column import TimeReader, Times, order_of
@@ -137,7 +138,7 @@ def bins_in_memory(
             )
             bins = replace(bins, exposure=exposure)
         return bins.trim_unfinished()
-    if not has_dates(data):
+    if not (has_dates(data) or is_tally(data)):
         return None
     if not len(data) or (not hasattr(data, "columns") and data.isna().all()):
         return Bins(name, np.full(len(data), np.nan), None, exposure)

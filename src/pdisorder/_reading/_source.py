@@ -78,6 +78,9 @@ class Source:
     modified: float | None = None  # when the file was last written, as Unix time
     guesses: dict[str, Any] = field(default_factory=dict)  # that an earlier run may have made
     expected_column: str | None = None  # that an earlier run read
+    query: str | None = None  # to Prometheus
+    step: int | None = None  # of the rows, if their format tells it
+    parts: list[tuple[int, str]] = field(default_factory=list)  # files, and the lines before each
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -151,7 +154,8 @@ class Source:
         return NoData(f"{self.name}: {cause}")
 
     def error(self, cause: str, line: int | None = None) -> ValueError:
-        return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+        before, name = max((x for x in self.parts if x[0] < (line or 0)), default=(0, self.name))
+        return ValueError(f"{name}{f', line {line - before}' if line else ''}: {cause}")
 
     def refuse_covariates(self, cause: str) -> None:
         """For data that have no column with a value for each bin."""

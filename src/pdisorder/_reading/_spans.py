@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._base._calendar import Calendar
-from ._schema._time_column import moment_of
 from ._source import Source
-from ._values._dates import is_date
+from ._values._dates import is_date, moment_of
 
 _FARTHEST = 2.0**53  # bins, so that an index always fits in 64 bits
 _SLACK = 1e-9  # of a bin, as in `Calendar.bins_of`

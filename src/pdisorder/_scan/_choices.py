@@ -10,10 +10,9 @@ import numpy as np
 from .._base._calendar import Calendar, spoken
 from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES
 from .._reading._schema._frequency import ROUND_WIDTHS, check_size, round_calendar
-from .._reading._schema._time_column import moment_of
 from .._reading._source import Source
 from .._reading._stream import Bins, Events
-from .._reading._values._dates import is_date
+from .._reading._values._dates import is_date, moment_of
 
 # Narrow bins show a change sooner, until they are nearly empty or too many to fit quickly.
 _MOST_BINS, _FEW_BINS, _LEAST_MEAN = 4000, 150, 2

@@ -24,7 +24,7 @@ from .._monitor._statespace._covariates import checked
 from .._monitor._statespace._known import Known
 from .._monitor._statespace._remarks import remarks_on, yearly_outliers
 from .._monitor._statespace._result import learn
-from .._monitor._track import Track
+from .._monitor._track import Track, history_of
 from .._reading._stream import Bins
 from ._provisional import at_the_last_event, boundaries, try_growing
 from ._reporting import report_once
@@ -135,7 +135,11 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
     ]
     shown = max(min([shown, *(alarm.onset for alarm in outcome.alarms)]), first)
     outcome.track = Track(
-        bins.name, calendar, shown, state.result.shown(table[shown - first :], shown)
+        bins.name,
+        calendar,
+        shown,
+        state.result.shown(table[shown - first :], shown),
+        history_of(np.concatenate([past, table[: shown - first]])),
     )
 
     def text_of(monitor: MonitorState, waiting: Array | None) -> bytes:

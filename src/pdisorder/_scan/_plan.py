@@ -34,4 +34,9 @@ class Plan:
     ignore: Any
     covariates: Any
     provisional: Any
+    prometheus: str | None
+    since: Any
+    prometheus_token_file: FilePath | None
+    alertmanager: str | None
+    alertmanager_token_file: FilePath | None
     keep: bool = False  # the monitors, even with no state

@@ -23,7 +23,7 @@ from ._plan import LeftOut, Plan
 
 # These decide what is counted, so another value would not suit the saved baselines. Any other
 # option of the reader takes effect, and the counts that it alters are judged again.
-_DEFINING = "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
+_DEFINING = "query", "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
 _CHOOSING = "column", "stream"  # whose effect shows in the names of the streams
 _OF_THE_READER = tuple(name for name in Options.__annotations__ if name != "year")
 _OF_THE_PLAN = "history", "bin_width", "periods", "false_alarm_every", "provisional"
@@ -48,14 +48,15 @@ class Saved:
         self._monitor = monitor = state_of(first.monitor) if first else None
         self.result: FitResult | None = monitor.result if monitor else None
         # The bins that it knows of, and the first that it watched.
-        self.first = self.stop = self.watched_from = 0
+        self.first = self.index = self.stop = self.watched_from = 0
         if first and monitor:
             self.first = max(monitor.index - max(len(monitor.recent), LOOKBACK), 0)
             self.stop = monitor.index + (0 if first.pending is None else len(first.pending))
-            self.watched_from = first.watched_from
+            self.index, self.watched_from = monitor.index, first.watched_from
         self._reading = old = self.archive.reading
         self.tentative = old.tentative
         given = {name: getattr(source, name) for name in _OF_THE_READER}
+        given["query"] = source.query
         given |= {name: getattr(plan, name) for name in _OF_THE_PLAN}
         if not isinstance(source.exposure, str | int):
             given["exposure"] = None  # an array belongs to one file
@@ -159,7 +160,7 @@ class Saved:
                 or name in ("by", "exposure", "history")
             ):
                 return
-        raise self.refusal(f"with another {self._source.flag(name)}")
+        raise self.refusal(f"with another {name if name == 'query' else self._source.flag(name)}")
 
     def _covariates(self) -> tuple[str, ...]:
         asked: Any = self.plan.covariates

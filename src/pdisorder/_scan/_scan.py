@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -24,11 +24,13 @@ from .._monitor._report import Report
 from .._monitor._statespace._known import Known
 from .._monitor._statespace._result import valid_periods
 from .._reading._formats._opening import name_of
+from .._reading._formats._prometheus import query_of
 from .._reading._source import Options, Source
 from .._reading._stream import Bins
 from . import _choices, _silences
 from ._job import Job, Outcome, work
 from ._plan import BOTH, Plan
+from ._posting import post_incidents, server_of
 from ._resuming import Saved
 from ._streams import streams_in
 from ._summary import notes_of, summary_of
@@ -54,6 +56,11 @@ def scan(
     ignore: Any = None,
     covariates: Sequence[str] | str | None = None,
     provisional: Any = None,
+    prometheus: str | None = None,
+    since: Any = None,
+    prometheus_token_file: FilePath | None = None,
+    alertmanager: str | None = None,
+    alertmanager_token_file: FilePath | None = None,
     **options: Unpack[Options],
 ) -> Report:
     """Read a file, learn what is normal from its first part, and watch the rest.
@@ -88,6 +95,14 @@ def scan(
     provisional : duration, optional
         The latest bins that may still grow, as when reports trickle in. They can ring for a rise,
         but not for a fall, and teach nothing yet. The default is one bin.
+    prometheus, since, prometheus_token_file
+        As for `read`. With a `state`, only what is new is fetched.
+    alertmanager : str, optional
+        The address of an Alertmanager, to which the incidents are posted. With a `state`, later
+        runs keep them firing, resolve them, and post again what failed. With none, a failure is an
+        `OSError`.
+    alertmanager_token_file : path, optional
+        A file that holds its bearer token. The default is the variable PDISORDER_ALERTMANAGER_TOKEN.
     **options
         Those of `read`.
 
@@ -120,9 +135,15 @@ def scan(
         ignore,
         covariates,
         provisional,
+        prometheus,
+        since,
+        prometheus_token_file,
+        alertmanager,
+        alertmanager_token_file,
     )
     with contextlib.nullcontext() if state is None else _files.locked(state):
         found = run_scan(source, Source.of(name_of(source), options, reported=True), plan)
+        found.post()
         if state is not None:
             found.state.save(state)
     return found.report
@@ -133,9 +154,16 @@ class Findings:
     report: Report
     state: Archive  # from before the bins that may yet change
     output: Archive  # from after all whole bins
+    post: Callable[
+        [], None
+    ]  # which tells the Alertmanager, and must come before the state is saved
 
 
 def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
+    thing = query_of(
+        thing, plan.prometheus, plan.since, plan.prometheus_token_file, plan.bin_width, source
+    )
+    server = server_of(plan, source)
     saved = Saved(plan, source)
     plan, streams = saved.plan, streams_in(thing, source, saved)
     saved.name_streams([bins.name for bins in streams])
@@ -221,7 +249,11 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
         [outcome.track for outcome in outcomes.values() if outcome.track],
         incidents,
     )
-    return Findings(report, new, output)
+    new.alerts = old.alerts
+    news = incidents, together.still_open
+    return Findings(
+        report, new, output, lambda: post_incidents(server, *news, new, clock, saved, source)
+    )
 
 
 def _calendar_of(bins: Bins) -> Calendar:

@@ -1,12 +1,15 @@
 """The streams of a scan's file, in the bins in which they are watched."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base._calendar import HOUR, duration
+from .._monitor._constants import GRACE
 from .._reading._clock_changes import without_clock_changes
 from .._reading._counting._tally import Tally
+from .._reading._formats._prometheus import Query
 from .._reading._read import data_in, in_bins, tally_for
 from .._reading._source import NoData, Source
 from .._reading._stream import Bins, Events
@@ -23,6 +26,12 @@ def streams_in(thing: Any, source: Source, saved: Saved) -> list[Bins]:
         if known and not saved.tentative
         else tally_for(plan.bin_width, source)
     )
+    if isinstance(thing, Query):
+        thing = replace(thing, end=plan.end, bin_width=plan.bin_width)
+        if known:
+            # The latest bins are asked for again, since they may have been late or unfinished.
+            first = 0 if saved.tentative else max(saved.index - GRACE - 2, 0)
+            thing = thing.from_state(known.step, int(known.starts(first)))
     try:
         data = data_in(thing, source, tally)
     except NoData as error:

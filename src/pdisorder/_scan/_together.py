@@ -36,6 +36,7 @@ class Together:
         self._means = Means(self._panel, tuple(streams[0].covariates or ()))
         self._outcomes: dict[int, tuple[Outcome, int]] = {}  # each with the index of its bin 0
         self._apart: list[Incident] = []
+        self.still_open: list[Incident] = []  # whether they are news or not
 
     def add(self, stream: int, outcome: Outcome) -> None:
         """The outcome gives up its cells."""
@@ -69,6 +70,7 @@ class Together:
         messages += self._watch_sums(joint, like, changed, steady, old, new, run)
         events = list(dict.fromkeys(event for _, event in joint.advance(messages)))
         incidents = list(map(joint.incident, events))
+        self.still_open = [x for x in incidents + self._apart if x.end is None]
         spans = [
             Reported.of(x.direction, self._clock, x.onset, event.latest, x.streams[0])
             for event, x in zip(events, incidents, strict=True)

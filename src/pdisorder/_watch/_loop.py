@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from .._alertmanager import Courier
 from .._base._calendar import SECOND
 from .._base._types import Record
 from .._monitor._report import Alarm, Incident, fields_of
@@ -50,6 +51,7 @@ class Watch:
         outlets: Outlets,
         hooks: Hooks | None = None,
         clock: Callable[[], int] = wall_clock,
+        courier: Courier | None = None,
     ) -> None:
         self.state, self._ledger, self._file, self._hooks = state, state.ledger, file, hooks
         self._source, self._instants, self._out, self._clock = source, instants, outlets, clock
@@ -57,6 +59,7 @@ class Watch:
             LineSplitter(source, live=True),
             EntryReader(source, instants, state.keys),
         )
+        self._courier = courier
         self._notes = 0  # that have been said
         self.told: int | None = None  # the start that the user knows of
         self._saved, self._changed, self._failing = 0, False, False
@@ -68,6 +71,7 @@ class Watch:
     def run(self, feed: Feed) -> None:
         """Until the input ends, the rule rings, or `interrupted` is set."""
         now = self._clock()
+        self._alert([])
         while not (self.ended or self.interrupted or self._ledger.lookout.over):
             before, chunk, entries = now, feed.read(_TICK), self._reader.entries
             now = self._clock()
@@ -95,8 +99,11 @@ class Watch:
         if self._hooks and self.state.unsent and not self.interrupted:
             self._save()
             self._hooks.wait()
+        posted = self._courier is None or self.interrupted or self._courier.flush()
         if self._file:
-            self._file.save(self.state, self._clock(), ended=self.ended)
+            self._file.save(self._with_alerts(), self._clock(), ended=self.ended)
+        elif not posted:
+            raise OSError("the last alerts were not posted; with --state they would be kept")
 
     def _take(self, chunk: bytes) -> None:
         lines, now = self._lines.push(chunk).split("\n")[:-1], self._clock()
@@ -152,11 +159,33 @@ class Watch:
         for warning in ledger.warnings:
             self._out.warn(warning)
         if ledger.news:
+            self._alert(ledger.news)
             self._save()
         ledger.news, ledger.warnings = [], []
 
+    def _alert(self, news: list[Alarm | Incident]) -> None:
+        """Bring the outbox into line with the incidents that have rung, and those that are open."""
+        lookout, now = self._ledger.lookout, self._clock() / SECOND
+        if self._courier is None or isinstance(lookout, RuleLookout):
+            return
+        outbox = self._courier.outbox
+        for event in news:
+            if isinstance(event, Incident) and event.end is None:
+                outbox.fire(event, now)
+        if isinstance(lookout, SystemLookout):
+            outbox.keep_open(lookout.monitor.joint.open_incidents(), now)
+        else:
+            alarm = lookout.monitor.alarm
+            outbox.keep_latest(alarm is not None and alarm.end is None, now)
+        self._courier.hurry()
+
+    def _with_alerts(self) -> State:
+        if self._courier:
+            self.state.alerts = self._courier.outbox.record()
+        return self.state
+
     def _keep_up(self) -> None:
-        if self._hooks and self._hooks.tend():
+        if any([helper.tend() for helper in (self._hooks, self._courier) if helper]):
             self._save()
         now = self._clock()
         if self._file and now >= self._file.due and (self._changed or now >= self._saved + SECOND):
@@ -167,7 +196,7 @@ class Watch:
             return
         self._saved = self._clock()
         try:
-            self._file.save(self.state, self._saved)
+            self._file.save(self._with_alerts(), self._saved)
         except OSError as error:
             if not self._failing:
                 self._out.warn(

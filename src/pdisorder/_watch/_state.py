@@ -40,6 +40,7 @@ class State:
     unsent: list[Record] = field(default_factory=list)  # alarms whose command has not ended
     # Checksums of the monitor with which the watch began. The first is the one that is saved.
     origins: tuple[str, ...] = ("",)
+    alerts: list[Record] = field(default_factory=list)  # as an outbox records them
     keys: Keys | None = None  # which come from the options, and are not saved
 
 
@@ -159,6 +160,7 @@ def _record(state: State, now: int, ended: bool) -> Record:
             "left": now,
             "killed": not ended,
             "unsent": state.unsent,
+            **({"alerts": state.alerts} if state.alerts else {}),
             "passed": ledger.lookout.events,
             "reached": ledger.reached,
             "movable": ledger.movable,
@@ -226,8 +228,9 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         streams,
     )
     ledger.come_back(_ticks(saved["left"]), now, bool(saved["killed"]))
-    unsent = [{key: alarm[key] for key in alarm} for alarm in saved["unsent"]]
-    return State(ledger, watch["epoch"] and int(watch["epoch"]), unsent, (str(saved["origin"]),))
+    unsent, alerts = (_records.plain(_records.optional(saved, x, [])) for x in ("unsent", "alerts"))
+    epoch = watch["epoch"] and int(watch["epoch"])
+    return State(ledger, epoch, unsent, (str(saved["origin"]),), alerts)
 
 
 def _open_count(watch: Record) -> float:

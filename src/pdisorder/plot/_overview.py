@@ -5,13 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base import _checks
 from .._base._text import plural, printable
-from .._base._types import Array
 from .._monitor._report import Report, streams_that_matter, tracks_of
-from .._monitor._track import Track
+from .._monitor._track import extremes, score_map
 from ._axes import ALARM, BELIEF, axes, label_times
 
 if TYPE_CHECKING:
@@ -53,7 +51,7 @@ def overview(report: Report, *, ax: Axes | None = None) -> Axes:
     steps = list(zip(stops, (BELIEF, "white", "white", ALARM), strict=True))
     colours = LinearSegmentedColormap.from_list("scores", steps).with_extremes(bad="0.88")
     calendar = by_name[names[0]].calendar
-    times, cells = calendar.times(edges), _extremes(scores, rows[:-1])
+    times, cells = calendar.times(edges), extremes(scores, rows[:-1])
     mesh = ax.pcolormesh(times, rows, cells, cmap=colours, vmin=-_FULL, vmax=_FULL, rasterized=True)
     for incident in report.incidents:
         marker = "^" if incident.direction == "rise" else "v"
@@ -81,30 +79,3 @@ def overview(report: Report, *, ax: Axes | None = None) -> Axes:
     bar.xaxis.set_ticks_position("top")
     bar.set_xticklabels(["low", "as expected", "high"], fontsize="small")
     return ax
-
-
-def score_map(tracks: list[Track], columns: int) -> tuple[NDArray[np.intp], Array]:
-    """The edges of the columns, in the bins of the first track, and a row of scores for each."""
-    calendar = tracks[0].calendar
-    places = [
-        calendar.bins_of(x.calendar.starts(x.indices))
-        if x.calendar.dated == calendar.dated
-        else x.indices
-        for x in tracks
-    ]
-    first, last = min(x[0] for x in places), max(x[-1] for x in places) + 1
-    edges = np.append(np.arange(first, last, -(-(last - first) // columns)), last)
-    found = np.empty((len(tracks), len(edges) - 1))
-    for row, track, own in zip(found, tracks, places, strict=True):
-        scores = np.full(last - first, np.nan)
-        scores[own - first] = track.scores
-        row[:] = _extremes(scores, edges[:-1] - first)
-    return edges, found
-
-
-def _extremes(scores: Array, starts: NDArray[np.intp]) -> Array:
-    """The farthest from 0 of each run of rows, less what chance adds to the farthest of so many."""
-    high, low = np.fmax.reduceat(scores, starts), np.fmin.reduceat(scores, starts)
-    sizes = np.diff(starts, append=len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
-    found = np.where(high > -low, high, low)
-    return np.asarray(np.sign(found) * np.sqrt(np.maximum(found**2 - 2 * np.log(sizes), 0)))

@@ -17,6 +17,7 @@ from ._axes import ALARM, BELIEF, DATA, LIMIT, axes, label_times
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_COLUMNS = 1200  # of bins, beyond which a line would blur
 _STRIP = 0.16  # the share of the height that the evidence takes
 _MARKS: list[tuple[int, str, dict[str, Any]]] = [
     (HOLIDAY, "holiday", {"color": "#009e73", "alpha": 0.3, "zorder": 0}),
@@ -45,18 +46,32 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     """
     track = _chosen(_checks.instance("report", report, Report), stream)
     calendar, last = track.calendar, track.first + len(track.bins)
-    edges = calendar.times(np.arange(track.first, last + 1))
-    ax, thin = axes(ax, (10, 4)), 0.5 if len(edges) > 1000 else 1
+    # Of a long series, each run of bins is drawn as the range of its counts.
+    starts = np.arange(0, len(track.bins), -(-len(track.bins) // _COLUMNS))
+    edges, long = (
+        calendar.times(np.append(track.first + starts, last)),
+        len(starts) < len(track.bins),
+    )
+    ax = axes(ax, (10, 4))
 
-    def steps(values: np.ndarray) -> np.ndarray:
-        return np.append(values, values[-1])
+    def steps(values: np.ndarray, pick: np.ufunc = np.fmax) -> np.ndarray:
+        picked = pick.reduceat(values, starts)
+        return np.append(picked, picked[-1])
 
-    counts, expected, evidence = (steps(track.bins[:, k]) for k in (COUNT, EXPECTED, EVIDENCE))
-    low, high = map(steps, track.band)
+    counts, evidence = (steps(track.bins[:, k]) for k in (COUNT, EVIDENCE))
+    band = track.drawn_band if long else track.band
+    low, high = steps(band[0], np.fmin), steps(band[1])
+    expected = steps(track.bins[:, EXPECTED], np.add) / steps(np.ones(len(track.bins)), np.add)
     ax.fill_between(edges, low, high, step="post", color=BELIEF, alpha=0.2, lw=0, label="95% band")
-    ax.step(edges, expected, where="post", color=BELIEF, lw=thin, label="expected")
-    ax.step(edges, counts, where="post", color=DATA, lw=0.8 * thin, label="count")
-    top = 1.08 * max(np.nanmax(counts, initial=1), np.quantile(track.band[1], 0.99))
+    ax.step(edges, expected, where="post", color=BELIEF, lw=1, label="expected", zorder=2 + long)
+    if long:
+        lowest = steps(track.bins[:, COUNT], np.fmin)
+        ax.fill_between(
+            edges, lowest, counts, step="post", color=DATA, alpha=0.55, lw=0.3, label="count"
+        )
+    else:
+        ax.step(edges, counts, where="post", color=DATA, lw=0.8, label="count")
+    top = 1.08 * max(np.nanmax(counts, initial=1), np.quantile(band[1], 0.99))
     floor = -_STRIP * top
     ax.fill_between(
         edges,
@@ -73,14 +88,14 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     for i, alarm in enumerate(_events_of(report, track)):
         span = np.clip([alarm.onset, last if alarm.end is None else alarm.end], track.first, last)
         ax.axvspan(
-            *edges[span - track.first],
+            *calendar.times(span),
             color=ALARM,
             alpha=0.12,
             lw=0,
             label=None if i else "episode",
         )
         rung, marker = (
-            edges[np.clip(alarm.bin + 1, track.first, last) - track.first],
+            calendar.times([np.clip(alarm.bin + 1, track.first, last)])[0],
             "^" if alarm.direction == "rise" else "v",
         )
         ax.axvline(rung, color=ALARM, lw=0.6)

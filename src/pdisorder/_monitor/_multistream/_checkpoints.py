@@ -158,6 +158,9 @@ class Archive:
     sums: Shelf = field(default_factory=Shelf)
     members: dict[str, int] = field(default_factory=dict)  # a checksum of each sum's streams
     incidents: tuple[Reported, ...] = ()
+    alerts: list[Record] = field(
+        default_factory=list
+    )  # that an Alertmanager is yet to hear the end of
 
     def checkpoint(self, name: str) -> Checkpoint:
         return Checkpoint.from_record(json.loads(self.streams[name]))
@@ -194,6 +197,7 @@ class Archive:
             "streams": [[name, *self.listings.get(name, Listing())] for name in self.streams],
             "sums": [[name, self.members[name]] for name in self.sums],
             "incidents": self.incidents,
+            "alerts": self.alerts,
         }
         if len(self.streams) == 1:
             record = json.loads(*self.streams.values())
@@ -218,6 +222,7 @@ class Archive:
             archive.listings[str(name)] = Listing(tuple(map(str, groups)), last)
         archive.members = {str(name): int(checksum) for name, checksum in scan["sums"]}
         archive.incidents = _reported(scan["incidents"])
+        archive.alerts = _records.plain(_records.optional(scan, "alerts", []))
         places = [(archive.streams, x) for x in archive.listings]
         places += [(archive.sums, x) for x in archive.members]
         for (shelf, name), text in zip(places, texts, strict=True):

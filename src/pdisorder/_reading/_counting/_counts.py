@@ -116,6 +116,9 @@ def _assign_bins(
                 f"column {times.column!r} repeats or wraps; each row is taken as the next bin"
             )
             return None, turn[:: -1 if back else 1], None
+    if source.step and source.step < DAY:
+        places = (times.values - distinct[0]) // source.step
+        return Calendar(int(distinct[0]), source.step, True, times.zone), places, groups
     if groups is None:
         order_of(times, source)
     if grid := grid_of(replace(times, values=distinct, lines=None)):

@@ -12,8 +12,7 @@ from ..._base._calendar import DAY
 from ..._base._types import Array
 from .._decoding._encoding import Block
 from .._formats._fields import FieldReader
-from .._formats._logs import entries_of
-from .._formats._opening import Log
+from .._formats._logs import Log, entries_of
 from .._schema._columns import NONE
 from .._schema._frequency import MAX_STREAMS, check_size, grid_of
 from .._schema._roles import Layout

@@ -80,12 +80,21 @@ def _rank_pages(raw: bytes) -> list[str]:
 
     sample = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:200])[:100_000]
     likely = [match.encoding for match in from_bytes(sample) if "utf" not in match.encoding]
+    central = _misfits(sample, "cp1250") < _misfits(sample, _WESTERN) / 2
+    if central and not re.search(rb"[\x80-\xff]{4}|[\xa1\xbf][A-Z]", sample):
+        return ["cp1250", *likely, *_USUAL]
     # A few accents among plain letters give the detector too little to go on.
     return (
         [*likely, *_USUAL]
         if re.search(rb"[\x80-\xff]{3}", sample)
         else [_WESTERN, *likely, *_USUAL]
     )
+
+
+def _misfits(raw: bytes, page: str) -> int:
+    """The signs that stand within words, where a central European page has letters."""
+    signs = "[\u00a3\u00a5\u00af\u00b3\u00b9\u00bc\u00be\u00bf\u0178\ufffd]"
+    return len(re.findall(rf"{signs}[^\W\d_]|[^\W\d_]{{3}}{signs}", raw.decode(page, "replace")))
 
 
 def _fits(raw: bytes, page: str) -> bool:

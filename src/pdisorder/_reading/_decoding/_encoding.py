@@ -10,7 +10,7 @@ from ._code_page import CodePage
 
 MAX_LINE = 4 * 10**6  # characters
 _NOT_TEXT = {
-    b"PAR1\x15": "a Parquet file; open it with pandas or polars, or save it as CSV",
+    b"PAR1\x15": "a Parquet file; give it as a file that is not compressed",
     b"%PDF": "a PDF; save the data as CSV",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
 }

@@ -41,6 +41,11 @@ def _is_log(sample: list[str], source: Source, counts: bool) -> bool:
     """Whether these lines are entries with stamps, and not the rows of a table."""
     stamps = list(map(_logs.search_stamp, sample))
     entries = [m for m in stamps if m]
+    if len(entries) <= len(sample) / 2 and _logs.unix_field(sample):
+        # With no header, a row of a table has few words beside its time.
+        words = [len(re.findall(r"(?<![^\s|])[^\W\d]", line)) for line in sample]
+        if sum(words) >= 3 * len(sample) and not is_header(re.split(r"[\s|]+", sample[0]), source):
+            return True
     rests = [m.string[: m.start()] + m.string[m.end() :] for m in entries]
     if sum(bool(re.search(r"[^\W\d_]|\[", rest)) for rest in rests) <= len(rests) / 2:
         return False
@@ -59,7 +64,10 @@ def _is_log(sample: list[str], source: Source, counts: bool) -> bool:
             if fitting and not _is_prose(line, delimiter, rows, source):
                 return False
         # With no header it is a table only if it is regular, and a column may hold counts.
-        regular = times == len(rows) and len(entries) == len(sample) - first and not spaces
+        worded = delimiter == "|" and all(" " in row[-1] for row in rows)
+        regular = (
+            not worded and times == len(rows) and len(entries) == len(sample) - first and not spaces
+        )
         counted = all("date" in row and "number" in row for row in kinds)
         if regular and counted and (counts or width <= 4):
             return False

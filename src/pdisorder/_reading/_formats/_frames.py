@@ -1,6 +1,6 @@
-"""pandas and polars frames and series, dicts of columns and arrays, as tables.
+"""pandas and polars frames and series, Arrow tables, dicts of columns and arrays, as tables.
 
-Neither library is imported: each is known by what its objects offer.
+No library is imported: each is known by what its objects offer.
 """
 
 import datetime as dt
@@ -17,6 +17,7 @@ from .._tables._cells import Cells
 from .._tables._header import kinds_of
 from .._tables._table import Table
 from .._values._dates import Dates
+from ._arrow import arrow_columns
 
 _HEAD = 2000  # rows
 
@@ -26,6 +27,20 @@ def has_dates(data: Any) -> bool:
     index = getattr(data, "index", None)
     inferred = getattr(index, "inferred_type", "")
     return hasattr(data, "columns") or inferred in ("datetime64", "datetime", "date", "period")
+
+
+def is_tally(data: Any) -> bool:
+    """Whether it is a series as `value_counts()` gives: whole labels, with the most frequent first."""
+    if not (hasattr(data, "iloc") and data.ndim == 1 and data.index.dtype.kind in "iu"):
+        return False
+    ranked = data.dtype.kind in "iu" and data.is_monotonic_decreasing and data.index.is_unique
+    return bool(ranked and not data.index.is_monotonic_increasing)
+
+
+def column_names(data: Any) -> list[Any]:
+    return list(
+        data.column_names if hasattr(data, "column_names") else getattr(data, "columns", ())
+    )
 
 
 def table_in_frame(data: Any, source: Source) -> Table:
@@ -78,6 +93,10 @@ def _named_columns(data: Any) -> list[tuple[str, Any]]:
         data = data.collect()
     if isinstance(data, Mapping):
         return [(str(name), column) for name, column in data.items()]
+    if hasattr(data, "column_names"):
+        return [(name, _dates(x, zone) if zone else x) for name, x, zone in arrow_columns(data)]
+    if is_tally(data):
+        return [("bin", np.sort(data.index)), ("count", data.sort_index())]
     if hasattr(data, "get_columns"):
         return [(column.name, column) for column in data.get_columns()]
     if hasattr(data, "iloc"):
@@ -107,6 +126,8 @@ def _name(name: Any) -> str:
 
 def _convert_column(column: Any) -> Any:
     """Floats, `Dates` or text."""
+    if isinstance(column, Dates):
+        return column
     dtype = getattr(column, "dtype", None)
     if str(dtype).startswith("period"):
         column = getattr(column, "dt", column).start_time
@@ -139,6 +160,8 @@ def _dates(values: Any, zone: Any) -> Any:
             x if x != "NaT" else ""
             for x in np.datetime_as_string(values, timezone="UTC" if zone else "naive").tolist()
         ]
-    if known := zone if isinstance(zone, str) else zone_name(zone):
+    if isinstance(zone, str) and zone[0] in "+-":
+        zone = dt.datetime.strptime(zone, "%z").tzinfo
+    elif known := zone if isinstance(zone, str) else zone_name(zone):
         zone = zoneinfo.ZoneInfo(known)
     return Dates(values, zone)

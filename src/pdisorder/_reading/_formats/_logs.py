@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +16,28 @@ from .._values._time_of_day import ZONE_NAMES
 # The stamp of each line of a text, or "" where a line has none.
 Stamper = Callable[[str], list[str]]
 
+
+class Log(NamedTuple):
+    blocks: Iterator[Block]
+    stamper: Stamper
+    objects: bool = False  # whether its lines are JSON
+
+
 _MONTH = r"(?i:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]{0,6}"
 _CLOCK = (
     # A comma may begin a fraction of a second, or the next cell, which may be a date.
-    r"\d\d?:\d\d(?::\d\d(?:[.,](?!\d{1,4}[-/.]\d\d?[-/.]\d)\d+(?!\.\d))?)?(?: ?[AaPp][Mm]\b)?"
+    r"\d\d?:\d\d(?::\d\d(?:[.,](?!\d{1,4}[-/.]\d\d?[-/.]\d)\d+(?!\.\d)|:\d{3}\b)?)?(?: ?[AaPp][Mm]\b)?"
     rf"(?: ?(?:(?:UTC|GMT)?[+-]\d\d:?\d\d\b|(?:Z|UTC|GMT|{ZONE_NAMES})\b)|[+-]\d\d\b)?"
 )
+_MONTH_AND_DAY = r"(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+# Stamps that only logs have, each with how it is spelt anew. Any further digits are a fraction.
+_ODD = {
+    r"\d{8}[-_T]\d\d?:\d\d?:\d\d?(?:[:.,]\d+)?(?![\dZ+-])": "{0} {1:0>2}:{2:0>2}:{3:0>2}.{4:0>3}",
+    r"\d{4}-\d\d-\d\d[-_ T]\d\d[.-]\d\d[.-]\d\d(?:[.,]\d+)?(?![\d:])": "{0}{1}{2} {3}:{4}:{5}.{6}",
+    rf"\d\d{_MONTH_AND_DAY} [0-2]\d[0-5]\d[0-5]\d(?:[.,]\d+)?(?!\d)": "20{0} {1}.{2}",
+    rf"\d\d{_MONTH_AND_DAY} +\d\d?:\d\d:\d\d(?:[.,]\d+)?": "20{0} {1}:{2}:{3}.{4}",
+    r"\d\d\.\d\d\.? \d\d?:\d\d:\d\d(?:[.,]\d+)?": "{0}-{1} {2}:{3}:{4}.{5}",
+}
 _STAMP = "|".join(
     (
         rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[T_-]|,? +|\t| - ){_CLOCK}",
@@ -29,6 +46,7 @@ _STAMP = "|".join(
         rf"\d{{4}}[- ]{_MONTH}[- ]+\d\d? {_CLOCK}",
         rf"(?:[IWEF]\d{{4}}|\d\d[-/]\d\d|\d{{8}}) {_CLOCK}",
         r"\d{8}[T_-]\d{6}(?:\.\d+)?Z?",
+        *_ODD,
     )
 )
 _UNIX = r"\d{9,19}(?:\.\d+)?(?=[\]:]?\s|$)"
@@ -46,10 +64,15 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
     opening = sum(_AT_START.match(line) is not None for line in sample)
     found = [m for line in sample if line[:1].strip() and (m := _ANYWHERE.search(line))]
     keyed = Counter(m[0] for line in sample if (m := _KEYED.search(line)))
-    if opening and opening >= len(found) / 5:
+    field = unix_field(sample)
+    if _begin_with_files(found):
+        before = rf"\S{{0,300}}?(?:{_STAMP})[^\n]{{0,200}}?(?<!\d)(?!{_UNIX})"
+    elif opening and opening >= len(found) / 5:
         before = _OPENING
     elif keyed and keyed.total() > len(found) / 2:
         before = rf"[^\n]{{0,500}}?\b{re.escape(keyed.most_common(1)[0][0])}"
+    elif field and (not found or len(found[0].string[: found[0].start()].split()) > field):
+        before = rf"(?:[^\s|]+[ \t|]+){{{field}}}\[?"
     elif found:
         # A date further into a line than stamps are is part of an entry's text.
         depths = sorted(len(re.findall(r"\s+", m.string[: m.start()])) for m in found)
@@ -73,7 +96,56 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
             f"if it is one, name it with {source.option('time_zone')}"
         )
     pattern = re.compile(rf"(?m)^(?:{before}({_STAMP}|{_UNIX}))?[^\n]*")
-    return lambda text: pattern.findall(_plain_spaces(text))
+    respell = _speller(pattern.findall("\n".join(sample)), source)
+    return lambda text: respell(pattern.findall(_plain_spaces(text)))
+
+
+def unix_field(sample: list[str]) -> int | None:
+    """The field that holds a Unix time in most lines. Unlike long ids, those lie close together."""
+    times: dict[int, list[int]] = {}
+    for line in sample:
+        for i, word in enumerate(re.split(r"[ \t|]+", line, maxsplit=12)[:12]):
+            if found := re.fullmatch(r"\[?(1\d{9})(\d{3}|\.\d+)?[\]:]?", word):
+                times.setdefault(i, []).append(int(found[1]))
+    close = (i for i, own in sorted(times.items()) if max(own) - min(own) < 3e8)
+    return next((i for i in close if len(times[i]) > len(sample) / 2), None)
+
+
+def _begin_with_files(found: list[re.Match[str]]) -> bool:
+    """Whether most lines' first stamp is a part of a file's name, and another follows."""
+
+    def is_named(stamp: re.Match[str]) -> bool:
+        before, after = stamp.string[: stamp.start()], stamp.string[stamp.end() :]
+        named = re.fullmatch(r"\S*[^\W\d]\S*[._-]", before) or (
+            not re.search(r"\s", before) and re.match(r"[\w-]*\.[a-z]", after)
+        )
+        return bool(named and _ANYWHERE.search(after[:200]))
+
+    return sum(map(is_named, found)) > len(found) / 2
+
+
+def _speller(sample: list[str], source: Source) -> Callable[[list[str]], list[str]]:
+    """What turns the odd stamps of a log that has these into usual ones."""
+    odd = next((x for x in _ODD if any(re.fullmatch(x, stamp) for stamp in sample[:20])), None)
+    if odd is None:
+        return lambda stamps: stamps
+    form, pattern = _ODD[odd], re.compile(odd)
+    if form.startswith("{0}-{1}"):
+        firsts, seconds = (
+            max(x[k : k + 2] for x in sample if pattern.fullmatch(x)) for k in (0, 3)
+        )
+        dotted = any(stamp[5:6] == "." for stamp in sample)
+        if source.date_order == "dmy" or (not source.date_order and (firsts > "12" or dotted)):
+            form = form.replace("{0}-{1}", "{1}-{0}")
+        elif not source.date_order and seconds <= "12":
+            source.guess(
+                f"the month is taken to come first; {source.option('date_order')} changes that"
+            )
+
+    def respelt(stamp: str) -> str:
+        return form.format(*re.findall(r"\d+", stamp), "0") if pattern.fullmatch(stamp) else stamp
+
+    return lambda stamps: list(map(respelt, stamps))
 
 
 def search_stamp(line: str) -> re.Match[str] | None:

@@ -6,27 +6,30 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
+from ..._base._text import plural
 from .._decoding._compression import SIGNATURE, read_chunks
 from .._decoding._encoding import Block, read_blocks
 from .._source import Source
 from .._tables._day_list import table_of_days
 from .._tables._table import Table, table_in_cells, table_in_text
-from . import _json, _logs, _workbook
+from . import _arrow, _json, _metrics, _several, _workbook
 from ._detection import detect_format
 from ._frames import table_in_frame
+from ._logs import Log
+from ._prometheus import Query, fetch
 
 _SAMPLE = 300  # lines
 
 
-class Log(NamedTuple):
-    blocks: Iterator[Block]
-    stamper: _logs.Stamper
-    objects: bool = False  # whether its lines are JSON
-
-
 def name_of(thing: Any) -> str:
+    if isinstance(thing, list | tuple) and (paths := _several.paths_in(thing)):
+        return (
+            paths[0]
+            if len(paths) == 1
+            else f"{min(paths)} and {plural(len(paths) - 1, 'more file')}"
+        )
     return os.fsdecode(thing) if isinstance(thing, str | os.PathLike) else "the data"
 
 
@@ -34,14 +37,29 @@ def name_of(thing: Any) -> str:
 def open_input(
     thing: Any, source: Source, *, counts: bool = False, days: bool = False
 ) -> Iterator[Table | Log]:
-    """`thing` is a path, an open file, or data in memory.
+    """`thing` is a path, several or a pattern of them, an open file, a query, or data in memory.
 
     `counts` says that those are expected, and `days` that a path names a list of days.
     """
-    if isinstance(thing, str | os.PathLike):
-        with open(thing, "rb") as file:
-            source.modified = os.fstat(file.fileno()).st_mtime
+
+    @contextlib.contextmanager
+    def one(path: Any) -> Iterator[Table | Log]:
+        with open(path, "rb") as file:
+            source.modified = max(os.fstat(file.fileno()).st_mtime, source.modified or 0)
             yield _open_file(file, source, counts, days)
+
+    def blocks_of(path: str) -> Iterator[Block]:
+        with open(path, "rb") as file:
+            yield from _blocks_in(read_chunks(file, file.read(SIGNATURE), source), source)
+
+    paths = None if days else _several.paths_in(thing)
+    if paths and len(paths) > 1:
+        yield _several.joined(paths, source, one, blocks_of)
+    elif paths or isinstance(thing, str | os.PathLike):
+        with one(paths[0] if paths else thing) as found:
+            yield found
+    elif isinstance(thing, Query):
+        yield _metrics.table_of_metrics(fetch(thing, source), source)
     elif isinstance(thing, io.TextIOBase):
         yield _open_file(io.BytesIO(thing.read().encode()), source, counts)
     elif isinstance(thing, io.IOBase):
@@ -56,13 +74,20 @@ def _open_file(file: BinaryIO, source: Source, counts: bool, days: bool = False)
         file = io.BytesIO(opening + file.read())
     if _workbook.is_workbook(opening, file, source):
         return _workbook.table_in_workbook(file, source)
-    rest = read_blocks(read_chunks(file, opening, source), source)
-    first = next(rest)
-    if re.match(r"\s*\[\s*\{", first.text[:1000]):
-        first = _json.array_to_lines(first, rest, source)
+    if opening.startswith(_arrow.SIGNATURE):
+        return table_in_frame(_arrow.parquet_in(file, opening, source), source)
+    chunks = read_chunks(file, opening, source)
+    chunks = itertools.chain([head := next(chunks, b"")], chunks)
+    if _metrics.is_answer(head):
+        text = b"".join(chunks).decode("utf-8-sig", "replace")
+        return _metrics.table_of_metrics(_metrics.metrics_in_answers(text, source), source)
+    first = next(rest := _blocks_in(filter(None, chunks), source))
     blocks = itertools.chain([first], rest)
     lines = first.text.split("\n", 10 * _SAMPLE)[: 10 * _SAMPLE]
-    records, stamper = detect_format(list(filter(str.strip, lines))[:_SAMPLE], source, counts)
+    sample = list(filter(str.strip, lines))[:_SAMPLE]
+    if _metrics.is_exposition(sample):
+        return _metrics.table_of_metrics(_metrics.metrics_in_text(blocks, source), source)
+    records, stamper = detect_format(sample, source, counts)
     if records and (days or _json.hold_counts(records, source)):
         names = list(dict.fromkeys(key for record in records for key in record))
         return table_in_cells(names, _json.cells_of(blocks, names, source), source)
@@ -71,3 +96,11 @@ def _open_file(file: BinaryIO, source: Source, counts: bool, days: bool = False)
     if records:
         return Log(blocks, _json.stamper_of(records, source), True)
     return Log(blocks, stamper) if stamper else table_in_text(blocks, source, counts)
+
+
+def _blocks_in(chunks: Iterator[bytes], source: Source) -> Iterator[Block]:
+    """An array of JSON objects gets a line for each."""
+    first = next(rest := read_blocks(chunks, source))
+    array = re.match(r"\s*\[\s*\{", first.text[:1000])
+    yield _json.array_to_lines(first, rest, source) if array else first
+    yield from rest

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._base._calendar import (
     WEEK,
     Calendar,
     duration,
-    utc_offsets,
+    wall_times,
 )
 from .._source import Source
 from ._time_column import Times
@@ -40,12 +41,14 @@ def grid_of(times: Times) -> tuple[Calendar, Places] | None:
     step: float
     if len(values) == 1:
         step = DAY if times.dated else 1
-        origin = _wall_times(values, zone)[0].item()
+        origin = wall_times(values, zone)[0].item()
         return Calendar(origin, step, times.dated, zone), np.zeros(1, np.int64)
-    walls = _wall_times(values, zone)
+    walls = wall_times(values, zone)
     daily = times.dated and not np.ptp(walls % DAY)
     if daily and (monthly := _monthly_grid(walls, zone)):
         return monthly
+    if zone and not daily and (walled := _walled_grid(values, walls, zone)):
+        return walled
     values = walls if daily else values
     gaps = np.diff(values)
     step = float(np.median(gaps[gaps < 1.5 * np.quantile(gaps, 0.05, method="lower")]))
@@ -81,7 +84,7 @@ def shift_to_starts(calendar: Calendar, whole_days: bool) -> Calendar:
     if calendar.months:
         return calendar  # the ends of months are known by their dates
     before = calendar.shifted(-1)
-    return Calendar(before.origin + DAY * whole_days, calendar.step, calendar.dated, calendar.zone)
+    return replace(before, origin=before.origin + DAY * whole_days)
 
 
 def width_of(value: Any, dated: bool, source: Source) -> float:
@@ -100,7 +103,7 @@ def round_calendar(first: Any, width: float, dated: bool, zone: dt.tzinfo | None
     """Bins of this width that begin at round times, the first of which holds `first`."""
     if not dated:
         return Calendar(math.floor(first / width + 1e-9) * width, width)
-    wall, width = int(_wall_times(np.array([first]), zone)[0]), int(width)
+    wall, width = int(wall_times(np.array([first]), zone)[0]), int(width)
     if width % MONTH == 0:
         month = int(np.datetime64(wall, "us").astype("M8[M]").astype(np.int64))
         month -= month % math.gcd(width // MONTH, 12)
@@ -125,8 +128,16 @@ def check_size(bins: float, streams: int, source: Source) -> None:
         )
 
 
-def _wall_times(values: NDArray[Any], zone: dt.tzinfo | None) -> NDArray[Any]:
-    return values + utc_offsets(values, zone) if zone else values
+def _walled_grid(
+    values: Places, walls: Places, zone: dt.tzinfo | None
+) -> tuple[Calendar, Places] | None:
+    """For bins of several hours that keep their place on the local clock when that changes."""
+    if (np.diff(walls) <= 0).any() or not np.ptp(walls - values):
+        return None
+    step = int(np.gcd.reduce(np.diff(walls)))
+    if step < 2 * HOUR or DAY % step or not (np.diff(values) % step).any():
+        return None
+    return Calendar(int(walls[0]), step, True, zone, True), (walls - walls[0]) // step
 
 
 def _monthly_grid(walls: Places, zone: dt.tzinfo | None) -> tuple[Calendar, Places] | None:

@@ -13,6 +13,7 @@ from ..._base._types import Array
 from .. import _names
 from .._source import Source
 from .._tables._cells import Cells
+from .._tables._dialect import SPACES
 from .._tables._table import Table
 from .._values._numbers import NumberReader
 from . import _columns
@@ -37,6 +38,7 @@ class Layout:
 
 def layout_of(table: Table, source: Source, *, single: bool = False) -> Layout:
     """With `single`, the rows are known to hold counts, and one column of them is wanted."""
+    table = _with_codes_masked(table, source)
     if not source.covariates:
         return _guess_layout(table, source, single)
     if len(table.names) == 1:
@@ -72,6 +74,39 @@ def layout_of(table: Table, source: Source, *, single: bool = False) -> Layout:
         [kept[i] for i in layout.keys],
         covariates,
     )
+
+
+def _with_codes_masked(table: Table, source: Source) -> Table:
+    """Among codes such as those of states, ID is no id and MO no month, so they get other names."""
+    numeric = [
+        name for name, kind in zip(table.names, table.kinds, strict=True) if kind == "number"
+    ]
+    codes = {x for x in numeric if re.fullmatch(r"[A-Za-z]{2}|[A-Z]{3}", x)}
+    tests = _names.like_key, _names.like_measure, _names.like_time, _names.like_exposure
+    odd = {code for code in codes if any(test(code) for test in tests)}
+    if len(codes - odd) < max(len(odd) / 2, 2) or len(codes) < 0.6 * len(numeric):
+        return table
+    options = source.column, source.time_column, source.exposure, *source.keys, *source.covariates
+    asked = {_names.key(x) for x in options if isinstance(x, str)}
+    dated = "date" in table.kinds
+    names = [
+        f"{name}code"
+        if name in odd
+        and _names.key(name) not in asked
+        and (i or dated)
+        and not _counts_up(table, i)
+        else name
+        for i, name in enumerate(table.names)
+    ]
+    return replace(table, names=names)
+
+
+def _counts_up(table: Table, column: int) -> bool:
+    """Whether its numbers go up by one from row to row, as those of rows, hours or months do."""
+    numbers = [
+        int(cell) for cell in table.sample(column, 50) if cell.isdecimal() and len(cell) < 12
+    ]
+    return len(numbers) > 3 and np.mean(np.diff(numbers) == 1) > 0.7
 
 
 def _asked(table: Table, source: Source, *options: str) -> dict[str, int]:
@@ -110,6 +145,11 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     keys = [i for i in free if i not in values and _may_name_streams(table, i)]
     keys.sort(key=lambda i: table.kinds[i] is not None)
     keys = keys[:_MOST_KEYS] if source.by is None else by
+    if kind is None and column is None and not (time or by) and _is_prose(table):
+        raise source.error(
+            "it looks like a log, but no time stamp of a known form was found in its lines; if it "
+            f"is a table, name the counts with {source.option('column')}"
+        )
     if kind is None and column is None and time:
         kind = source.settle("kind", lambda: _kind_of(table, time, values, keys, samples, source))
     elif kind is None and column is None:
@@ -129,10 +169,18 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     if single and len(values) > 1 and source.stream is None:
         named_as_counts = by_name(table, _names.like_count)
         values = [_columns.choose_one(table, source, "the counts", values, named_as_counts)]
-    if column is None and (left := [i for i in samples if i not in (*values, exposure, *keys)]):
+    # A column of numbers names no streams if each row has a time of its own.
+    times = [table.sample(i) for i in time.values()]
+    naming = keys if by or len(set(zip(*times, strict=True))) < len(table.sample(0)) else []
+    if column is None and (left := [i for i in samples if i not in (*values, exposure, *naming)]):
         names = f"{plural(len(left), 'column')}, {format_names(table, left)}"
         source.note(f"left out {names}; {source.option('column')} chooses which to read")
     return Layout("counts", time, values, exposure, keys)
+
+
+def _is_prose(table: Table) -> bool:
+    """Whether it is lines of words, whose numbers are more likely ids than counts."""
+    return table.delimiter == SPACES and not any(table.names) and table.kinds.count(None) > 2
 
 
 def _sample(table: Table, column: int, source: Source) -> Array:

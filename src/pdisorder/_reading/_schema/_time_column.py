@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base._calendar import DAY, SECOND, utc_offsets
+from ..._base._calendar import DAY, SECOND, wall_times
 from .. import _names
 from .._formats._frames import as_text
 from .._source import Source, quote
 from .._tables._cells import Cells, Lines
 from .._tables._table import Table
 from .._values import _time_of_day
-from .._values._dates import DateReader, Dates, dates, epoch_note, epoch_scale, from_epoch, is_date
+from .._values._dates import DateReader, Dates, epoch_note, epoch_scale, from_epoch, is_date
 from .._values._numbers import NumberReader, is_number
 from ._columns import NONE, Parts
 
@@ -49,7 +49,7 @@ class Times:
     def whole_days(self) -> bool:
         """Whether these are dates with no time of day."""
         zone, some = self.local or self.zone, self.values[:: max(1, len(self.values) // 1000)]
-        return self.dated and not ((some + (utc_offsets(some, zone) if zone else 0)) % DAY).any()
+        return self.dated and not (wall_times(some, zone) % DAY).any()
 
     def take(self, rows: Any) -> "Times":
         lines = None if self.lines is None else self.lines[rows]
@@ -164,28 +164,6 @@ def stamp_reader(stamps: Cells, source: Source, *, numbers: bool = False) -> Tim
     kind = "number" if all(map(is_number, stamps.columns[0][:20])) else "date"
     return TimeReader(
         Table(["time"], [kind], stamps, iter(())), {"time": 0}, source, numbers=numbers
-    )
-
-
-def moment_of(name: str, value: Any, dated: bool, zone: dt.tzinfo | None, source: Source) -> Any:
-    """A time that the user gave, in the terms of the data. One with no zone is in theirs."""
-    option = source.flag(name)
-    if not dated:
-        if not is_number(str(value)):
-            raise ValueError(f"{option} is {value!r}, but the data have no dates; give a number")
-        return float(value)
-    text = dt.datetime.now(zone).isoformat() if str(value) == "now" else str(value)
-    if not is_date(text):
-        raise ValueError(f"{option} {text!r} is not a time; write a date as 2020-01-31T12:00")
-    found = dates([text], [0], source.trial(name=option, time_zone=None))
-    ticks = found.values.view(np.int64)
-    if found.zone and not zone:
-        raise ValueError(
-            f"{option} has a time zone, unlike the data; name theirs with "
-            f"{source.option('time_zone')}"
-        )
-    return int(
-        (ticks - _time_of_day.wall_offsets(ticks, zone)[0] if zone and not found.zone else ticks)[0]
     )
 
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ..._base._calendar import DAY, EPOCH, HOUR, MINUTE, SECOND, TICK, Ticks
 from .._source import Source, quote
 from . import _days, _time_of_day
+from ._numbers import is_number
 
 _SHAPE = str.maketrans("123456789", "000000000")
 _EPOCH_UNITS = {1: "seconds", 10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
@@ -45,6 +46,28 @@ def is_time(cell: str) -> bool:
 def dates(cells: Sequence[str], lines: Sequence[int], source: Source) -> Dates:
     reader, numbers = DateReader(source), np.asarray(lines)
     return reader.finish(reader.add(cells, numbers), numbers)
+
+
+def moment_of(name: str, value: Any, dated: bool, zone: dt.tzinfo | None, source: Source) -> Any:
+    """A time that the user gave, in the terms of the data. One with no zone is in theirs."""
+    option = source.flag(name)
+    if not dated:
+        if not is_number(str(value)):
+            raise ValueError(f"{option} is {value!r}, but the data have no dates; give a number")
+        return float(value)
+    text = dt.datetime.now(zone).isoformat() if str(value) == "now" else str(value)
+    if not is_date(text):
+        raise ValueError(f"{option} {text!r} is not a time; write a date as 2020-01-31T12:00")
+    found = dates([text], [0], source.trial(name=option, time_zone=None))
+    ticks = found.values.view(np.int64)
+    if found.zone and not zone:
+        raise ValueError(
+            f"{option} has a time zone, unlike the data; name theirs with "
+            f"{source.option('time_zone')}"
+        )
+    return int(
+        (ticks - _time_of_day.wall_offsets(ticks, zone)[0] if zone and not found.zone else ticks)[0]
+    )
 
 
 def epoch_scale(number: float) -> int | None:

@@ -43,7 +43,7 @@ def days_of(texts: list[str], clocked: bool, name: str, source: Source) -> tuple
     """Each spelling's day, under one reading that fits them all, and those that have no year."""
     bare = {text: _PREFIX.sub("", text) for text in texts}
     spellings = list(bare.values())
-    order = _infer_order(spellings, source)
+    order = _infer_order(spellings, clocked, source)
     days = {text: _parse_day(text, order) for text in spellings}
     days |= _parse_periods([text for text in spellings if _match_period(text)], name, source)
     short = next((text for text in spellings if days[text] and not re.search(r"\d{4}", text)), None)
@@ -88,11 +88,17 @@ def infer_years(ticks: Ticks, source: Source) -> Ticks:
     return move_to(year)
 
 
-def _infer_order(texts: list[str], source: Source) -> str:
+def _infer_order(texts: list[str], clocked: bool, source: Source) -> str:
     triples = [m for m in map(_TRIPLE.fullmatch, texts) if m and len(m[1]) < 4]
     if source.date_order or not triples:
         return source.date_order or "dmy"
     first = triples[0]
+    if len(first[4]) == 2 and _has_year_first([m[0] for m in triples], clocked):
+        source.guess(
+            f"dates such as {quote(first[0])} are read as ymd, which keeps them together; "
+            f"{source.option('date_order')} changes that"
+        )
+        return "ymd"
     orders = DATE_ORDERS if first[2] == "-" and len(first[4]) < 4 else DATE_ORDERS[:2]
     readings = {order: [_parse_day(m[0], order) for m in triples] for order in orders}
     order = min(orders, key=lambda order: readings[order].count(None))
@@ -115,6 +121,16 @@ def _infer_order(texts: list[str], source: Source) -> str:
         )
     source.notes.append(f"dates with dots are read day first; {option} changes that")
     return order
+
+
+def _has_year_first(texts: list[str], clocked: bool) -> bool:
+    """Whether the days lie close together in that order, and are scattered or wrong in the others."""
+    readings = [[_parse_day(text, order) for text in texts] for order in ("ymd", "dmy", "mdy")]
+    spans = [
+        np.inf if None in x else np.ptp([day.toordinal() for day in x if day]) for x in readings
+    ]
+    even = [None not in days and _are_evenly_spaced(days) for days in readings]
+    return bool(10 * spans[0] < min(spans[1:]) and (clocked or even[0]) and not any(even[1:]))
 
 
 def _are_evenly_spaced(days: list[dt.datetime | None]) -> bool:

@@ -15,6 +15,7 @@ NOT_A_COUNT = "is not a count (a whole number, 0 or more)"
 _WITHHELD = re.compile(
     r"(?i)(<=?|\u2264|less than|fewer than|under) ?\d\d?|[01] ?(-|\u2013|to) ?[2-9]"
     r"|\*+|\.{2,3}|--|:"
+    r"|#[\u00a1\u00bf]?[\w/]+[!?]|#n/?[vd]|err:5\d\d"  # a spreadsheet's errors
     r"|[\[(]?(x|c|s|d|nr|nd|supp|suppressed|withheld|masked|redacted|confidential)[\])]?"
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -35,7 +35,7 @@ _ZONE = (
     rf"|(?P<name>{ZONE_NAMES})\b)?"
 )
 _HALF = r"(?:(?P<half>[ap])\.?m\b\.?)"
-_FRACTION = r"(?:[.,](?P<fraction>\d+))?"
+_FRACTION = r"(?:(?:[.,]|:(?=\d{3}\b))(?P<fraction>\d+))?"
 CLOCK = re.compile(
     rf"(?P<hour>\d(?<!\d\d)\d?):(?P<minute>\d\d)(?::(?P<second>\d\d){_FRACTION})?(?!\d)\s*{_HALF}?\s*{_ZONE}",
     re.IGNORECASE,
@@ -107,6 +107,8 @@ def in_utc(
     A time that the clocks skipped is an error, or `SKIPPED` in the rows that `spare` marks.
     """
     offsets, later = wall_offsets(walls, zone)
+    if not (walls % DAY).any():
+        return walls - offsets  # plain dates stand for the start of their day, whenever that is
     skipped = offsets < later
     if (bad := skipped & np.logical_not(spare)).any():
         line = None if lines is None else int(lines[bad.argmax()])

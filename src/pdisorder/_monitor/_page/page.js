@@ -1,0 +1,137 @@
+"use strict";
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const incidents = data.incidents ?? [];
+const [BLUE, RED, GREY] = ["#0072b2", "#d55e00", "#444444"];
+const COLUMNS = 1500; // of bins that are drawn at once
+const CONFIG = { responsive: true, displaylogo: false, doubleClick: false, modeBarButtons: [["zoom2d", "pan2d", "zoomOut2d", "toImage"]] };
+const places = new Map(data.streams.map((stream, i) => [stream.name, i]));
+let shown = 0;
+let range = null;
+
+function add(parent, tag, text) {
+  const element = parent.appendChild(document.createElement(tag));
+  element.textContent = text;
+  return element;
+}
+
+function unpack(code, Type) {
+  const text = atob(code);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  return new Type(bytes.buffer);
+}
+
+// Plotly would read a number as a time in the browser's zone, so dates go to it as text.
+const toAxis = (x) => (data.dated ? new Date(x).toISOString().slice(0, 23) : x);
+const fromAxis = (x) => (data.dated ? Date.parse((x.length > 10 ? x.replace(" ", "T") : x + "T00:00") + "Z") : x);
+
+function arraysOf(stream) {
+  if (!stream.edges) {
+    for (const key of ["history", "count", "expected", "low", "high"]) stream[key] = unpack(stream[key], Float32Array);
+    stream.edges = unpack(data.clocks[stream.clock], Float64Array);
+  }
+  return stream;
+}
+
+// The values within the range, which begin at this edge. Each run of bins gives what `picks` choose.
+function thinned(edges, values, offset, picks) {
+  let [first, last] = [0, values.length];
+  while (first < last && edges[offset + first + 1] < range[0]) first++;
+  while (last > first && edges[offset + last - 1] > range[1]) last--;
+  const step = Math.ceil((last - first) / COLUMNS);
+  const points = { x: [], y: [] };
+  for (let at = first; at < last; at += step) {
+    const run = values.subarray(at, Math.min(at + step, last)).filter((value) => value === value);
+    for (const pick of step > 1 ? picks : [picks[0]]) {
+      points.x.push(toAxis(edges[offset + at]));
+      points.y.push(run.length ? pick(run) : null);
+    }
+  }
+  if (last > first) {
+    points.x.push(toAxis(edges[offset + last]));
+    points.y.push(points.y.at(-1));
+  }
+  return points;
+}
+
+const least = (run) => run.reduce((a, b) => Math.min(a, b));
+const most = (run) => run.reduce((a, b) => Math.max(a, b));
+const mean = (run) => run.reduce((a, b) => a + b) / run.length;
+
+function draw() {
+  const stream = arraysOf(data.streams[shown]);
+  const { edges, history } = stream;
+  range ??= [edges[0], edges.at(-1)];
+  const line = (name, values, offset, picks, color, width, more) => ({
+    name, mode: "lines", line: { shape: "hv", color, width }, yhoverformat: ",.6~r", ...thinned(edges, values, offset, picks), ...more,
+  });
+  const traces = [
+    line("low", stream.low, history.length, [least], BLUE, 0, { showlegend: false }),
+    line("95% band", stream.high, history.length, [most], BLUE, 0, { fill: "tonexty", fillcolor: BLUE + "33" }),
+    line("history", history, 0, [least, most], "#999999", 1),
+    line("expected", stream.expected, history.length, [mean], BLUE, 1.5),
+    line("count", stream.count, history.length, [least, most], GREY, 1),
+  ];
+  const own = incidents.filter((x) => x.streams.includes(stream.name) || !x.streams.length);
+  const shapes = own.filter((x) => x.times[0] <= range[1] && x.times[2] >= range[0]).slice(-200).flatMap(({ times }) => [
+    { type: "rect", x0: toAxis(times[0]), x1: toAxis(times[2]), fillcolor: RED + "1f", line: { width: 0 }, layer: "below" },
+    { type: "line", x0: toAxis(times[1]), x1: toAxis(times[1]), line: { color: RED, width: 1 } },
+  ]).map((shape) => ({ ...shape, yref: "paper", y0: 0, y1: 1 }));
+  byId("streams").value = shown;
+  return Plotly.react("chart", traces, {
+    shapes, hovermode: "x unified", margin: { t: 30, r: 10, b: 45, l: 65 }, legend: { orientation: "h", y: 1.1 },
+    xaxis: { type: data.dated ? "date" : "linear", range: range.map(toAxis) },
+    yaxis: { title: { text: "count in " + data.bin }, rangemode: "tozero", fixedrange: true },
+  }, CONFIG);
+}
+
+function choose(incident, button) {
+  for (const other of byId("incidents").children) other.setAttribute("aria-pressed", other === button);
+  shown = places.get(incident.streams.find((name) => places.has(name))) ?? 0;
+  const { edges } = arraysOf(data.streams[shown]);
+  const [onset, , end] = incident.times;
+  const margin = Math.max(2 * (end - onset), 60 * (edges[1] - edges[0]));
+  range = [Math.max(onset - margin, edges[0]), Math.min(end + margin / 2, edges.at(-1))];
+  return draw();
+}
+
+function drawOverview({ edges, rows, scores }) {
+  const cells = unpack(scores, Float32Array);
+  const width = edges.length - 1;
+  // Plotly takes some tags in a label for markup, so its signs become entities.
+  const label = (row) => [...(data.streams[row]?.name ?? "")].slice(0, 24).join("").replace(/[&<>$]/g, (c) => `&#${c.charCodeAt(0)};`);
+  const named = rows.length <= 24;
+  Plotly.newPlot("overview", [{
+    type: "heatmap", x: edges.map(toAxis), z: rows.map((_, i) => Array.from(cells.subarray(i * width, (i + 1) * width))),
+    zmin: -5, zmax: 5, colorscale: [[0, BLUE], [0.35, "white"], [0.65, "white"], [1, RED]], showscale: false, hoverinfo: "x",
+  }], {
+    margin: { t: 10, r: 10, b: 45, l: 65 }, plot_bgcolor: "#e0e0e0", xaxis: { type: data.dated ? "date" : "linear", showline: true, mirror: true },
+    yaxis: { autorange: "reversed", automargin: true, showline: true, mirror: true, showgrid: false, zeroline: false, tickvals: named ? rows : [], ticktext: named ? rows.map(label) : [] },
+  }, { ...CONFIG, doubleClick: "reset" }).then((plot) => plot.on("plotly_click", ({ points }) => {
+    shown = Math.min(rows[points[0].y], data.streams.length - 1);
+    draw();
+  }));
+}
+
+document.title = byId("title").textContent = `${incidents.length || "No"} incident${incidents.length > 1 ? "s" : ""}`;
+for (const text of data.lines) add(byId("lines"), "p", text);
+for (const text of data.notes) add(byId("notes"), "li", `Note: ${text}.`);
+data.streams.forEach((stream, i) => { add(byId("streams"), "option", stream.name ?? "counts").value = i; });
+for (const incident of incidents) {
+  const button = add(byId("incidents"), "button", incident.text);
+  button.className = incident.direction;
+  button.onclick = () => choose(incident, button);
+}
+byId("streams").onchange = (event) => { shown = Number(event.target.value); draw(); };
+byId("whole").onclick = () => { range = null; draw(); };
+byId("one").hidden = !data.streams.length;
+byId("all").hidden = !data.overview;
+if (data.overview) drawOverview(data.overview);
+if (data.streams.length) {
+  draw().then((plot) => plot.on("plotly_relayout", (change) => {
+    if (!("xaxis.range[0]" in change || "xaxis.range" in change)) return;
+    range = plot.layout.xaxis.range.map(fromAxis);
+    draw();
+  }));
+}

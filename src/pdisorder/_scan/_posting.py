@@ -1,0 +1,54 @@
+"""A scan's incidents on their way to an Alertmanager."""
+
+import os
+import time
+
+from .._alertmanager import Outbox, alertmanager_at, post
+from .._base._calendar import SECOND, Calendar
+from .._base._http import Server, ServerError
+from .._monitor._multistream._checkpoints import Archive
+from .._monitor._report import Incident
+from .._reading._source import Source
+from ._plan import Plan
+from ._resuming import Saved
+
+# An open alert outlives a scan by so many seconds or bins, so that even a daily one keeps it firing.
+_LEASE, _LEASE_BINS = 26 * 3600, 3
+
+
+def server_of(plan: Plan, source: Source) -> Server | None:
+    if plan.alertmanager is None:
+        return None
+    return alertmanager_at(
+        source.flag("alertmanager"), plan.alertmanager, plan.alertmanager_token_file
+    )
+
+
+def post_incidents(
+    server: Server | None,
+    fresh: list[Incident],
+    still_open: list[Incident],
+    archive: Archive,
+    clock: Calendar,
+    saved: Saved,
+    source: Source,
+) -> None:
+    """What the server does not take stays in the archive."""
+    if server is None:
+        return
+    state, now = saved.plan.state, time.time()
+    # The name of a state outlasts those of files that are rotated.
+    name = source.query or (source.name if state is None else os.path.basename(state))
+    outbox = Outbox(name, archive.alerts)
+    for incident in fresh:
+        if incident.end is not None:
+            outbox.fire(incident, now, old=not saved.archive.streams)
+    outbox.keep_open(still_open, now)
+    try:
+        post(server, outbox.alerts, max(_LEASE, clock.dated * _LEASE_BINS * clock.step / SECOND))
+        outbox.taken(outbox.alerts)
+    except ServerError as error:
+        if state is None:
+            raise ServerError(f"the incidents were not posted: {error}") from None
+        source.warn(f"the incidents were not posted, and the next run tries again: {error}")
+    archive.alerts = outbox.record()
