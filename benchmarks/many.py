@@ -1,4 +1,4 @@
-"""A thousand streams and ten thousand: the time of one bin, and the memory of a run that resumes."""
+"""1,000 streams and 10,000: the time of one bin, and the memory of a run that resumes."""
 
 import statistics
 import tempfile
@@ -27,7 +27,9 @@ def _updates(counts: np.ndarray) -> Iterator[Row]:
         mapping, start = dict(zip(names, row.tolist(), strict=True)), time.perf_counter()
         monitors.update(mapping)
         seconds.append(time.perf_counter() - start)
-    usual = Row(f"MultiMonitor.update, {len(names):,} streams", statistics.median(seconds[:LIVE]), 0, None)
+    usual = Row(
+        f"MultiMonitor.update, {len(names):,} streams", statistics.median(seconds[:LIVE]), 0, None
+    )
     yield usual.within(5e-6 * len(names))
     yield Row("The slowest, with its turn of refits", max(seconds), 0, None)
 
@@ -35,7 +37,9 @@ def _updates(counts: np.ndarray) -> Iterator[Row]:
 def _resumed(counts: np.ndarray, folder: Path) -> Row:
     days = np.datetime64("2024-01-01") + np.arange(len(counts))
     lines = [",".join(["day", *(f"host{i}" for i in range(counts.shape[1]))])]
-    lines += [f"{day},{','.join(map(str, row))}" for day, row in zip(days, counts.tolist(), strict=True)]
+    lines += [
+        f"{day},{','.join(map(str, row))}" for day, row in zip(days, counts.tolist(), strict=True)
+    ]
     path, state = folder / "counts.csv", folder / f"{counts.shape[1]}.json"
     code = f"scan(path, state={str(state)!r}, history={DAYS - 20})"
     for last in (-1, None):

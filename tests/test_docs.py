@@ -43,7 +43,9 @@ def test_the_readme(capsys):
     assert Path("coal.png").exists()
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/monitor.md", "docs/calendars.md", "docs/streams.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/tutorial.md", "docs/monitor.md", "docs/calendars.md", "docs/streams.md"]
+)
 def test_examples_at_the_prompt(page):
     text = "\n".join(blocks(page, "pycon"))
     test = doctest.DocTestParser().get_doctest(text, {}, page, None, 0)

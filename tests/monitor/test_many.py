@@ -378,3 +378,38 @@ def test_the_overview_puts_the_streams_of_incidents_first():
     assert np.flatnonzero(ax.collections[0].get_array().min(axis=0) < -5).tolist() == [
         *range(50, 60)
     ]
+
+
+@pytest.mark.parametrize(("first", "then", "gap"), [(2, 10, 3), (0, 0, 4)])
+def test_a_small_incident_does_not_swallow_a_glaring_one(first, then, gap):
+    changes = [(np.s_[350:380], 1, first), (np.s_[350 + gap : 358], np.s_[:], then)]
+    small, large = incidents(hosts(8, 100, changes))
+    assert (small.onset, small.streams[0], large.bin, len(large.streams) > 6) == (
+        350,
+        "web1",
+        350 + gap,
+        True,
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("streams", "factor"), [(12, 0), (24, 4)])
+def test_one_guilty_stream_is_named_alone(streams, factor, seed):
+    (incident,) = incidents(hosts(streams, 100, [(np.s_[350:390], 0, factor)], seed, 0.04))
+    assert incident.streams == ["web0"]
+    assert incident.ratio == pytest.approx(factor, abs=0.6)
+
+
+def test_a_stream_that_fit_left_out_stays_out(table):
+    counts = table.to_numpy(float, copy=True)[:310]
+    counts[:300, 2] = np.nan
+    with pytest.warns(DataWarning, match="'3', it is left out"):
+        monitors = pickle.loads(pickle.dumps(MultiMonitor.fit(counts[:300], **RARE)))
+    assert monitors.run(counts[300:305]).incidents == monitors.update(counts[305]) == []
+    assert "3" not in monitors
+
+
+def test_a_feed_that_gives_nothing_rings(monitors):
+    with pytest.warns(DataWarning, match="no count for 4 bins"):
+        found = [len(monitors.update({})) for _ in range(6)]
+    assert found == [0, 0, 0, 1, 0, 0]

@@ -288,3 +288,12 @@ def test_a_damaged_stream_is_no_stream_that_failed(runs, tmp_path):
     state.write_text("\n".join(lines))
     with pytest.raises(ValueError, match="damaged: 'thresholds' is missing"):
         runs(table())
+
+
+def test_a_stream_that_is_always_late_rings_once_at_most(tmp_path):
+    whole, found = table(changes=[]).assign(west=50), []
+    for last in range(200, 215):
+        file = whole[:last].copy()
+        file.iloc[-5:, 0] = np.nan
+        found += scan(long_table(file), **OPTIONS, state=tmp_path / "state.json").incidents
+    assert [x.streams for x in found] == [["north"]]

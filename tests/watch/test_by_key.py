@@ -152,3 +152,15 @@ def test_a_scan_of_the_log_agrees(form, tmp_path):
     with pytest.warns(DataWarning, match="all zero"):
         found = scan(log, bin_width="1min", false_alarm_every=1e6, **options).incidents
     assert [(x.direction, x.streams, x.onset) for x in found] == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--by", "hots"], "has a field 'hots'"),
+        (["--by", "host", "--by", "dc"], "names its streams by"),
+    ],
+)
+def test_fields_that_are_not_the_scans_are_refused(flags, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        at_once([saved("json", tmp_path), *flags], END, lines("json", 298, 310))

@@ -14,6 +14,7 @@ from .._monitor._monitor import state_of
 from .._monitor._multistream._checkpoints import Archive
 from .._monitor._multistream._fleet import Crew
 from .._monitor._multistream._state import MultiState
+from .._reading import _names
 from .._reading._counting._groups import stream_name
 from .._reading._live._entries import Keys
 from .._reading._live._instants import local_zone
@@ -69,7 +70,12 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
 
 
 def _keys_of(source: Source, known: Record, names: Sequence[str]) -> Keys | None:
-    labels = source.keys or known.get("streams by")
+    labels, saved = source.keys or known.get("streams by"), known.get("streams by") or []
+    if labels and saved and labels != ["none"]:
+        ours, theirs = ({_names.key(str(label)) for label in x} for x in (labels, saved))
+        if len(ours) != len(theirs) or (ours != theirs and ours & theirs):
+            raise _saved.Refused(f"names its streams by {saved}, but --by gives {labels}")
+        labels = saved if ours == theirs else labels
     if not labels or labels == ["none"]:
         return None
     columns = known.get("streams in", ()) if labels == known.get("streams by") else ()

@@ -54,10 +54,15 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def __init__(self, _state: MultiState, _by: Sequence[str] = (), _crew: Any = None) -> None:
+    def __init__(
+        self, _state: MultiState, _by: Sequence[str] = (), _crew: Any = None, _left_out: Any = ()
+    ) -> None:
         if not isinstance(_state, MultiState):
             raise TypeError("make a MultiMonitor with MultiMonitor.fit(history)")
         self._state, self._by, self._crew = _state, tuple(_by), _crew or Crew(None)
+        self._left_out: dict[str, int] = dict(
+            _left_out
+        )  # the history's columns that were not fitted
         _state.prepare()
 
     @classmethod
@@ -132,8 +137,9 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         for texts in (failed, {name: fits[name][1] for name in members}):
             for text in remarks_on_many(texts):
                 warn(text, DataWarning)
+        left_out = {name: i for i, name in enumerate(table.names) if name in failed}
         # An executor may be shut down before the monitors have done their work.
-        return cls(state, table.by, Crew(1 if executor else workers))
+        return cls(state, table.by, Crew(1 if executor else workers), left_out)
 
     @property
     def false_alarm_every(self) -> float | None:
@@ -180,10 +186,10 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         if covariates is None and names and set(names) <= columns:
             covariates = names
         given = table_in("table", table, exposure, covariates, self._by or None)
-        if isinstance(table, np.ndarray) and len(given.names) == len(state.names):
-            given = dataclasses.replace(given, names=state.names)
+        if isinstance(table, np.ndarray) and len(given.names) == len(self._columns()):
+            given = dataclasses.replace(given, names=self._columns())
         check_size(len(given.block.counts), len(given.names), Source("table"))
-        first, (block, notes) = state.index, arrange(state, given, self._by)
+        first, (block, notes) = state.index, arrange(state, given.without(self._left_out), self._by)
         progress = state.run(block, self._crew)
         state.prepare()
         tracks = [
@@ -229,8 +235,17 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         list of Incident
             Those that rang in this bin.
         """
-        state = self._state
-        block, notes = arrange(state, bin_in(counts, exposure, covariates, state.names), self._by)
+        state, names = self._state, self._state.like.result.known.covariates
+        if (
+            covariates is None
+            and names
+            and hasattr(counts, "keys")
+            and set(names) <= set(counts.keys())
+        ):
+            covariates = {name: counts[name] for name in names}
+            counts = {key: counts[key] for key in counts.keys() if key not in names}  # noqa: SIM118
+        given = bin_in(counts, exposure, covariates, self._columns()).without(self._left_out)
+        block, notes = arrange(state, given, self._by)
         progress = state.step(block)
         self._warn(notes, progress)
         return list(map(state.joint.incident, progress.rung))
@@ -255,9 +270,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             The file to write. It is replaced whole or not at all.
         """
         head, parts = self._state.record()
-        _records.write_parts(
-            path, "multimonitor", head | {"by": self._by}, map(_records.text, parts)
-        )
+        _records.write_parts(path, "multimonitor", head | self._layout(), map(_records.text, parts))
 
     def __getitem__(self, name: Any) -> Monitor:
         return monitor_on(self._state.alone(name_of(name)))
@@ -276,10 +289,20 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         return f"MultiMonitor({plural(len(self), 'stream')}; {budget}; at bin {self.bins})"
 
     def __copy__(self) -> MultiMonitor:
-        return type(self)(self._state.copy(), self._by, self._crew)
+        return type(self)(self._state.copy(), self._by, self._crew, self._left_out)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MultiMonitor:
         return self.__copy__()
+
+    def _columns(self) -> list[str]:
+        """The streams of a row that has no names."""
+        names = self._state.names.copy() if self._left_out else self._state.names
+        for name, place in self._left_out.items():
+            names.insert(place, name)
+        return names
+
+    def _layout(self) -> Record:
+        return {"by": self._by, "left_out": list(self._left_out.items())}
 
     def _warn(self, notes: list[str], progress: Progress) -> list[str]:
         """This comes last of all, since a filter may turn a warning into an error."""
@@ -291,11 +314,12 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
     @classmethod
     def _from_record(cls, record: Record) -> MultiMonitor:
         by = [_checks.instance("by", label, str) for label in record["by"]]
-        return cls(MultiState.from_record(record, record["monitors"]), by)
+        left_out = {str(name): int(i) for name, i in _records.optional(record, "left_out", ())}
+        return cls(MultiState.from_record(record, record["monitors"]), by, None, left_out)
 
     def _pack(self) -> Record:
         head, parts = self._state.record(self._state.joint.budget.prior)
-        return head | {"by": self._by, "monitors": list(parts)}
+        return head | self._layout() | {"monitors": list(parts)}
 
     def _unpack(self, record: Record) -> None:
         vars(self).update(vars(self._from_record(record)))

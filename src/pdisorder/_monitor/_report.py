@@ -164,8 +164,8 @@ class Incident(Pickled):
     onset_time, end_time : datetime or float
         When the bins `onset` and `end` begin. The second may be None.
     count, expected : float
-        The events of its streams from the onset to `bin`, and how many were expected. If it was
-        seen only against the other streams, the second allows for what those did.
+        The events from the onset to `bin` in the streams that it then had, and how many were
+        expected. If it was seen only against the other streams, that allows for what those did.
     ratio : float
         `count` over `expected`.
     streams : list of str

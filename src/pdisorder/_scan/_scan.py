@@ -156,13 +156,15 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
     if any(stop <= 0 for _, stop in known_on(calendar).ignored) and not old.streams:
         source.note(f"a span of {source.flag('ignore')} ends before the data begin")
     new = Archive(saved.reading(streams), budget, len(streams))
-    new.listings = listed | {x.name: _silences.listing_of(x, listed.get(x.name)) for x in streams}
+    new.listings = _silences.listings_of(streams, listed)
     offset = _offset_of(streams[0], clock, source)
     if saved.result:
         start = saved.watched_from
     else:
         start = _choices.usual_history(streams, plan.history, seasons, source)
-    streams = _silences.with_silences(streams, listed, start - offset, plan.end is not None, source)
+    streams = _silences.with_silences(
+        streams, listed, new.listings, start - offset, plan.end is not None, source
+    )
     steady = set(listed)
     like = Job(
         *(streams[0], None, periods, budget_of_stream(budget, len(streams)), None, known_on(clock)),
@@ -184,7 +186,10 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
             before = min(max(offset, 0), LOOKBACK)
             history = max(start - offset, 0) + before
             return replace(job, bins=_after_zeros(bins, before), history=history)
-        job = replace(job, history=_choices.history_of(bins, plan.history, seasons, source))
+        # A column that was blank throughout the state's history must find one of its own.
+        late = saved.result and np.isnan(bins.counts[: max(start - offset, 0)]).all()
+        history = _choices.history_of(bins, None if late else plan.history, seasons, source)
+        job = replace(job, history=history)
         return job if saved.result else replace(job, known=known_on(_calendar_of(bins)))
 
     size = max(len(bins.counts) for bins in streams)

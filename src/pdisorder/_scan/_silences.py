@@ -28,21 +28,43 @@ def with_absent(streams: list[Bins], listed: Mapping[str, Listing], source: Sour
     return streams + [replace(blank, name=name, groups=listed[name].groups) for name in gone]
 
 
-def listing_of(bins: Bins, old: Listing | None) -> Listing:
+def listings_of(streams: list[Bins], listed: Mapping[str, Listing]) -> dict[str, Listing]:
     """Before any silence is filled in."""
-    seen, last = np.flatnonzero(np.isfinite(bins.counts)), old.last if old else None
-    if len(seen):
-        last = float((bins.calendar or Calendar()).starts(seen[-1]))
-    return Listing(bins.groups, last)
+    rows = [np.flatnonzero(np.isfinite(bins.counts)) for bins in streams]
+    heard, found = max((own[-1] for own in rows if len(own)), default=0), dict(listed)
+    for bins, own in zip(streams, rows, strict=True):
+        calendar, old = bins.calendar or Calendar(), listed.get(bins.name, Listing())
+        found[bins.name] = old._replace(groups=bins.groups)
+        if not len(own):
+            continue
+        # A stream whose next row is for the very next bin was late, and had not stopped.
+        after = (
+            None
+            if old.last is None
+            else calendar.bins_of(
+                np.array([old.last + calendar.step * 1.5]).astype(calendar.starts(0).dtype)
+            )
+        )
+        late = max(old.late, old.silent if after is not None and after[0] in own else 0)
+        found[bins.name] = Listing(
+            bins.groups, float(calendar.starts(own[-1])), int(heard - own[-1]), late
+        )
+    return found
 
 
 def with_silences(
-    streams: list[Bins], listed: Mapping[str, Listing], history: int, ended: bool, source: Source
+    streams: list[Bins],
+    listed: Mapping[str, Listing],
+    listings: Mapping[str, Listing],
+    history: int,
+    ended: bool,
+    source: Source,
 ) -> list[Bins]:
     """A stream of a long table is silent where it has no row for long, while others have.
 
     Before its first row that holds only if it arrives after the bin `history`, and between its rows
     only if the table never writes a 0. If observation has `ended`, all are silent up to there.
+    `listed` is from the state, and `listings` from this run.
     """
     if source.absent == "missing" or len({len(bins.counts) for bins in streams}) > 1:
         return streams
@@ -56,7 +78,8 @@ def with_silences(
             old = listed.get(bins.name)
             since = 0.0 if not old or old.last is None else calendar.starts(heard[0]) - old.last
             lead = max(round(float(since) / calendar.step) - 1, 0)
-            silent[heard] = _long_gaps(seen, lead, between=not zeros)
+            grace = max(GRACE, listings[bins.name].late + 1)
+            silent[heard] = _long_gaps(seen, lead, grace, between=not zeros)
             plain = bins.exposure is None and not bins.covariates
             if not old and seen.any():
                 silent[heard[: seen.argmax()]] = plain and heard[seen.argmax()] >= history
@@ -81,12 +104,14 @@ def with_silences(
     return found
 
 
-def _long_gaps(seen: NDArray[np.bool_], lead: int, *, between: bool) -> NDArray[np.bool_]:
+def _long_gaps(
+    seen: NDArray[np.bool_], lead: int, grace: int, *, between: bool
+) -> NDArray[np.bool_]:
     """Which rows lie in a gap that outlasts the grace. The first gap has `lead` more before it."""
     gaps = seen.cumsum()
     lengths = np.bincount(gaps, ~seen)
     lengths[0] += lead
-    return np.asarray(~seen & (lengths[gaps] > GRACE) & (between | (gaps == gaps[-1])))
+    return np.asarray(~seen & (lengths[gaps] > grace) & (between | (gaps == gaps[-1])))
 
 
 def _silenced(bins: Bins, silent: NDArray[np.bool_]) -> Bins:

@@ -213,7 +213,7 @@ class MonitorState:
             return
         size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_refit())
         if cursor.at + size > len(self._bins):
-            self.keep(self.recent)
+            self._make_room()
         lengths = log_exposure(None, result.calendar, self.index, size)
         bins = result.known.blank(table_of(np.zeros(size), lengths), self.index)
         harmonics = result.regressors(bins, self.index)
@@ -271,11 +271,17 @@ class MonitorState:
         self._refit_at, self._alarms = _next_fit(result, self._window), 0  # since this fit
         self.set_arrays(new_state(result.fit.last))
 
+    def _make_room(self) -> None:
+        if len(self._bins) < self._window + max(self._window // 8, _PREPARED):
+            self.keep(self.recent)
+        else:
+            self._bins[: self._window], self.cursor.at = self.recent, self._window
+
     def _take(self, kernel: Kernel, bins: Array, passage: Passage) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
         cursor = self.cursor
         if cursor.at == len(self._bins):
-            self.keep(self.recent)
+            self._make_room()
         first, bins = cursor.at, bins[: len(self._bins) - cursor.at]
         harmonics, hazards = self.result.regressors(bins, self.index), self._hazards(len(bins))
         self._bins[first : first + len(bins)] = bins

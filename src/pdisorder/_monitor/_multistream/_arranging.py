@@ -30,7 +30,7 @@ def arrange(state: MultiState, table: Table, by: Sequence[str]) -> tuple[Block, 
         state.silent[:] = 0
         return block, []
 
-    columns = [state.places[name] for name in table.names]
+    columns = np.array([state.places[name] for name in table.names], np.intp)
     shape = gap + len(block.counts), len(state.names)
 
     def placed(values: ArrayLike) -> Array:
@@ -41,7 +41,8 @@ def arrange(state: MultiState, table: Table, by: Sequence[str]) -> tuple[Block, 
     counts, stopped = placed(block.counts), np.zeros(shape, bool)
     absent = placed(False if table.absent is None else table.absent) != 0
     before = state.silent > c.GRACE
-    for row in np.flatnonzero(~absent.all(axis=1)):
+    # A bin that a table with dates passes over says nothing of any stream.
+    for row in np.flatnonzero(~absent.all(axis=1) | (table.absent is None)):
         state.silent = (state.silent + 1) * absent[row]
         stopped[row] = state.silent > c.GRACE
     counts[stopped] = 0

@@ -144,6 +144,8 @@ class Listing(NamedTuple):
 
     groups: tuple[str, ...] = ()
     last: float | None = None  # the time of its latest row
+    silent: int = 0  # the bins for which other streams then had later rows
+    late: int = 0  # the longest such silence whose rows came after all
 
 
 @dataclass
@@ -213,9 +215,11 @@ class Archive:
         archive = cls(Reading(options, guesses, bool(scan["tentative"])))
         archive.budget, _ = Budget.from_record(scan["budget"]), scan["match"]
         archive.sharers = _checks.integer("sharers", scan["sharers"])
-        for name, groups, last in scan["streams"]:
+        for name, groups, last, silent, late in scan["streams"]:
             last = last and _checks.real("last", last)
-            archive.listings[str(name)] = Listing(tuple(map(str, groups)), last)
+            archive.listings[str(name)] = Listing(
+                tuple(map(str, groups)), last, int(silent), int(late)
+            )
         archive.members = {str(name): int(checksum) for name, checksum in scan["sums"]}
         archive.incidents = _reported(scan["incidents"])
         places = [(archive.streams, x) for x in archive.listings]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import _checks, _records
+from ..._base import _checks
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
@@ -34,7 +34,8 @@ class Event:
     signals: list[Signal]
     onset: int
     latest: int  # the last bin in which a signal rang together with those before it
-    sums: Array  # each stream's events from the onset to the first signal, above those expected
+    count: float = 0.0  # from the onset to the first signal, in the streams that it then had
+    expected: float = 0.0
     end: int | None = None
 
     @property
@@ -56,16 +57,13 @@ class Event:
     def incident(
         self, panel: Panel, now: int, calendar: Calendar, names: Sequence[str]
     ) -> Incident:
-        streams, first = self.streams(panel, now), self.signals[0]
-        count, expected = self.sums[:, [i for i in streams if i < self.sums.shape[1]]].sum(axis=1)
-        if first.alarm and (not expected or (len(streams) == 1 and first.kind == OWN)):
-            count, expected = first.alarm.count, first.alarm.expected
+        streams, count, expected = self.streams(panel, now), self.count, self.expected
         own = [(x.source, x.alarm) for x in self.signals if x.kind == OWN and x.alarm]
         return Incident(
             *(self.bin, calendar.time(self.bin + 1), "rise" if self.sign > 0 else "fall"),
             *(self.onset, calendar.time(self.onset)),
             *(self.end, None if self.end is None else calendar.time(self.end)),
-            *(float(count), float(expected), float(count / max(expected, 1e-300))),
+            *(count, expected, count / max(expected, 1e-300)),
             [names[i] for i in streams],
             list(dict.fromkeys(x.source for x in self.signals if x.kind == SUM and x.source)),
             [dataclasses.replace(alarm, stream=name) for name, alarm in own],
@@ -84,12 +82,14 @@ class Collator:
         self.events: list[Event] = []
         self._last: dict[tuple[str, str], tuple[Event, Signal]] = {}  # of each source
         self._unsettled: deque[Signal] = deque()
+        self._dwarfed: dict[tuple[Event, int], bool] = {}  # worked out once for a bin's signals
 
     def take(self, messages: Iterable[Message], panel: Panel) -> Iterable[Change]:
         """Each change comes while its event stands as it did in that bin."""
         ordered = sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind)))
         for at, group in itertools.groupby(ordered, lambda x: x.at):
             self.settle(panel, at)
+            self._dwarfed.clear()
             signals, known = [message.signal for message in group], len(self.events)
             apart = [x for x in signals if x.kind == APART and x.end is None]
             # Of two sides that ring at once, the first is the one that the counts show better.
@@ -126,7 +126,8 @@ class Collator:
         if host is None and signal.kind != OWN and _is_echo(signal, self.events, panel):
             return None
         if host is None:
-            self.events.append(host := Event([], signal.onset, at, np.empty((2, 0))))
+            signal.leads = True
+            self.events.append(host := Event([], signal.onset, at))
         host.signals.append(signal)
         self._last[signal.key] = host, signal
         self._unsettled.append(signal)
@@ -146,12 +147,31 @@ class Collator:
             if event.sign == signal.sign
             and event is not barred
             and any(x.key != signal.key for x in event.signals)
+            and not self._is_dwarfed(event, signal, panel)
         ]
         for event in others:
             if signal.bin <= min(event.latest + c.TOGETHER, event.bin + c.LEAST_PATIENCE):
                 event.latest = signal.bin
                 return event
         return next((event for event in others if _continues(signal, event, panel)), None)
+
+    def _is_dwarfed(self, event: Event, signal: Signal, panel: Panel) -> bool:
+        """Whether what glares in this bin is far larger than the event has been."""
+        if signal.bin == event.bin or (
+            event.end is not None and event.end + c.TOGETHER < signal.bin
+        ):
+            return False
+        if (event, signal.bin) not in self._dwarfed:
+            cells = panel.cells(max(event.onset, signal.bin - _MEMORY), signal.bin + 1)
+            excess = event.sign * np.nan_to_num(cells["count"] - cells["expected"])
+            own = excess[:-1, event.streams(panel, signal.bin)].sum(axis=1)
+            before = max(own.max(initial=1), excess[:-1].sum(axis=1).max(initial=1))
+            now = excess[-1:][event.sign * cells["score"][-1:] > c.CLEAR_MOVE].sum()
+            # An event that began late in its first bin grows much in its second.
+            self._dwarfed[event, signal.bin] = now > before * c.LEAP ** (
+                1 + (signal.bin == event.bin + 1)
+            )
+        return self._dwarfed[event, signal.bin]
 
     def copy(self) -> Collator:
         return self._of(
@@ -174,7 +194,8 @@ class Collator:
                 "signals": [signal.record() for signal in event.signals],
                 "onset": event.onset,
                 "latest": event.latest,
-                "sums": _records.packed(event.sums),
+                "count": event.count,
+                "expected": event.expected,
                 "end": event.end,
             }
             for event in self.events
@@ -187,7 +208,8 @@ class Collator:
                 [Signal.from_record(signal, calendar, streams) for signal in x["signals"]],
                 _checks.integer("onset", x["onset"], least=0),
                 _checks.integer("latest", x["latest"], least=0),
-                _records.unpacked(x["sums"]).reshape(2, -1),
+                _checks.nonnegative("count", x["count"]),
+                _checks.nonnegative("expected", x["expected"]),
                 x["end"] and _checks.integer("end", x["end"], least=0),
             )
             for x in records
@@ -200,13 +222,22 @@ def _tally(event: Event, panel: Panel) -> None:
     start, first = max(event.onset, event.bin + 1 - WINDOW), event.signals[0]
     cells = panel.cells(start, event.bin + 1)
     means = cells["expected"] if first.implied is None else first.implied
-    seen = cells["count"] >= 0
-    event.sums = np.nansum([np.where(seen, x, 0) for x in (cells["count"], means)], axis=1)
+    streams = event.streams(panel, event.bin + 1)
+    seen = cells["count"][:, streams] >= 0
+    event.count, event.expected = (
+        float(np.nansum(x[:, streams][seen], dtype=float)) for x in (cells["count"], means)
+    )
+    if first.alarm and (not event.expected or (len(streams) == 1 and first.kind == OWN)):
+        event.onset, event.count, event.expected = (
+            first.onset,
+            first.alarm.count,
+            first.alarm.expected,
+        )
     first.implied = None
 
 
 def _streams_of(signal: Signal, panel: Panel) -> Members:
-    return np.fromiter(signal.named(panel, signal.bin + 1), np.intp)
+    return np.fromiter(signal.suspects(panel, signal.bin + 1), np.intp)
 
 
 def _continues(signal: Signal, event: Event, panel: Panel) -> bool:

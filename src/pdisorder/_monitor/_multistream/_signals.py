@@ -33,6 +33,7 @@ class Signal:
     end: int | None = None
     alarm: Alarm | None = None
     strengths: dict[int, float] | None = None  # of the streams that it names, once that is settled
+    leads: bool = False  # whether it began an event, and so must name a stream
     implied: Array | None = field(default=None, repr=False)  # the forecasts given the others
 
     @classmethod
@@ -52,9 +53,15 @@ class Signal:
         return np.asarray(self.sign * scores[:, streams], float)
 
     def named(self, panel: Panel, now: int) -> dict[int, float]:
-        """Each stream that it points to, with its score over the bins before `now`."""
+        """The streams that it adds to an event, each with its score over the bins before `now`."""
         if self.strengths is not None:
             return self.strengths
+        return self.suspects(panel, now, fresh=True) or (
+            self.suspects(panel, now) if self.leads else {}
+        )
+
+    def suspects(self, panel: Panel, now: int, *, fresh: bool = False) -> dict[int, float]:
+        """At least one stream or, if they must be `fresh`, only those that are plainly in it."""
         start = max(self.onset, self.bin - c.NAMING_SPAN)
         stop = min(now, self.bin + c.NAMING_SPAN, self.end or now)
         streams = self.members if self.kind in (OWN, SUM) else np.arange(panel.width)
@@ -63,16 +70,25 @@ class Signal:
         scores = np.nansum(values, axis=0) / np.sqrt(np.maximum(seen, 1))
         if self.kind == OWN:
             return {int(streams[0]): float(scores[0])}
-        # A stream that had changed before is part of another event.
-        taken = (panel.cells(start, start + 1)["flags"][:, streams] & (BUSY | FLAGGED)).any(axis=0)
+        cells, glaring = panel.cells(start, stop)[:, streams], scores >= _GLARING
+        # A stream that had changed before is in another event, or in this one already.
+        free = ~(cells["flags"][:1] & (BUSY | FLAGGED)).any(axis=0) | (not fresh)
         if self.kind == APART:
-            taken[self.members] = False
-        if (free := (seen > 0) & ~taken).any():
-            streams, scores = streams[free], scores[free]
-        return {int(streams[i]): float(scores[i]) for i in _affected(scores)}
+            free[self.members] = True
+        rest = np.flatnonzero(free & ~glaring & (seen > 0))
+        excess = self.sign * np.nansum(cells["count"] - cells["expected"], axis=0)
+        apart = glaring.any() and scores[glaring].mean() > 2 * scores[rest].max(initial=0)
+        if self.kind != APART and apart and excess[glaring].sum() > excess[rest].sum():
+            rest = rest[:0]  # they may only share some noise
+        some, gain = _affected(scores[rest])
+        found = np.flatnonzero(glaring & free)
+        if gain > c.ONE_EVENT or not (len(found) or fresh):
+            found = np.append(found, rest[some])
+        found = found if len(found) or fresh else np.array([scores.argmax()])
+        return {int(streams[i]): float(scores[i]) for i in found}
 
     def record(self) -> Record:
-        place = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end")}
+        place = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end", "leads")}
         return place | {
             "kind": self.kind,
             "source": self.source,
@@ -95,6 +111,7 @@ class Signal:
             record["end"] and _checks.integer("end", record["end"], least=0),
             record["alarm"] and alarm_from(calendar, record["alarm"]),
             record["strengths"] and {stream(i): float(x) for i, x in record["strengths"]},
+            bool(record["leads"]),
         )
 
 
@@ -105,10 +122,10 @@ class Message(NamedTuple):
     signal: Signal
 
 
-def _affected(scores: Array) -> Members:
-    """The likeliest set of streams to share one shift, with each size of set as likely."""
+def _affected(scores: Array) -> tuple[Members, float]:
+    """The likeliest set of streams to share one shift, and the log of its odds against none."""
     order, sizes = np.argsort(-scores, kind="stable"), np.arange(1, len(scores) + 1)
-    totals = np.clip(scores[order], -_GLARING, _GLARING).cumsum()
-    choices = np.log((len(scores) + 1 - sizes) / sizes).cumsum()
-    gains = np.where(totals > 0, totals**2 / (2 * sizes) - choices, -math.inf)
-    return np.asarray(order[: max(int(gains.argmax()) + 1, int((scores >= _GLARING).sum()))])
+    totals = np.maximum(scores[order], -_GLARING).cumsum()
+    choices = np.log((len(scores) + 1 - sizes) / sizes).cumsum()  # each size is as likely
+    gains = np.append(-math.inf, np.where(totals > 0, totals**2 / (2 * sizes) - choices, -math.inf))
+    return order[: gains.argmax()], float(gains.max())

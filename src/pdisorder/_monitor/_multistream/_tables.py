@@ -1,7 +1,7 @@
 """The counts of many streams, in the forms in which users hand them over."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,6 +30,19 @@ class Table:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the groups of each stream
     absent: NDArray[np.bool_] | None = None  # the cells for which a long table has no row
     by: tuple[str, ...] = ()
+
+    def without(self, names: Collection[str]) -> "Table":
+        if not names:
+            return self
+        kept, block = [i for i, name in enumerate(self.names) if name not in names], self.block
+        exposures = None if block.exposures is None else block.exposures[:, kept]
+        covariates = {name: values[:, kept] for name, values in block.covariates.items()}
+        return replace(
+            self,
+            names=[self.names[i] for i in kept],
+            block=Block(block.counts[:, kept], exposures, covariates),
+            absent=None if self.absent is None else self.absent[:, kept],
+        )
 
 
 def table_in(name: str, data: Any, exposure: Any, covariates: Any, by: Any) -> Table:
@@ -80,6 +93,8 @@ def bin_in(counts: Any, exposure: Any, covariates: Any, known: list[str]) -> Tab
         counts = dict.fromkeys(known, 0) | counts
     if hasattr(counts, "keys"):
         names = list(counts.keys())
+        if names and isinstance(names[0], tuple) and " ".join(map(str, names[0])) in known:
+            names = [" ".join(map(str, key)) for key in names]  # the columns had several levels
         names = known if names == known else list(map(name_of, names))
         counts = list(counts.values()) if isinstance(counts, Mapping) else counts
     else:
@@ -112,7 +127,13 @@ def name_of(key: Any) -> str:
 def _are_plain(columns: list[tuple[str, Any]]) -> bool:
     """Whether there is nothing but counts, so that the rows are consecutive bins."""
     return all(
-        isinstance(values, np.ndarray) and not _names.like_time(name) for name, values in columns
+        isinstance(x, np.ndarray)
+        and not (
+            _names.like_time(name) and (np.diff(x) > 0).mean() > 0.8
+            if len(x) > 1
+            else _names.plainly_time(name)
+        )
+        for name, x in columns
     )
 
 

@@ -29,6 +29,7 @@ from ._instants import NONE, Instants
 
 # The layout is chosen anew from the lines so far whenever their number reaches one of these.
 _SAMPLE_SIZES = (*range(1, 17), 32, 64, 128, 256)
+_MOST_UNNAMED = 20  # entries
 _SAMPLE_WIDTH = 100_000  # characters of a line
 _BARE = re.compile(
     r'(?m)^(?:[ "]*(\d{9,19}(?:\.\d+|,\d+$)?|\d\.\d+[eE]\+?\d+)"?(?=[,;|\s]|$))?[^\n]*'
@@ -64,6 +65,10 @@ class EntryReader:
         self._matcher = source.pattern and EntryMatcher(source.pattern)
         self._keys, self._fields = keys, FieldReader(keys.labels if keys else (), source)
         self._stream = keys and keys.unnamed  # of the last entry
+        self._named, self._unnamed = (
+            False,
+            0,
+        )  # whether any event named its stream
         self._sample: list[str] = []
         self._stamper: Stamper | None = None
         self._header: str | None = None
@@ -195,9 +200,16 @@ class EntryReader:
             for i in np.flatnonzero(events).tolist():
                 events[i] = streams[i] != "" and self._keys.only in (None, streams[i])
                 if not streams[i]:
+                    self._unnamed += 1
                     skipped[first + i] = (
                         f"{quote(lines[i].strip())} has no {self._fields.labels[0]!r}"
                     )
+            self._named = self._named or any(streams)
+            if not self._named and self._unnamed >= _MOST_UNNAMED:
+                raise self._source.error(
+                    f"none of its first {self._unnamed:,} events has a field {self._fields.labels[0]!r} "
+                    f"to name its stream; {self._source.option('by')} names another"
+                )
         rows = np.flatnonzero(kept | events)
         streams = streams and [streams[i] for i in rows.tolist()]
         texts = texts if len(rows) == len(lines) else [texts[i] for i in rows.tolist()]
