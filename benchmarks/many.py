@@ -1,4 +1,4 @@
-"""A thousand streams and ten thousand: the time of one bin, and the memory of a run that resumes."""
+"""1,000 streams and 10,000: the time of one bin, and the memory of a run that resumes."""
 
 import statistics
 import tempfile

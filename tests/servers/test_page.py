@@ -1,0 +1,62 @@
+"""The page in Debian's headless Chromium."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+from pdisorder import Baseline, Monitor, scan
+
+NAME = "</script><b>x</b><img src=x onerror=alert(1)>"
+DRAWN = "name => document.getElementById('chart').data.find(x => x.name == name)"
+
+
+@pytest.fixture
+def shown(tmp_path):
+    """Opens a report. The page must ask for nothing else, and raise nothing."""
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page, troubles = browser.new_page(offline=True, timezone_id="Asia/Tokyo"), []
+        for event in ("pageerror", "dialog", "request"):
+            page.on(event, lambda trouble: troubles.append(trouble))
+        page.on("console", lambda x: troubles.append(x.text) if x.type == "error" else None)
+
+        def show(report):
+            report.save(tmp_path / "page.html")
+            page.goto((tmp_path / "page.html").as_uri())
+            page.wait_for_selector("#chart .scatterlayer .trace", state="attached")
+            return page
+
+        yield show
+        browser.close()
+    assert [getattr(x, "url", x) for x in troubles] == [(tmp_path / "page.html").as_uri()]
+
+
+def test_a_click_shows_an_incident_and_text_stays_text(shown):
+    counts = np.random.default_rng(0).poisson(80, (900, 3))
+    counts[400:410, 0], counts[700:705, 2] = 0, 500
+    table = pd.DataFrame(counts, pd.date_range("2024-05-06", periods=900, freq="h"), ["a", "b", NAME])
+    page = shown(scan(table, history=300, false_alarm_every=1e6))
+    assert page.inner_text("h1") == "2 incidents"
+    assert "Learned from the first 300 bins" in page.inner_text("#lines")
+    assert page.evaluate(DRAWN, "history")["y"][:300] == counts[:300, 0].tolist()
+    page.click("#incidents button.rise")
+    assert NAME in page.inner_text("#incidents button.rise")
+    drawn = page.evaluate(DRAWN, "count")
+    assert dict(zip(drawn["x"], drawn["y"], strict=True))["2024-06-04T04:00:00.000"] == 500
+    assert len(drawn["x"]) < 150
+    assert page.locator("img, b").count() == 0
+    assert NAME[:24] in page.locator("#overview .ytick").all_text_contents()
+
+
+def test_a_million_bins_are_thinned_until_zoomed(shown):
+    counts = np.random.default_rng(0).poisson(20, 10**6)
+    counts[600_000] = 900
+    page = shown(Monitor(Baseline.fit(counts[:3000]), false_alarm_every=1e9).run(counts[3000:]))
+    drawn = page.evaluate(DRAWN, "count")["y"]
+    assert (len(drawn) < 3100, max(drawn)) == (True, 900)
+    page.evaluate("Plotly.relayout('chart', {'xaxis.range': [500000.5, 500009.5]})")
+    page.wait_for_function(f"({DRAWN})('count').y.length < 20")
+    assert page.evaluate(DRAWN, "count")["y"][:10] == counts[500_000:500_010].tolist()
