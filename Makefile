@@ -7,13 +7,20 @@ INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n auto
 KERNELS := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: demo test lint bench figures wheel test-wheel test-arm test-bounds test-sanitizers test-oldest clean
+.PHONY: demo test test-servers docs lint bench figures wheel test-wheel test-arm test-bounds test-sanitizers test-oldest clean
 
 demo: .venv/built
 	$(BIN)/pdisorder demo
 
 test: .venv/built .venv/extra-test
 	$(PYTEST)
+
+# Needs Debian's prometheus, prometheus-alertmanager and chromium.
+test-servers: .venv/built .venv/extra-test .venv/extra-servers
+	$(PYTEST) tests/servers/test_real_servers.py tests/servers/test_page.py
+
+docs: .venv/built .venv/extra-docs
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs . build/site
 
 # import-linter cannot see a cimport, so grep holds the monitor's kernel to its contract.
 lint: .venv/extra-lint

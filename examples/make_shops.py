@@ -17,7 +17,10 @@ def write_shops(rng: np.random.Generator) -> None:
     means = np.outer(usual * rng.lognormal(0, 0.06, len(days)), [900, 700, 500, 400, 1200, 800])
     means[(days >= np.datetime64("2023-03-06")) & (days < np.datetime64("2023-03-10")), 0] *= 0.1
     means[(days >= np.datetime64("2023-09-11")) & (days < np.datetime64("2023-09-25")), 4] *= 0.85
-    rows = (f"{day},{','.join(map(str, row))}" for day, row in zip(days, rng.poisson(means), strict=True))
+    rows = (
+        f"{day},{','.join(map(str, row))}"
+        for day, row in zip(days, rng.poisson(means), strict=True)
+    )
     Path("shops.csv").write_text("\n".join([f"day,{','.join(SHOPS)}", *rows, ""]))
 
 
@@ -26,7 +29,9 @@ def write_logs(rng: np.random.Generator) -> None:
     start, lines = dt.datetime(2024, 1, 8, 8, tzinfo=dt.UTC), []
     for second in np.sort(rng.integers(0, 8 * 3600, 50_000)).tolist():
         if (shop := SHOPS[rng.integers(len(SHOPS))]) != "east" or second < 7 * 3600:
-            lines.append((second, f"{(start + dt.timedelta(seconds=second)).isoformat()} sale shop={shop}\n"))
+            lines.append(
+                (second, f"{(start + dt.timedelta(seconds=second)).isoformat()} sale shop={shop}\n")
+            )
     Path("old.log").write_text("".join(line for second, line in lines if second < 6 * 3600))
     Path("new.log").write_text("".join(line for second, line in lines if second >= 6 * 3600))
 

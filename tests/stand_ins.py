@@ -18,7 +18,11 @@ def serving(answer):
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             text = self.rfile.read(int(self.headers["Content-Length"])).decode()
-            fields = {"alerts": json.loads(text)} if text[:1] == "[" else dict(urllib.parse.parse_qsl(text))
+            fields = (
+                {"alerts": json.loads(text)}
+                if text[:1] == "["
+                else dict(urllib.parse.parse_qsl(text))
+            )
             requests.append(fields | {"path": self.path, "headers": dict(self.headers)})
             status, body, *headers = answer(requests[-1])
             data = (body if isinstance(body, str) else json.dumps(body)).encode()

@@ -3,6 +3,7 @@
 import doctest
 import importlib
 import inspect
+import os
 import pkgutil
 import re
 import runpy
@@ -37,7 +38,7 @@ def _like_a_clone(tmp_path, monkeypatch):
 
 
 def test_the_readme(capsys):
-    (code,) = blocks("README.md", "python")
+    code = "".join(blocks("README.md", "python"))
     exec(code, {})
     assert capsys.readouterr().out.split() == re.findall(r"print.*# (.*)", code) != []
     assert Path("coal.png").exists()
@@ -64,6 +65,19 @@ def test_commands(page, capsys):
         # The fit's last digits may differ between processors, but the alarms may not.
         shown = re.findall(r"ALARM at .*? since [\d :-]+", blocks(page, "text")[0])
         assert re.findall(r"ALARM at 1995.*? since [\d :-]+", output) == shown != []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a POSIX shell")
+def test_the_monitors_tutorial():
+    shutil.copytree(ROOT / "examples", "examples")
+    page, path = "docs/monitor-tutorial.md", f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    script = "".join(blocks(page, "sh"))
+    output = subprocess.check_output(
+        ["sh", "-ec", script], env=os.environ | {"PATH": path}, text=True
+    )
+    assert [x for x in blocks(page, "text") if x.strip() not in output] == []
+    assert "the same dates each year" in output
+    assert Path("shops.html").exists()
 
 
 def test_docstrings():

@@ -72,7 +72,8 @@ class Outbox:
         dated = isinstance(incident.time, dt.datetime)
         onset = incident.onset_time.isoformat() if dated else f"{incident.onset_time:.10g}"
         labels = {"alertname": "RateChange", "direction": incident.direction, "onset": onset}
-        labels |= {"source": self._source} | {"stream": printable(x) for x in incident.streams[:1]}
+        labels |= {"source": self._source}
+        labels |= {"stream": printable(incident.streams[0])} if incident.streams else {}
         starts = min(_number(incident.time), now) if dated else now
         ends = (
             None if incident.end is None else min(_number(incident.end_time), now) if dated else now

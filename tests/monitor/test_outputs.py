@@ -29,7 +29,9 @@ def table():
     """One stream is out from bin 200 to 210."""
     counts = np.random.default_rng(0).poisson(80, (230, 3))
     counts[200:210, 1] = 0
-    return pd.DataFrame(counts, pd.date_range("2024-05-06", periods=230, freq="h", tz="UTC"), ["a", NAME, "c"])
+    return pd.DataFrame(
+        counts, pd.date_range("2024-05-06", periods=230, freq="h", tz="UTC"), ["a", NAME, "c"]
+    )
 
 
 def fires(alert):
@@ -77,7 +79,9 @@ def test_a_watch_keeps_what_it_could_not_post(tmp_path):
     def run(minutes, status):
         with serving(lambda _: (status, "")) as (url, requests):
             line = [PDISORDER, "watch", "m.json", "--state", "s.json", "--alertmanager", url]
-            done = subprocess.run(line, input=log(minutes), cwd=tmp_path, capture_output=True, text=True, check=True)
+            done = subprocess.run(
+                line, input=log(minutes), cwd=tmp_path, capture_output=True, text=True, check=True
+            )
         return done.stderr, [alert for request in requests for alert in request["alerts"]]
 
     said, refused = run(335, 400)
@@ -92,19 +96,27 @@ def test_a_page_holds_users_text_only_as_data(table, tmp_path):
     text = page.read_text("utf-8")
     data = json.loads(text.partition('type="application/json">')[2].partition("</script>")[0])
     assert (NAME not in text, data["streams"][0]["name"]) == (True, NAME)
-    assert data["incidents"][0]["times"] == [table.index[i].timestamp() * 1000 for i in (200, 201, 210)]
+    assert data["incidents"][0]["times"] == [
+        table.index[i].timestamp() * 1000 for i in (200, 201, 210)
+    ]
 
 
 def test_a_missing_extra_is_named_before_the_scan(monkeypatch, capsys):
     find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "plotly" else find(name))
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == "plotly" else find(name)
+    )
     assert main(["scan", "absent.csv", "--html", "p.html"]) == 2
     assert "pdisorder[html]" in capsys.readouterr().err
 
 
 def test_a_report_shows_itself_in_a_notebook(table):
     shown = scan(table, **OPTIONS)._repr_html_()
-    assert ("<li>ALARM at 2024-05-14 09:00" in shown, "<img" in shown, "&lt;img" in shown) == (True, False, True)
+    assert ("<li>ALARM at 2024-05-14 09:00" in shown, "<img" in shown, "&lt;img" in shown) == (
+        True,
+        False,
+        True,
+    )
 
 
 def test_the_plot_of_a_long_series_keeps_its_extremes():

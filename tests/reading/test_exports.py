@@ -45,7 +45,9 @@ def quietly(source, **options):
 )
 def test_stamps_of_logs(line):
     fields = ({"t": t, "i": i, "id": 7919 * i % 1000 + 5000} for i, t in enumerate(TIMES))
-    text = "\n".join(line.format(**x, unix=int(x["t"].replace(tzinfo=dt.UTC).timestamp())) for x in fields)
+    text = "\n".join(
+        line.format(**x, unix=int(x["t"].replace(tzinfo=dt.UTC).timestamp())) for x in fields
+    )
     (stream,) = quietly(text, year=2021)
     assert [x.replace(tzinfo=None) for x in stream.times.tolist()] == TIMES
 
@@ -90,7 +92,10 @@ def test_value_counts_are_put_in_order():
 @pytest.mark.parametrize("units", [",persons", ",per day", ",[1/d]", "-,count", ",#"])
 def test_a_row_of_units(units):
     rows = [f"{day:%F},{n}" for day, n in zip(DAYS, COUNTS[:, 0], strict=True)]
-    assert quietly("\n".join(["date,visits", units, *rows]))[0].counts.tolist() == COUNTS[:, 0].tolist()
+    assert (
+        quietly("\n".join(["date,visits", units, *rows]))[0].counts.tolist()
+        == COUNTS[:, 0].tolist()
+    )
 
 
 @pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#NAME?", "#WERT!", "#NV", "Err:502"])
@@ -108,11 +113,17 @@ def test_a_central_european_code_page():
 
 def test_parquet_and_arrow(tmp_path, monkeypatch):
     times = pd.date_range("2024-03-30", periods=30, freq="h", tz="Europe/Paris")
-    frame = pd.DataFrame({"host": pd.Categorical(["a", "b"] * 30), "n": COUNTS[:, :2].ravel()}, times.repeat(2))
+    frame = pd.DataFrame(
+        {"host": pd.Categorical(["a", "b"] * 30), "n": COUNTS[:, :2].ravel()}, times.repeat(2)
+    )
     frame.to_parquet(file := tmp_path / "t.parquet")
     for source in (file, pa.Table.from_pandas(frame)):
         a, b = read(source)
-        assert (list(a.times), b.name, b.counts.tolist()) == (list(times), "b", COUNTS[:, 1].tolist())
+        assert (list(a.times), b.name, b.counts.tolist()) == (
+            list(times),
+            "b",
+            COUNTS[:, 1].tolist(),
+        )
     (tmp_path / "cut.parquet").write_bytes(file.read_bytes()[:-20])
     with pytest.raises(ValueError, match="cut off or damaged"):
         read(tmp_path / "cut.parquet")
@@ -152,8 +163,10 @@ def test_a_table_in_parts(tmp_path):
     frame[:10][["south", "north"]].to_csv(tmp_path / "b.csv")
     frame[29:].to_csv(tmp_path / "c.csv")
     assert (np.transpose([x.counts for x in read(tmp_path / "*.csv")]) == COUNTS[:, :2]).all()
-    (tmp_path / "c.csv").write_text("day,north,south\n2024-03-20,4,5\n2024-03-21,4,6\n2024-03-22,x,5\n")
-    with pytest.raises(ValueError, match=r"c\.csv, line 4: 'x'"):
+    (tmp_path / "c.csv").write_text(
+        "day,north,south\n2024-03-20,4,5\n2024-03-21,4,6\n2024-03-22,-7,5\n"
+    )
+    with pytest.raises(ValueError, match=r"c\.csv, line 4: '-7'"):
         scan(tmp_path / "*.csv")
     (tmp_path / "c.csv").write_text("day,west\n2024-03-20,4\n")
     with pytest.raises(ValueError, match=r"c\.csv has the columns"):

@@ -23,7 +23,10 @@ def _no_pauses(monkeypatch):
 
 def matrix(*series, start=START, step=300, **more):
     result = [
-        {"metric": labels, "values": [[start + step * i, str(x)] for i, x in enumerate(values) if x is not None]}
+        {
+            "metric": labels,
+            "values": [[start + step * i, str(x)] for i, x in enumerate(values) if x is not None],
+        }
         for labels, values in series
     ]
     return {"status": "success", "data": {"resultType": "matrix", "result": result}, **more}
@@ -31,19 +34,29 @@ def matrix(*series, start=START, step=300, **more):
 
 def steady(request):
     start, end, step = (int(float(request[key])) for key in ("start", "end", "step"))
-    return 200, matrix(({"__name__": "x_total"}, range(start, end + 1, step)), start=start, step=step)
+    return 200, matrix(
+        ({"__name__": "x_total"}, range(start, end + 1, step)), start=start, step=step
+    )
 
 
 def outline(streams):
-    return {x.name: (x.times[0].timestamp(), np.nan_to_num(x.counts, nan=-1).tolist()) for x in streams}
+    return {
+        x.name: (x.times[0].timestamp(), np.nan_to_num(x.counts, nan=-1).tolist()) for x in streams
+    }
 
 
 def test_counters_with_a_restart_and_a_gap():
     a = {"__name__": "hits_total", "job": "shop", "pod": "a"}
-    answer = matrix((a, [700, 750, 810, 40, 90, 150, 200]), (a | {"pod": "b"}, [0, 20, None, None, None, 99, 120]))
+    answer = matrix(
+        (a, [700, 750, 810, 40, 90, 150, 200]),
+        (a | {"pod": "b"}, [0, 20, None, None, None, 99, 120]),
+    )
     with pytest.warns(DataWarning, match="no row"):
         found = read(io.StringIO(json.dumps(answer)))
-    assert outline(found) == {"a": (START, [50, 60, 40, 50, 60, 50]), "b": (START, [20, -1, -1, -1, -1, 21])}
+    assert outline(found) == {
+        "a": (START, [50, 60, 40, 50, 60, 50]),
+        "b": (START, [20, -1, -1, -1, -1, 21]),
+    }
 
 
 def test_increases_end_their_bins_and_pages_may_follow_each_other():
@@ -55,7 +68,9 @@ def test_increases_end_their_bins_and_pages_may_follow_each_other():
 
 def test_a_sum_of_counters_that_loses_one_is_no_burst():
     with pytest.warns(DataWarning) as caught:
-        (stream,) = read(io.StringIO(json.dumps(matrix(({}, [9000, 9010, 4000, 4010])))), cumulative=True)
+        (stream,) = read(
+            io.StringIO(json.dumps(matrix(({}, [9000, 9010, 4000, 4010])))), cumulative=True
+        )
     assert np.nan_to_num(stream.counts, nan=-1).tolist() == [10, -1, 10]
     assert "sum(increase" in str(caught[0].message)
 
@@ -65,7 +80,10 @@ def test_text_whose_targets_are_scraped_at_their_own_times(unit):
     lines = ["# TYPE hits counter", "# TYPE heat gauge"]
     for i in range(10):
         lines += [f'hits_total{{pod="a \\"x\\"}}"}} {120 * i} {unit * (START + 7 + 60 * i)}']
-        lines += [f'hits_total{{pod="b"}} {60 * i} {unit * (START + 31 + 60 * i)}', f"heat 3 {unit * START}"]
+        lines += [
+            f'hits_total{{pod="b"}} {60 * i} {unit * (START + 31 + 60 * i)}',
+            f"heat 3 {unit * START}",
+        ]
     found = outline(read(io.StringIO("\n".join([*lines, "# EOF"]))))
     assert found == {'a "x"}': (START + 60, [120] * 8), "b": (START + 60, [60] * 8)}
 
@@ -101,7 +119,10 @@ def test_retries_are_bounded():
     with serving(lambda request: next(answers, None) or steady(request)) as (url, requests):
         assert len(read("x_total", prometheus=url)) == 1
     assert len(requests) == 3
-    with serving(lambda _: (502, "bad\x1b gateway")) as (url, requests), pytest.raises(OSError, match=r"502: bad\\x1b"):
+    with (
+        serving(lambda _: (502, "bad\x1b gateway")) as (url, requests),
+        pytest.raises(OSError, match=r"502: bad\\x1b"),
+    ):
         read("x_total", prometheus=url)
     assert len(requests) == 3
 
@@ -116,7 +137,10 @@ def test_a_server_that_hangs(monkeypatch):
 
 
 def test_the_servers_warnings_are_passed_on():
-    with serving(lambda x: (200, steady(x)[1] | {"warnings": ["partial"]})) as (url, _), pytest.warns(DataWarning, match="warns: partial"):
+    with (
+        serving(lambda x: (200, steady(x)[1] | {"warnings": ["partial"]})) as (url, _),
+        pytest.warns(DataWarning, match="warns: partial"),
+    ):
         read("x_total", prometheus=url)
 
 
@@ -135,7 +159,10 @@ def test_a_secret_is_never_shown_or_sent_elsewhere(way, monkeypatch, tmp_path, c
     monkeypatch.setenv(_prometheus.TOKEN, "s3cret" * (way == "variable"))
     flags = ["--prometheus-token-file", str(file)] * (way == "file")
     with serving(steady) as (other, strays):
-        answers = (lambda x: (401, f"bad {x['headers']['Authorization']}"), lambda _: (302, "", ("Location", other)))
+        answers = (
+            lambda x: (401, f"bad {x['headers']['Authorization']}"),
+            lambda _: (302, "", ("Location", other)),
+        )
         for answer in answers:
             with serving(answer) as (url, requests):
                 address = url.replace("//", "//me:s3cret@") if way == "address" else url

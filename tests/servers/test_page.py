@@ -37,7 +37,9 @@ def shown(tmp_path):
 def test_a_click_shows_an_incident_and_text_stays_text(shown):
     counts = np.random.default_rng(0).poisson(80, (900, 3))
     counts[400:410, 0], counts[700:705, 2] = 0, 500
-    table = pd.DataFrame(counts, pd.date_range("2024-05-06", periods=900, freq="h"), ["a", "b", NAME])
+    table = pd.DataFrame(
+        counts, pd.date_range("2024-05-06", periods=900, freq="h"), ["a", "b", NAME]
+    )
     page = shown(scan(table, history=300, false_alarm_every=1e6))
     assert page.inner_text("h1") == "2 incidents"
     assert "Learned from the first 300 bins" in page.inner_text("#lines")

@@ -52,8 +52,12 @@ def history(tmp_path_factory):
     totals, lines = np.pad(COUNTS, ((0, 0), (1, 0))).cumsum(axis=1), ["# TYPE hits counter"]
     totals[0, 5001:] -= totals[0, 5000]
     for pod, own in zip("ab", totals, strict=True):
-        lines += [f'hits_total{{job="shop",pod="{pod}"}} {x} {t}' for x, t in zip(own, EDGES, strict=True)]
-    (file := tmp_path_factory.mktemp("prometheus") / "hits.txt").write_text("\n".join([*lines, "# EOF\n"]))
+        lines += [
+            f'hits_total{{job="shop",pod="{pod}"}} {x} {t}' for x, t in zip(own, EDGES, strict=True)
+        ]
+    (file := tmp_path_factory.mktemp("prometheus") / "hits.txt").write_text(
+        "\n".join([*lines, "# EOF\n"])
+    )
     return file
 
 
@@ -61,15 +65,25 @@ def history(tmp_path_factory):
 def prometheus(history):
     data, config = history.with_name("data"), history.with_name("empty.yml")
     config.touch()
-    subprocess.run(["promtool", "tsdb", "create-blocks-from", "openmetrics", history, data], check=True, capture_output=True)
+    subprocess.run(
+        ["promtool", "tsdb", "create-blocks-from", "openmetrics", history, data],
+        check=True,
+        capture_output=True,
+    )
     with running("prometheus", f"--config.file={config}", f"--storage.tsdb.path={data}") as url:
         yield url
 
 
 @pytest.fixture
 def alertmanager(tmp_path):
-    (config := tmp_path / "alerts.yml").write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
-    flags = f"--config.file={config}", f"--storage.path={tmp_path / 'kept'}", "--cluster.listen-address="
+    (config := tmp_path / "alerts.yml").write_text(
+        "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n"
+    )
+    flags = (
+        f"--config.file={config}",
+        f"--storage.path={tmp_path / 'kept'}",
+        "--cluster.listen-address=",
+    )
     with running("prometheus-alertmanager", *flags) as url:
         yield url
 
@@ -82,18 +96,28 @@ def firing(url):
 def test_counters_past_the_limit_of_points(prometheus, history):
     fetched = read("hits_total", prometheus=prometheus, since=at(EDGES[0]), bin_width="10 s")
     for streams in (fetched, read(history)):
-        assert [(x.name, x.times[0].timestamp()) for x in streams] == [("a", EDGES[0]), ("b", EDGES[0])]
+        assert [(x.name, x.times[0].timestamp()) for x in streams] == [
+            ("a", EDGES[0]),
+            ("b", EDGES[0]),
+        ]
         assert (np.array([x.counts[:BINS] for x in streams]) == COUNTS).all()
 
 
 def test_increase_is_for_the_bin_that_ends_at_its_time(prometheus):
-    (stream,) = read('sum(increase(hits_total{pod="b"}[5m]))', prometheus=prometheus, since=at(EDGES[30]))
+    (stream,) = read(
+        'sum(increase(hits_total{pod="b"}[5m]))', prometheus=prometheus, since=at(EDGES[30])
+    )
     assert stream.times[0].timestamp() == EDGES[0]
     # Newer servers leave out a range's first sample, and extrapolate over the gap.
-    assert stream.counts[: BINS // 30] == pytest.approx(COUNTS[1].reshape(-1, 30).sum(axis=1), abs=25)
+    assert stream.counts[: BINS // 30] == pytest.approx(
+        COUNTS[1].reshape(-1, 30).sum(axis=1), abs=25
+    )
 
 
-@pytest.mark.parametrize(("query", "message"), [("hits_total{", "refused it: .*parse error"), ("absent_total", "no series")])
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [("hits_total{", "refused it: .*parse error"), ("absent_total", "no series")],
+)
 def test_the_servers_own_errors(prometheus, query, message):
     with pytest.raises(ValueError, match=message):
         read(query, prometheus=prometheus)
@@ -123,8 +147,20 @@ def test_a_watch_fires_and_resolves(alertmanager, tmp_path):
 
     (tmp_path / "app.log").write_text(log(0, 300))
     flags = "--by", "host", "--bin", "1min", "--false-alarm-every", "1e6", "-o", "m.json"
-    subprocess.run([PDISORDER, "scan", "app.log", *flags], cwd=tmp_path, check=True, capture_output=True)
-    line, text = [PDISORDER, "watch", "m.json", "--state", "s.json", "--alertmanager", alertmanager], ""
+    subprocess.run(
+        [PDISORDER, "scan", "app.log", *flags], cwd=tmp_path, check=True, capture_output=True
+    )
+    line, text = (
+        [PDISORDER, "watch", "m.json", "--state", "s.json", "--alertmanager", alertmanager],
+        "",
+    )
     for more, streams in ((log(299, 310) + log(310, 320, "a"), ["b"]), (log(320, 350), [])):
-        subprocess.run(line, input=(text := text + more), cwd=tmp_path, check=True, capture_output=True, text=True)
+        subprocess.run(
+            line,
+            input=(text := text + more),
+            cwd=tmp_path,
+            check=True,
+            capture_output=True,
+            text=True,
+        )
         assert [stream for stream, _ in firing(alertmanager)] == streams

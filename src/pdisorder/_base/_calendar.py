@@ -102,8 +102,8 @@ class Calendar:
     """Bin i begins at origin + i * step, in plain numbers or in ticks.
 
     A step of whole days or months follows the local calendar, and its origin is a local time.
-    Shorter steps have equal lengths, and an origin in UTC if there is a zone, unless they are `walled`:
-    then they follow the local clock too.
+    Shorter steps have equal lengths, and an origin in UTC if there is a zone, unless they are
+    `walled`, and so follow the local clock too.
     """
 
     origin: float = 0

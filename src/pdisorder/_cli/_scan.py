@@ -22,7 +22,7 @@ EXAMPLES = """A duration is a number of bins, or text such as '30 days'.
 examples:
   pdisorder scan cases.csv --plot cases.png
   pdisorder scan app.log --match ERROR --state app.json --exit-code
-  pdisorder scan --prometheus http://localhost:9090 http_requests_total --bin '5 min' --html out.html"""
+  pdisorder scan --prometheus http://localhost:9090 http_requests_total --html out.html"""
 
 _MOST_DRAWN = 3  # streams
 

@@ -38,7 +38,7 @@ def read(
         Count the events, or add up finer bins, in bins of this width, such as "10 min". A number
         is in the unit of the events' times, or else a number of bins.
     prometheus : str, optional
-        The address of a Prometheus server. `source` is then a query, of counters or of `increase()`.
+        The address of a Prometheus server. `source` is then a query of counters or increases.
     since : duration or date, optional
         How far back that query goes. The default is 21 days.
     prometheus_token_file : path, optional

@@ -72,6 +72,7 @@ class Source:
     shell: bool = False
     reported: bool = False  # whether the user will be shown the notes
     silent: bool = False
+    watched: bool = False  # whether a count that is known to be short would ring
     all_columns: bool = False  # whether each column of numbers is known to hold counts
     zeros_written: bool = False  # whether a table was found to have a row for a count of 0
     several_columns: bool = False  # are known to be there

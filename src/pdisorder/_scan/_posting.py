@@ -12,7 +12,7 @@ from .._reading._source import Source
 from ._plan import Plan
 from ._resuming import Saved
 
-# An open alert outlives a scan by so many seconds or bins, so that even a daily one keeps it firing.
+# An open alert outlives a scan by so many seconds or bins, so that a daily one keeps it firing.
 _LEASE, _LEASE_BINS = 26 * 3600, 3
 
 

@@ -102,7 +102,7 @@ def scan(
         runs keep them firing, resolve them, and post again what failed. With none, a failure is an
         `OSError`.
     alertmanager_token_file : path, optional
-        A file that holds its bearer token. The default is the variable PDISORDER_ALERTMANAGER_TOKEN.
+        A file that holds its bearer token. By default that is PDISORDER_ALERTMANAGER_TOKEN.
     **options
         Those of `read`.
 
@@ -163,7 +163,7 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
     thing = query_of(
         thing, plan.prometheus, plan.since, plan.prometheus_token_file, plan.bin_width, source
     )
-    server = server_of(plan, source)
+    server, source.watched = server_of(plan, source), True
     saved = Saved(plan, source)
     plan, streams = saved.plan, streams_in(thing, source, saved)
     saved.name_streams([bins.name for bins in streams])

@@ -185,7 +185,7 @@ class Watch:
         return self.state
 
     def _keep_up(self) -> None:
-        if any([helper.tend() for helper in (self._hooks, self._courier) if helper]):
+        if sum(helper.tend() for helper in (self._hooks, self._courier) if helper):
             self._save()
         now = self._clock()
         if self._file and now >= self._file.due and (self._changed or now >= self._saved + SECOND):

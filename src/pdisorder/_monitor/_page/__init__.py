@@ -30,7 +30,7 @@ def require_plotly() -> None:
 def page_of(
     lines: Sequence[str], notes: Sequence[str], incidents: list[Record], tracks: list[Track]
 ) -> str:
-    """The tracks that matter most come first. Each incident has its `text`, `streams` and `bins`."""
+    """The tracks that matter most come first. An incident has `text`, `streams` and `bins`."""
     require_plotly()
     from plotly.offline import get_plotlyjs
 
@@ -69,7 +69,7 @@ def page_of(
 
 
 def fragment_of(lines: Sequence[str], notes: Sequence[str], events: Sequence[str]) -> str:
-    """For a notebook, whose mathematics must not take the dollars in a name for its own."""
+    """For a notebook, which must not take the dollars in a name for mathematics."""
 
     def each(tag: str, texts: Sequence[str]) -> str:
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)

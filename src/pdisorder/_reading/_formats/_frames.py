@@ -30,7 +30,7 @@ def has_dates(data: Any) -> bool:
 
 
 def is_tally(data: Any) -> bool:
-    """Whether it is a series as `value_counts()` gives: whole labels, with the most frequent first."""
+    """Whether it is a series as from `value_counts()`: whole labels, the most frequent first."""
     if not (hasattr(data, "iloc") and data.ndim == 1 and data.index.dtype.kind in "iu"):
         return False
     ranked = data.dtype.kind in "iu" and data.is_monotonic_decreasing and data.index.is_unique

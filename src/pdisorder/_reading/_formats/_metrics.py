@@ -223,8 +223,10 @@ def _steps_of(
         # A counter restarts from 0. A sum of counters falls to what the others hold.
         usual = np.quantile(np.append(rises[~fell], 0), 0.99)
         restarts = fell & (totals[1:] <= 3 * usual + 10)
-        rises = np.where(restarts, totals[1:], np.where(fell, np.nan, rises))
-        source.note("where a counter falls, it is taken to have restarted from 0")
+        # What it counted between its last sample and the restart is lost.
+        rises = np.where(restarts & (not source.watched), totals[1:], np.where(fell, np.nan, rises))
+        outcome = ", and that bin is not watched" * source.watched
+        source.note(f"where a counter falls, it is taken to have restarted from 0{outcome}")
         if (fell & ~restarts).any():
             source.guess(
                 "a counter fell to too much for a restart, so that bin is missing; to add up "

@@ -124,7 +124,7 @@ def _infer_order(texts: list[str], clocked: bool, source: Source) -> str:
 
 
 def _has_year_first(texts: list[str], clocked: bool) -> bool:
-    """Whether the days lie close together in that order, and are scattered or wrong in the others."""
+    """Whether the days lie close together in that order, and are scattered in the others."""
     readings = [[_parse_day(text, order) for text in texts] for order in ("ymd", "dmy", "mdy")]
     spans = [
         np.inf if None in x else np.ptp([day.toordinal() for day in x if day]) for x in readings
