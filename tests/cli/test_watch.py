@@ -144,9 +144,9 @@ def test_a_monitor_with_a_command_that_fails_or_hangs(scanned, tmp_path):
     flags = "--json", "--exit-code", "--on-alarm", hook, "--on-alarm-timeout", 2
     status, output, errors = finish(*command, *flags, text=log)
     news = list(map(json.loads, output.splitlines()))
-    assert [x["kind"] for x in news] == ["alarm", "end", "alarm", "end", "summary"]
-    assert [x["onset"] for x in news[:4:2]] == [320, 368]
-    assert list(map(json.loads, (tmp_path / "kept").read_text().splitlines())) == news[:4:2]
+    assert [x["kind"] for x in news] == ["alarm", "incident", "end"] * 2 + ["summary"]
+    assert [x["onset"] for x in news[:6]] == [320] * 3 + [368] * 3
+    assert list(map(json.loads, (tmp_path / "kept").read_text().splitlines())) == news[:6:3]
     assert (status, "was stopped" in errors, "command failed" in errors) == (1, True, True)
     status, output, _ = finish(*command, *flags, text=log)
     assert (status, output.count("\n"), load(command[-1]).alarm.onset) == (0, 1, 368)

@@ -173,3 +173,42 @@ def test_a_table_in_parts(tmp_path):
         scan(tmp_path / "*.csv")
     with pytest.raises(FileNotFoundError, match=r"\*\.tsv"):
         scan(tmp_path / "*.tsv")
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("web1 1000000042 {t:%Y-%m-%d %H:%M:%S} took the job", {}),
+        ("{t:%d%m%y %H%M%S} INFO took the job", {}),
+        ("{t:%m%d%y %H:%M:%S} INFO took the job", {"date_order": "mdy"}),
+        ("{later:%Y%m%d-%H:%M:%S}.000+0100 INFO took the job", {"time_zone": "UTC"}),
+        ("web1 {unix}000000 GET the page", {}),
+    ],
+)
+def test_stamps_that_could_be_taken_for_others(line, options):
+    fields = (
+        {
+            "t": t,
+            "later": t + dt.timedelta(hours=1),
+            "unix": int(t.replace(tzinfo=dt.UTC).timestamp()),
+        }
+        for t in TIMES
+    )
+    (stream,) = quietly("\n".join(line.format(**x) for x in fields), **options)
+    assert [x.replace(tzinfo=None) for x in stream.times.tolist()] == TIMES
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message", "events"),
+    [
+        (200, 0, "left out .*a.log", 900),
+        (400, 300, "overlap", 1000),
+        (300, 600, "may be missing", 600),
+    ],
+)
+def test_logs_that_do_not_join(first, second, message, events, tmp_path):
+    lines = [f"{TIMES[0] + dt.timedelta(minutes=i)} took job {i}\n" for i in range(900)]
+    (tmp_path / "a.log").write_text("".join(lines[:first]))
+    (tmp_path / "b.log").write_text("".join(lines[second:]))
+    with pytest.warns(DataWarning, match=message):
+        assert len(read(tmp_path / "*.log")[0].times) == events

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from stand_ins import serving
 
-from pdisorder import DataWarning, read
+from pdisorder import DataWarning, read, scan
 from pdisorder._base import _http
 from pdisorder._cli import main
 from pdisorder._reading._formats import _prometheus
@@ -172,3 +172,32 @@ def test_a_secret_is_never_shown_or_sent_elsewhere(way, monkeypatch, tmp_path, c
             assert sent.split()[1] not in "".join(said := capsys.readouterr())
             assert "s3cret" not in "".join(said)
     assert strays == []
+
+
+def test_pages_in_several_files_are_one_counter(tmp_path):
+    for page in range(2):
+        totals = range(1000 + 40 * page, 1040 + 40 * page, 10)
+        answer = matrix(({"__name__": "e_total"}, totals), start=START + 1200 * page)
+        (tmp_path / f"{page}.json").write_text(json.dumps(answer))
+    assert outline(read(tmp_path / "*.json")) == {"e_total": (START, [10] * 7)}
+
+
+def test_a_name_does_not_make_a_gauge_a_counter():
+    values = np.random.default_rng(0).poisson(50, 60)
+    with pytest.warns(DataWarning, match="cumulative=True changes that"):
+        (stream,) = read(io.StringIO(json.dumps(matrix(({"__name__": "jobs_count"}, values)))))
+    assert stream.counts.tolist() == values.tolist()
+
+
+@pytest.mark.filterwarnings("ignore::pdisorder.DataWarning")
+@pytest.mark.parametrize("pods", ["a", "ab"])
+def test_a_new_series_renames_no_other(pods, tmp_path):
+    rng, labels = np.random.default_rng(0), {"__name__": "e_total", "code": "500"}
+    old = [(labels | {"pod": pod}, rng.poisson(90, 220).cumsum()) for pod in pods]
+    new = labels | {"pod": "a", "code": "503"}, [None] * 210 + list(range(0, 700, 70))
+    files = matrix(*((x, totals[:200]) for x, totals in old)), matrix(*old, new)
+    options = {"state": tmp_path / "s.json", "false_alarm_every": 1e6}
+    found = [x for file in files for x in scan(io.StringIO(json.dumps(file)), **options).incidents]
+    assert [(x.direction, x.onset, x.streams) for x in found] == [
+        ("rise", 210, ["503" if pods == "a" else "a 503"])
+    ]

@@ -127,7 +127,7 @@ def test_from_one_server_to_the_other(prometheus, alertmanager, tmp_path, monkey
     asked, ask, seen = [], _prometheus._ask, []
     monkeypatch.setattr(_prometheus, "_ask", lambda query, x: asked.append(x) or ask(query, x))
     options = OPTIONS | {"prometheus": prometheus, "alertmanager": alertmanager, "since": "2 days"}
-    for back in (400, 240, 210, 0, 0):
+    for back in (400, 240, 235, 0, 0):
         report = scan("hits_total", end=at(END - 10 * back), state=tmp_path / "s.json", **options)
         seen.append((len(report.incidents), firing(alertmanager)))
     alert = seen[1][1]

@@ -82,7 +82,7 @@ def wall_times(instants: NDArray[Any], zone: dt.tzinfo | None) -> NDArray[Any]:
     if zone is None:
         return instants
     walls, before = (x + utc_offsets(x, zone) for x in (instants, instants - 1))
-    return np.where(before // DAY < walls // DAY, walls - walls % DAY, walls)
+    return np.asarray(np.where(before // DAY < walls // DAY, walls - walls % DAY, walls))
 
 
 def as_datetimes(instants: Ticks, zone: dt.tzinfo | None) -> NDArray[Any]:

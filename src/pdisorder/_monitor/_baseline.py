@@ -147,8 +147,8 @@ class Baseline(Pickled):
 
         Returns
         -------
-        ndarray, shape (bins,)
-            The counts.
+        ndarray
+            The count of each bin.
         """
         from scipy.signal import lfilter
 

@@ -284,7 +284,7 @@ class Report(Pickled):
     notes: list[str]
     _summary: list[str]
     _tracks: list[Track]
-    incidents: list[Incident]
+    incidents: list[Incident] = dataclasses.field(default_factory=list)
 
     _PICKLE_VERSION = 3
 

@@ -317,7 +317,7 @@ cdef class Cursor:
         self.scale, self.exposed, self.width = scale, exposed, kernel.width
         self.stop = self.job.stop
 
-    cdef int step(self, double count, double log_exposure) noexcept:
+    cdef int step_on(self, double count, double log_exposure) noexcept:
         cdef Job* job = &self.job
         if not job.first == self.at < self.stop or self.exposed == isnan(log_exposure):
             return REFUSED
@@ -337,10 +337,10 @@ cdef class Cursor:
     def take(self, count, double log_exposure=NAN):
         """The events of the next bin, or REFUSED if it is not prepared or the count is odd."""
         if count is None:
-            return self.step(NAN, log_exposure)
+            return self.step_on(NAN, log_exposure)
         if not isinstance(count, numbers) or not -1 < count < 1e18 and count == count:
             return REFUSED
-        return self.step(count, log_exposure)
+        return self.step_on(count, log_exposure)
 
 
 def take_each(
@@ -356,7 +356,7 @@ def take_each(
     cdef int[::1] events = np.empty(size, np.intc)
     for i in range(size):
         cursor = <Cursor?>cursors[i]
-        events[i] = cursor.step(counts[i], log_exposures[i])
+        events[i] = cursor.step_on(counts[i], log_exposures[i])
         if events[i] != REFUSED:
             memcpy(&rows[i, 0], bin_at(&cursor.job.watch, cursor.at - 1), sizeof(Row))
     return np.asarray(events)

@@ -48,7 +48,7 @@ def _given_others(model: Array, x: Array, final: NDArray[np.bool_]) -> Array:
 
     def variances(factor: Array | float) -> Array:
         return np.asarray(
-            v + (c.LOADING_DOUBT * b * np.maximum(abs(factor) - c.USUAL_FACTOR, 0)) ** 2
+            v + (c.LOADING_DOUBT * b * np.maximum(np.abs(factor) - c.USUAL_FACTOR, 0)) ** 2
         )
 
     pulls = final * b / v

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from importlib import resources
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import _records
 from ..._base._calendar import Calendar, spoken, wall_times
@@ -75,7 +76,8 @@ def fragment_of(lines: Sequence[str], notes: Sequence[str], events: Sequence[str
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore">{each("p", lines)}<ul>{each("li", events)}</ul>'
+        f'<div class="tex2jax_ignore mathjax_ignore">{each("p", lines)}'
+        f"<ul>{each('li', events)}</ul>"
         f"<small>{each('div', [f'Note: {note}.' for note in notes])}</small></div>"
     )
 
@@ -93,7 +95,7 @@ def _stream(track: Track, clocks: dict[tuple[Calendar, int, int], int]) -> Recor
     return {"name": track.stream, "clock": clocks.setdefault(span, len(clocks)), **arrays}
 
 
-def _axis(calendar: Calendar, bins: Sequence[int] | Array) -> Array:
+def _axis(calendar: Calendar, bins: ArrayLike) -> Array:
     """Milliseconds on the local clock, as Plotly takes dates, or else the data's own numbers."""
     starts = calendar.starts(bins)
     return np.asarray(wall_times(starts, calendar.zone) / 1000 if calendar.dated else starts, float)

@@ -26,29 +26,34 @@ class Log(NamedTuple):
 _MONTH = r"(?i:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]{0,6}"
 _CLOCK = (
     # A comma may begin a fraction of a second, or the next cell, which may be a date.
-    r"\d\d?:\d\d(?::\d\d(?:[.,](?!\d{1,4}[-/.]\d\d?[-/.]\d)\d+(?!\.\d)|:\d{3}\b)?)?(?: ?[AaPp][Mm]\b)?"
+    r"\d\d?:\d\d(?::\d\d(?:[.,](?!\d{1,4}[-/.]\d\d?[-/.]\d)\d+(?!\.\d)|:\d{3}\b)?)?"
+    r"(?: ?[AaPp][Mm]\b)?"
     rf"(?: ?(?:(?:UTC|GMT)?[+-]\d\d:?\d\d\b|(?:Z|UTC|GMT|{ZONE_NAMES})\b)|[+-]\d\d\b)?"
 )
 _MONTH_AND_DAY = r"(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 # Stamps that only logs have, each with how it is spelt anew. Any further digits are a fraction.
 _ODD = {
-    r"\d{8}[-_T]\d\d?:\d\d?:\d\d?(?:[:.,]\d+)?(?![\dZ+-])": ("{0} {1:0>2}:{2:0>2}:{3:0>2}.{4:0>3}"),
+    r"\d{8}[-_T]\d\d?:\d\d?:\d\d?+(?:[:.,]\d++)?+(?![Z+-]| [+-]\d| UTC| [AP]M)": (
+        "{0} {1:0>2}:{2:0>2}:{3:0>2}.{4:0>3}"
+    ),
     r"\d{4}-\d\d-\d\d[-_ T]\d\d[.-]\d\d[.-]\d\d(?:[.,]\d+)?(?![\d:])": (
         "{0}{1}{2} {3}:{4}:{5}.{6}"
     ),
     rf"\d\d{_MONTH_AND_DAY} [0-2]\d[0-5]\d[0-5]\d(?:[.,]\d+)?(?!\d)": "20{0} {1}.{2}",
-    rf"\d\d{_MONTH_AND_DAY} +\d\d?:\d\d:\d\d(?:[.,]\d+)?": "20{0} {1}:{2}:{3}.{4}",
+    rf"(?:\d\d{_MONTH_AND_DAY}|{_MONTH_AND_DAY}\d\d) +\d\d?:\d\d:\d\d(?:[.,]\d+)?": "20{0} {1}:{2}:{3}.{4}",
     r"\d\d\.\d\d\.? \d\d?:\d\d:\d\d(?:[.,]\d+)?": "{0}-{1} {2}:{3}:{4}.{5}",
 }
 _STAMP = "|".join(
     (
         rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[T_-]|,? +|\t| - ){_CLOCK}",
-        rf"(?:[A-Z][a-z]{{2,8}},? )?(?:\d\d?[-/ ]{_MONTH}(?:[-/ ]\d{{2,4}})?[: ]{_CLOCK}"
+        rf"(?:[A-Z][a-z]{{2,8}},? )?(?:(?:\d\d?[-/]|(?<![\w-])\d\d? ){_MONTH}"
+        rf"(?:[-/ ]\d{{2,4}})?[: ]{_CLOCK}"
         rf"|{_MONTH}[ -]+\d\d?(?:,? \d{{4}})?,? (?:@ |at )?{_CLOCK}(?: (?:19|20)\d\d(?![\w.:-]))?)",
         rf"\d{{4}}[- ]{_MONTH}[- ]+\d\d? {_CLOCK}",
         rf"(?:[IWEF]\d{{4}}|\d\d[-/]\d\d|\d{{8}}) {_CLOCK}",
         r"\d{8}[T_-]\d{6}(?:\.\d+)?Z?",
         *_ODD,
+        rf"\d{{8}}[-_T]{_CLOCK}",
     )
 )
 _UNIX = r"\d{9,19}(?:\.\d+)?(?=[\]:]?\s|$)"
@@ -73,7 +78,7 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
         before = _OPENING
     elif keyed and keyed.total() > len(found) / 2:
         before = rf"[^\n]{{0,500}}?\b{re.escape(keyed.most_common(1)[0][0])}"
-    elif field and (not found or len(found[0].string[: found[0].start()].split()) > field):
+    elif field and len(found) <= len(sample) / 2:
         before = rf"(?:[^\s|]+[ \t|]+){{{field}}}\[?"
     elif found:
         # A date further into a line than stamps are is part of an entry's text.
@@ -107,7 +112,7 @@ def unix_field(sample: list[str]) -> int | None:
     times: dict[int, list[int]] = {}
     for line in sample:
         for i, word in enumerate(re.split(r"[ \t|]+", line, maxsplit=12)[:12]):
-            if found := re.fullmatch(r"\[?(1\d{9})(\d{3}|\.\d+)?[\]:]?", word):
+            if found := re.fullmatch(r"\[?(1\d{9})((?:\d{3}){1,3}|\.\d+)?[\]:]?", word):
                 times.setdefault(i, []).append(int(found[1]))
     close = (i for i, own in sorted(times.items()) if max(own) - min(own) < 3e8)
     return next((i for i in close if len(times[i]) > len(sample) / 2), None)
@@ -144,7 +149,19 @@ def _speller(sample: list[str], source: Source) -> Callable[[list[str]], list[st
                 f"the month is taken to come first; {source.option('date_order')} changes that"
             )
 
+    if short := form.startswith("20"):
+        days = {stamp[:6] for stamp in sample if pattern.fullmatch(stamp)}
+        backwards = len({day[:2] for day in days}) > len({day[4:] for day in days})
+        order = source.date_order or ("dmy" if backwards else "ymd")
+        if not source.date_order:
+            source.guess(
+                f"dates such as {min(days)} are read as {order}; "
+                f"{source.option('date_order')} changes that"
+            )
+
     def respelt(stamp: str) -> str:
+        if short and order != "ymd" and pattern.fullmatch(stamp):
+            stamp = "".join(stamp[2 * order.index(part) :][:2] for part in "ymd") + stamp[6:]
         return form.format(*re.findall(r"\d+", stamp), "0") if pattern.fullmatch(stamp) else stamp
 
     return lambda stamps: list(map(respelt, stamps))

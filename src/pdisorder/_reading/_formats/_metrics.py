@@ -38,6 +38,13 @@ class Metrics:
     counters: bool | None = None  # whether they are, if that is known
     step: int | None = None
 
+    def add(self, other: "Metrics") -> None:
+        self.counters = other.counters if self.counters is None else self.counters
+        for labels, (times, values) in other.series.items():
+            own = self.series.setdefault(labels, ([], []))
+            own[0].extend(times)
+            own[1].extend(values)
+
     def add_answer(self, answer: Record) -> None:
         """Raises a ValueError if it is no answer to a range query."""
         try:
@@ -114,9 +121,7 @@ def metrics_in_text(blocks: Iterator[Block], source: Source) -> Metrics:
         if name in (counting or names):
             pairs = re.findall(rf"(\w+) *= *{_TEXT}", labels)
             own = [(k, re.sub(r"\\(.)", lambda m: m[1].replace("n", "\n"), v)) for k, v in pairs]
-            old = metrics.series.setdefault(tuple(sorted([*own, (NAME, name)])), ([], []))
-            old[0].extend(times)
-            old[1].extend(values)
+            metrics.add(Metrics({tuple(sorted([*own, (NAME, name)])): (times, values)}))
     return metrics
 
 
@@ -132,6 +137,14 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
         raise source.no_data("it gives no series in that time")
     step, origin = _grid_of([times for times, _ in series.values()], metrics.step, source)
     counters = _are_counters(metrics, series, source)
+    born = (
+        x for x, (times, values) in series.items() if times[0] > origin + 2 * step and values[0]
+    )
+    if counters and (late := next(born, None)):
+        source.guess(
+            f"{_spelt(late):.200} first appears at {series[late][1][0]:,.0f}; nothing tells when "
+            "those events came, so they are not counted"
+        )
     fractions = np.concatenate([values for _, values in series.values()])
     if not counters and 0 < fractions.max() < 1:
         raise source.error("its values are rates, not counts; query increase() in place of rate()")
@@ -142,25 +155,20 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
     if not (sizes := [len(places) for places, _ in rows]) or not any(sizes):
         raise source.no_data("it has too few samples for one bin")
     labelled = [dict(labels) for labels in series]
-    keys = source.keys or _differing(labelled, source.named_by)
     if lacking := [x for x in source.keys if not any(x in labels for labels in labelled)]:
         raise source.error(f"it has no label {lacking[0]!r}; it has {list(labelled[0])!r:.300}")
     starts = origin + step * np.concatenate([places for places, _ in rows])
-    names = {labels.get(NAME, "count") for labels in labelled}
-    name = names.pop() if len(names) == 1 and names.isdisjoint(keys) else "(count)"
+    keys = _keys_of(labelled, source)
     columns: Record = {"(time)": Dates(starts.astype("M8[us]"), source.zone or dt.UTC)}
-    columns[name] = np.concatenate([counts for _, counts in rows])
-    for key in keys:
-        columns[key] = np.array([x.get(key, "") for x in labelled], object).repeat(sizes)
-    if keys and not source.keys:
-        source.note(f"the streams are named by the labels that differ: {', '.join(keys)}")
+    columns["(count)"] = np.concatenate([counts for _, counts in rows])
+    columns |= {key: np.array(cells, object).repeat(sizes) for key, cells in keys.items()}
     source.kind, source.cumulative, source.labels, source.exposure = (
         "counts",
         False,
         "start",
         "none",
     )
-    source.time_column, source.column, source.by = "(time)", name, keys or None
+    source.time_column, source.column, source.by = "(time)", "(count)", list(keys)
     source.step = step
     return table_in_frame(columns, source.trial(match=None))
 
@@ -170,12 +178,28 @@ def _spelt(labels: Iterable[tuple[str, str]]) -> str:
     return own.pop(NAME, "") + "{" + ",".join(f'{k}="{v}"' for k, v in own.items()) + "}"
 
 
-def _differing(labelled: list[dict[str, str]], known: Sequence[str]) -> list[str]:
-    """An earlier run's labels stand while they tell the series apart."""
-    if known and len({tuple(x.get(key) for key in known) for x in labelled}) == len(labelled):
-        return list(known)
-    keys = sorted({key for labels in labelled for key in labels})
-    return [key for key in keys if len({labels.get(key) for labels in labelled}) > 1]
+def _keys_of(labelled: list[dict[str, str]], source: Source) -> dict[str, list[str]]:
+    """The columns that name the series. A series that comes later renames no other."""
+    if source.keys:
+        return {key: [labels.get(key, "") for labels in labelled] for key in source.keys}
+    known = sorted({key for labels in labelled for key in labels})
+    differing = [key for key in known if len({labels.get(key) for labels in labelled}) > 1]
+    keys = source.settle("series by", lambda: differing)
+    shared = dict(
+        source.settle("series with", lambda: [x for x in labelled[0].items() if x[0] not in keys])
+    )
+    columns = {key: [labels.get(key, "") for labels in labelled] for key in keys}
+    last = columns.setdefault(keys[-1] if keys else "(series)", [""] * len(labelled))
+    for i, labels in enumerate(labelled):
+        new = [
+            value for key, value in labels.items() if key not in keys and value != shared.get(key)
+        ]
+        last[i] = " ".join(filter(None, [last[i], *new])) or (
+            "" if keys else labels.get(NAME, "count")
+        )
+    if keys:
+        source.note(f"the streams are named by the labels that differ: {', '.join(keys)}")
+    return columns
 
 
 def _grid_of(times: list[Ticks], step: int | None, source: Source) -> tuple[int, int]:
@@ -195,12 +219,12 @@ def _grid_of(times: list[Ticks], step: int | None, source: Source) -> tuple[int,
 
 def _are_counters(metrics: Metrics, series: dict[Any, tuple[Ticks, Array]], source: Source) -> bool:
     def guess() -> bool:
-        if metrics.counters is not None:
-            return metrics.counters
-        if all(dict(labels).get(NAME, "").endswith(_COUNTERS) for labels in series):
-            return True
         steps = np.concatenate([np.diff(values) for _, values in series.values()])
-        rising = bool((steps > 0).sum() >= 8 * (steps < 0).sum() + 8)
+        rises, falls = (steps > 0).sum(), (steps < 0).sum()
+        named = all(dict(labels).get(NAME, "").endswith(_COUNTERS) for labels in series)
+        if metrics.counters is False or ((metrics.counters or named) and falls < rises / 3 + 8):
+            return metrics.counters is not False
+        rising = bool(rises >= 8 * falls + 8)
         what = "counters" if rising else "the counts of the bins that end at their times"
         source.guess(
             f"the values are read as {what}; {source.option('cumulative', not rising)} changes that"

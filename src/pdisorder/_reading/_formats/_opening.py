@@ -18,6 +18,7 @@ from . import _arrow, _json, _metrics, _several, _workbook
 from ._detection import detect_format
 from ._frames import table_in_frame
 from ._logs import Log
+from ._metrics import Metrics
 from ._prometheus import Query, fetch
 
 _SAMPLE = 300  # lines
@@ -43,7 +44,7 @@ def open_input(
     """
 
     @contextlib.contextmanager
-    def one(path: Any) -> Iterator[Table | Log]:
+    def one(path: Any) -> Iterator[Table | Log | Metrics]:
         with open(path, "rb") as file:
             source.modified = max(os.fstat(file.fileno()).st_mtime, source.modified or 0)
             yield _open_file(file, source, counts, days)
@@ -52,23 +53,28 @@ def open_input(
         with open(path, "rb") as file:
             yield from _blocks_in(read_chunks(file, file.read(SIGNATURE), source), source)
 
+    def ready(found: Table | Log | Metrics) -> Table | Log:
+        return _metrics.table_of_metrics(found, source) if isinstance(found, Metrics) else found
+
     paths = None if days else _several.paths_in(thing)
     if paths and len(paths) > 1:
-        yield _several.joined(paths, source, one, blocks_of)
+        yield ready(_several.joined(paths, source, one, blocks_of))
     elif paths or isinstance(thing, str | os.PathLike):
         with one(paths[0] if paths else thing) as found:
-            yield found
+            yield ready(found)
     elif isinstance(thing, Query):
-        yield _metrics.table_of_metrics(fetch(thing, source), source)
+        yield ready(fetch(thing, source))
     elif isinstance(thing, io.TextIOBase):
-        yield _open_file(io.BytesIO(thing.read().encode()), source, counts)
+        yield ready(_open_file(io.BytesIO(thing.read().encode()), source, counts))
     elif isinstance(thing, io.IOBase):
-        yield _open_file(thing, source, counts)  # type: ignore[arg-type]
+        yield ready(_open_file(thing, source, counts))  # type: ignore[arg-type]
     else:
         yield table_in_frame(thing, source)
 
 
-def _open_file(file: BinaryIO, source: Source, counts: bool, days: bool = False) -> Table | Log:
+def _open_file(
+    file: BinaryIO, source: Source, counts: bool, days: bool = False
+) -> Table | Log | Metrics:
     opening = file.read(SIGNATURE)
     if opening.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) and not file.seekable():
         file = io.BytesIO(opening + file.read())
@@ -80,13 +86,13 @@ def _open_file(file: BinaryIO, source: Source, counts: bool, days: bool = False)
     chunks = itertools.chain([head := next(chunks, b"")], chunks)
     if _metrics.is_answer(head):
         text = b"".join(chunks).decode("utf-8-sig", "replace")
-        return _metrics.table_of_metrics(_metrics.metrics_in_answers(text, source), source)
+        return _metrics.metrics_in_answers(text, source)
     first = next(rest := _blocks_in(filter(None, chunks), source))
     blocks = itertools.chain([first], rest)
     lines = first.text.split("\n", 10 * _SAMPLE)[: 10 * _SAMPLE]
     sample = list(filter(str.strip, lines))[:_SAMPLE]
     if _metrics.is_exposition(sample):
-        return _metrics.table_of_metrics(_metrics.metrics_in_text(blocks, source), source)
+        return _metrics.metrics_in_text(blocks, source)
     records, stamper = detect_format(sample, source, counts)
     if records and (days or _json.hold_counts(records, source)):
         names = list(dict.fromkeys(key for record in records for key in record))

@@ -118,7 +118,7 @@ def _step_of(query: Query, windows: set[int], source: Source) -> int:
     if not timed or width % SECOND or width > 7 * DAY:
         raise ValueError(f"for Prometheus, {option} must be whole seconds, from '1 s' to '1 week'")
     # A week must begin on a Monday, and a day at midnight, so those are added up afterwards.
-    return int(width) if width < DAY or windows else int(DAY // 24)
+    return int(width) if width < DAY or windows else 15 * MINUTE
 
 
 def _advise(text: str, bare: str, windows: set[int], step: int, source: Source) -> None:
@@ -139,6 +139,10 @@ def _advise(text: str, bare: str, windows: set[int], step: int, source: Source) 
 def _span_of(query: Query, step: int, source: Source) -> tuple[int, int]:
     """The first and the last edge, which are round times."""
     zone, stop = source.zone or dt.UTC, time.time_ns() // 1000
+    if step >= DAY and source.zone:
+        source.guess(
+            "its days begin at midnight in UTC; a query of the counter itself has local days"
+        )
     if query.end is not None:
         stop = min(moment_of("end", query.end, True, zone, source), stop)
     if query.start is not None:

@@ -4,7 +4,6 @@ import contextlib
 import glob
 import os
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -16,13 +15,16 @@ from .._decoding._encoding import Block
 from .._source import NoData, Source
 from .._tables._cells import Cells
 from .._tables._table import Table
-from .._values._dates import dates, is_date
+from .._values._dates import dates, epoch_scale, is_date
 from ._frames import as_text
 from ._logs import Log
+from ._metrics import Metrics
 
-Opener = Callable[[str], AbstractContextManager[Table | Log]]
+Opener = Callable[[str], AbstractContextManager[Table | Log | Metrics]]
 BlockReader = Callable[[str], Iterator[Block]]
-_HEAD = 2000  # rows
+_HEAD, _OPENING = 2000, 50_000  # rows, and characters
+_SLACK = 60  # seconds, by which lines may be out of order
+_LONG_GAP = 100  # usual gaps between lines
 
 
 def paths_in(thing: Any) -> list[str] | None:
@@ -49,11 +51,13 @@ def _is_path(item: Any) -> bool:
 
 class _Part(NamedTuple):
     path: str
-    found: Table | Log  # whose file is closed again
+    found: Table | Log | Metrics  # whose file is closed again
     size: int
 
 
-def joined(paths: list[str], source: Source, opener: Opener, blocks_of: BlockReader) -> Table | Log:
+def joined(
+    paths: list[str], source: Source, opener: Opener, blocks_of: BlockReader
+) -> Table | Log | Metrics:
     """The largest file tells the format. One is open at a time, and empty ones are passed over."""
     parts = []
     for path in paths:
@@ -65,30 +69,86 @@ def joined(paths: list[str], source: Source, opener: Opener, blocks_of: BlockRea
     logs = [
         part.found for part in sorted(parts, key=lambda x: -x.size) if isinstance(part.found, Log)
     ]
-    if not logs:
+    if logs:
+        return _joined_logs([part.path for part in parts], logs[0], source, blocks_of)
+    metrics, others = Metrics(), [part for part in parts if not isinstance(part.found, Metrics)]
+    if len(others) == len(parts):
         return _joined_tables(parts, source, opener)
-    starts, sums = {}, {}
+    if others:
+        raise source.error(f"{others[0].path} holds no metrics, unlike another of the files")
     for part in parts:
-        with _named(source, part.path), contextlib.closing(blocks_of(part.path)) as blocks:  # type: ignore[type-var]
-            text = next(blocks).text
-            if not (stamps := list(filter(None, logs[0].stamper(text[:100_000])))):
-                raise source.error("it has no time stamps like those of the other files")
-        if (
-            twin := sums.setdefault(zlib.crc32(text.encode(errors="replace")), part.path)
-        ) == part.path:
-            starts[part.path] = stamps[0]
-        else:
-            source.guess(f"left out {part.path}, which begins just as {twin} does")
+        assert isinstance(part.found, Metrics)
+        metrics.add(part.found)
+    return metrics
+
+
+def _joined_logs(paths: list[str], like: Log, source: Source, blocks_of: BlockReader) -> Log:
+    def length(path: str) -> int:
+        return sum(len(block.text) for block in _within(source, path, blocks_of(path)))
+
+    starts: dict[str, str] = {}
+    openings: dict[str, str] = {}
+    for path in paths:
+        opening = next(_within(source, path, blocks_of(path))).text[:_OPENING]
+        if not (stamps := list(filter(None, like.stamper(opening)))):
+            if len(opening) == _OPENING:
+                raise source.error(f"{path} has no time stamps like those of the other files")
+            source.guess(f"left out {path}, which has no time stamp")
+            continue
+        starts[path], openings[path] = stamps[0], opening
+        for twin in [
+            x for x, own in openings.items() if own[: len(opening)] == opening[: len(own)]
+        ]:
+            if twin != path and path in starts:
+                shorter, longer = sorted((path, twin), key=length)
+                source.guess(f"left out {shorter}, which begins just as {longer} does")
+                del starts[shorter], openings[shorter]
 
     def all_blocks() -> Iterator[Block]:
-        before = 0
+        before, last = 0, None
         for path in _in_order(starts, source):
             source.parts.append((before, path))
+            first, stamp = _time_of(starts[path], path, source), starts[path]
+            if last and first is not None:
+                _check_joint(last, path, first, source)
             for line, text in _within(source, path, blocks_of(path)):
                 yield Block(source.parts[-1][0] + line, text)
                 before = source.parts[-1][0] + line + text.count("\n")
+                stamp = next(filter(None, like.stamper(text[-_OPENING:])[:0:-1]), stamp)
+            end = _time_of(stamp, path, source)
+            lines = before - source.parts[-1][0]
+            last = None if first is None or end is None else _Span(path, first, end, lines)
 
-    return logs[0]._replace(blocks=all_blocks())
+    return like._replace(blocks=all_blocks())
+
+
+class _Span(NamedTuple):
+    path: str
+    first: float
+    last: float
+    lines: int
+
+
+def _check_joint(before: _Span, path: str, first: float, source: Source) -> None:
+    """Whether a log goes on about where the one before it ended."""
+    gap, length = first - before.last, before.last - before.first
+    if gap < -_SLACK:
+        source.warn(f"{before.path} and {path} overlap in time; an entry in both counts twice")
+    elif length > 0 and gap > length * max(0.5, _LONG_GAP / before.lines):
+        source.warn(
+            f"a file may be missing between {before.path} and {path}; the gap counts as a silence"
+        )
+
+
+def _time_of(text: str, path: str, source: Source) -> float | None:
+    """In seconds, if it is a date or a Unix time. A date with no year gets that of its file."""
+    with contextlib.suppress(ValueError):
+        if is_date(text := text.strip()):
+            own = source.trial(modified=os.path.getmtime(path), year=None)
+            return float(dates([text], [0], own).values.view(np.int64)[0] / 1e6)
+        if scale := epoch_scale(float(text)):
+            return float(text) / scale
+    return None
 
 
 def _joined_tables(parts: list[_Part], source: Source, opener: Opener) -> Table:
@@ -133,19 +193,9 @@ def _joined_tables(parts: list[_Part], source: Source, opener: Opener) -> Table:
 
 def _in_order(firsts: dict[str, str], source: Source) -> list[str]:
     """By each file's first time or, where those are no dates, by the numbers in its name."""
-    times: dict[str, Any] = {}
-    with contextlib.suppress(ValueError):
-        for path, text in firsts.items():
-            # Dates with no year get theirs from the age of their own file.
-            own = source.trial(modified=os.path.getmtime(path), year=None)
-            times[path] = (
-                dates([text], [0], own).values[0].item() if is_date(text.strip()) else None
-            )
-    if len(times) == len(firsts) and None not in times.values():
-        return sorted(times, key=times.__getitem__)
-    with contextlib.suppress(ValueError):
-        if len(set(firsts.values())) > 1 and min(map(float, firsts.values())) > 1e8:
-            return sorted(firsts, key=lambda path: float(firsts[path]))
+    times = {path: _time_of(text, path, source) for path, text in firsts.items()}
+    if None not in times.values():
+        return sorted(times, key=lambda path: times[path] or 0)
     return sorted(firsts, key=lambda path: re.sub(r"\d+", lambda m: m[0].zfill(20), path))
 
 

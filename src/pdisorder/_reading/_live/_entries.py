@@ -207,8 +207,8 @@ class EntryReader:
             self._named = self._named or any(streams)
             if not self._named and self._unnamed >= _MOST_UNNAMED:
                 raise self._source.error(
-                    f"none of its first {self._unnamed:,} events has a field {self._fields.labels[0]!r} "
-                    f"to name its stream; {self._source.option('by')} names another"
+                    f"none of its first {self._unnamed:,} events has a field "
+                    f"{self._fields.labels[0]!r}; {self._source.option('by')} names another"
                 )
         rows = np.flatnonzero(kept | events)
         streams = streams and [streams[i] for i in rows.tolist()]
