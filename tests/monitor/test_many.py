@@ -9,9 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 
 from benchmarks.panels import quiet
-from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, load, plot, scan
+from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, PhaseType, load, plot, scan
 from pdisorder._cli import main
 from pdisorder._monitor._detection._state import MonitorState
 from pdisorder._monitor._multistream import _factor, _fleet, _pooling, _reference
@@ -413,3 +414,20 @@ def test_a_feed_that_gives_nothing_rings(monitors):
     with pytest.warns(DataWarning, match="no count for 4 bins"):
         found = [len(monitors.update({})) for _ in range(6)]
     assert found == [0, 0, 0, 1, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_fits_on_a_dask_cluster(table):
+    twins = table.assign(copy=table["web0"])
+    expected = MultiMonitor.fit(twins[:300], **RARE).run(twins[300:]).incidents
+    with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+        monitors = MultiMonitor.fit(twins[:300], executor=client.get_executor(), **RARE)
+        assert outline(incidents(twins, executor=client.get_executor())) == outline(expected)
+    assert monitors.run(twins[300:]).incidents == expected != []
+
+
+def test_a_prior_is_a_budget_for_all_streams(table, tmp_path):
+    options = {"prior": PhaseType.exponential(1 / 200), "false_alarm": 0.005, "periods": []}
+    MultiMonitor.fit(table[:300], **options).save(tmp_path / "m.json")
+    found = load(tmp_path / "m.json").run(table[300:]).incidents
+    assert [x.onset for x in found] == [320, 350, 390]

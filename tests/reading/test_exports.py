@@ -57,11 +57,13 @@ def test_a_log_with_no_known_stamp_is_not_read_as_counts():
         quietly("\n".join(f"tick {3 * i} worker took job {i * 7919 % 997}" for i in range(40)))
 
 
-@pytest.mark.parametrize("codes", ["AL ID MO MS TX WA", "de hr no at fr it", "HH BY NR BE SN TH"])
+@pytest.mark.parametrize(
+    "codes", ["AL ID MO MS TX WA", "de hr no at fr it", "HH BY NR BE SN TH", "ID MO TX"]
+)
 def test_codes_are_names_of_streams(codes):
-    found = read(pd.DataFrame(COUNTS, DAYS, codes.split()))
+    found = read(pd.DataFrame(counts := COUNTS[:, : len(codes.split())], DAYS, codes.split()))
     assert [x.name for x in found] == codes.split()
-    assert (np.transpose([x.counts for x in found]) == COUNTS).all()
+    assert (np.transpose([x.counts for x in found]) == counts).all()
 
 
 def test_a_column_of_ids_is_left_out_aloud():
@@ -89,7 +91,9 @@ def test_value_counts_are_put_in_order():
     assert Baseline.fit(tally).level == Baseline.fit(COUNTS[:, 0]).level
 
 
-@pytest.mark.parametrize("units", [",persons", ",per day", ",[1/d]", "-,count", ",#"])
+@pytest.mark.parametrize(
+    "units", [",persons", ",per day", ",[1/d]", "-,count", ",#", ",-", ",per 100"]
+)
 def test_a_row_of_units(units):
     rows = [f"{day:%F},{n}" for day, n in zip(DAYS, COUNTS[:, 0], strict=True)]
     assert (

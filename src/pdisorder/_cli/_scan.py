@@ -85,13 +85,15 @@ def run(options: argparse.Namespace) -> Report:
     def keep() -> None:
         # The alarms are out by now, so none is lost if a file cannot be written.
         with held:
-            found.post()
-            if options.output:
-                found.output.save(options.output)
-            if options.plot:
-                _draw(found, options.plot)
-            if options.html:
-                found.report.save(options.html)
+            try:
+                found.post()
+            finally:
+                if options.output:
+                    found.output.save(options.output)
+                if options.plot:
+                    _draw(found, options.plot)
+                if options.html:
+                    found.report.save(options.html)
             if options.state:
                 found.state.save(options.state)
 

@@ -130,7 +130,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         orders = (Order(x, seasons, known, budget_of_stream(budget, count)) for x in givens)
         crew = Crew(workers, executor)
         fits = dict(zip(table.names, crew.results(fit_one, orders, count, size), strict=True))
-        members = {name: state_of(monitor) for name, (monitor, _) in fits.items() if monitor}
+        # An executor may give one and the same monitor for streams that are alike.
+        members = {name: state_of(monitor).copy() for name, (monitor, _) in fits.items() if monitor}
         if not members:
             raise ValueError(fits[table.names[0]][1][0])
         state = MultiState(members, table.labels, budget, size, {}, crew)

@@ -207,7 +207,7 @@ class MultiState:
         )
         crew = crew if len(new) > 1 else Crew()
         fitted = zip(new, crew.results(fit_one, orders, len(new), stop - panel.first), strict=True)
-        self._watch_sums({**sums, **{name: state_of(x) for name, (x, _) in fitted if x}})
+        self._watch_sums({**sums, **{name: state_of(x).copy() for name, (x, _) in fitted if x}})
 
     def _watch_sums(self, sums: Mapping[str, MonitorState]) -> None:
         self._groups = {name: x for name, x in groups_of(self.labels).items() if name in sums}

@@ -84,7 +84,7 @@ def _with_codes_masked(table: Table, source: Source) -> Table:
     codes = {x for x in numeric if re.fullmatch(r"[A-Za-z]{2}|[A-Z]{3}", x)}
     tests = _names.like_key, _names.like_measure, _names.like_time, _names.like_exposure
     odd = {code for code in codes if any(test(code) for test in tests)}
-    if len(codes - odd) < max(len(odd) / 2, 2) or len(codes) < 0.6 * len(numeric):
+    if codes == odd or len(codes) < max(0.6 * len(numeric), 3):
         return table
     options = source.column, source.time_column, source.exposure, *source.keys, *source.covariates
     asked = {_names.key(x) for x in options if isinstance(x, str)}

@@ -21,7 +21,11 @@ _FOOT = 20  # the most rows of notes
 def holds_units(row: Row, kinds: list[str | None]) -> bool:
     cells = [cell.strip() for cell, kind in zip(row, kinds, strict=False) if kind]
     words = [cell for cell in cells if not is_blank(cell)]
-    if not words or any(map(_dialect.kind_of, words)):
+    if any(map(_dialect.kind_of, words)):
+        return False
+    if "date" in kinds and is_blank("".join(row[kinds.index("date") :][:1]).strip()):
+        return True  # with neither a date nor a number it can be no data
+    if not words:
         return False
     plain = len(cells) > 1 and not any(re.search(r"\d\d", cell) for cell in cells)
     return plain or all(map(_UNIT.fullmatch, words))
