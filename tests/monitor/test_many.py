@@ -192,6 +192,7 @@ def monitors(table):
 
 def test_update_run_and_scan_agree(table, monitors):
     twin = copy.copy(monitors)
+    assert monitors.run(table[:0]).incidents == []
     whole = monitors.run(table[300:])
     assert len(whole.incidents) == 3
     assert outline(whole.incidents) == outline(incidents(table))

@@ -297,3 +297,10 @@ def test_a_stream_that_is_always_late_rings_once_at_most(tmp_path):
         file.iloc[-5:, 0] = np.nan
         found += scan(long_table(file), **OPTIONS, state=tmp_path / "state.json").incidents
     assert [x.streams for x in found] == [["north"]]
+
+
+@pytest.mark.filterwarnings("ignore:.*(left out|observed bins)")
+def test_a_state_in_which_one_of_two_streams_was_left_out(runs):
+    whole = table()
+    whole.iloc[:170, 0] = np.nan
+    assert told(runs(whole[:200], whole[:220], whole)) == RISE

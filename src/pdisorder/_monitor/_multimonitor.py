@@ -22,10 +22,10 @@ from .._reading._spans import spans_in
 from ._detection._budget import Budget
 from ._monitor import Monitor, monitor_on, state_of
 from ._multistream._arranging import arrange
-from ._multistream._fleet import Crew
+from ._multistream._fleet import Block, Crew
 from ._multistream._state import MultiState, Order, Progress, fit_one
 from ._multistream._sums import budget_of_stream
-from ._multistream._tables import bin_in, name_of, table_in
+from ._multistream._tables import Table, bin_in, name_of, table_in
 from ._report import Incident, Report, remarks_on_many
 from ._statespace._known import Known
 from ._statespace._result import valid_periods
@@ -187,7 +187,10 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         names = list(state.like.result.known.covariates)
         if covariates is None and names and set(names) <= columns:
             covariates = names
-        given = table_in("table", table, exposure, covariates, self._by or None)
+        if hasattr(table, "shape") and not len(table):
+            given = Table(state.names, Block(np.empty((0, len(state.names)))))
+        else:
+            given = table_in("table", table, exposure, covariates, self._by or None)
         if isinstance(table, np.ndarray) and len(given.names) == len(self._columns()):
             given = dataclasses.replace(given, names=self._columns())
         check_size(len(given.block.counts), len(given.names), Source("table"))

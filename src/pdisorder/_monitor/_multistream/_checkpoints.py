@@ -203,7 +203,7 @@ class Archive:
         }
         if len(self.streams) == 1:
             record = json.loads(*self.streams.values())
-            _records.write(path, "monitor", record | {"scan": record["scan"] | scan})
+            _records.write(path, "monitor", record | {"scan": record["scan"] | scan | {"sums": []}})
         else:
             texts = (text for shelf in (self.streams, self.sums) for text in shelf.values())
             _records.write_parts(path, "monitors", {"scan": scan}, texts)
