@@ -326,7 +326,7 @@ def test_the_kernel_agrees_with_its_reference():
     scores = (rng.standard_t(3, (400, streams)) + 2 * rng.normal(size=(400, 1))).astype(np.float32)
     scores[rng.random(scores.shape) < 0.1] = scores[50:55] = np.nan
     flags = rng.choice([0, 1, 2], scores.shape, p=[0.9, 0.03, 0.07]).astype(np.uint8)
-    flags[100], flags[200] = 1, 2
+    flags[100], flags[200:210] = 1, 2
     ours, theirs = np.zeros((2, _factor.STATE_ROWS, streams + 1))
     limits = np.array([[9.0, 12, 6], [8, 11, 5]])
     for at in range(400):
@@ -348,7 +348,7 @@ def test_a_residual_is_the_gaussian_conditional_score(monkeypatch):
     b, v, x = np.array([[0.9, 0.5, 0.7], [0.2, 0.8, 0.4], [1.0, -0.3, 0.4]])
     model = np.array([[*b, 0], [*v, 1], [1] * 4, [1] * 4], float)
     precision = np.linalg.inv(np.outer(b, b) + np.diag(v))
-    found, _ = _reference.step(model, np.zeros((7, 4)), x, np.zeros(3, np.uint8))
+    found, _ = _reference.step(model, np.zeros((_factor.STATE_ROWS, 4)), x, np.zeros(3, np.uint8))
     assert found[:3] == pytest.approx(precision @ x / np.sqrt(precision.diagonal()))
 
 
@@ -432,3 +432,13 @@ def test_a_prior_is_a_budget_for_all_streams(table, tmp_path):
     MultiMonitor.fit(table[:300], **options).save(tmp_path / "m.json")
     found = load(tmp_path / "m.json").run(table[300:]).incidents
     assert [x.onset for x in found] == [320, 350, 390]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_change_that_settles_in_shared_noise_does_not_rebound(seed):
+    table = hosts(10, 2000, [(np.s_[310:], 3, 0.7)], seed, 0.25)
+    assert [(x.direction, x.streams[0]) for x in incidents(table)] == [("fall", "web3")]
+
+
+def test_a_busy_day_for_all_is_no_incident_in_the_last_bin():
+    assert incidents(hosts(30, 2000, [(-1, np.s_[:], 1.9)], weather=0.25)) == []

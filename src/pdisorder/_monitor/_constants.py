@@ -195,6 +195,12 @@ FACTOR_WIDTH = 3.0
 USUAL_FACTOR, LOADING_DOUBT = 2.0, 0.25
 # How fast a stream's distance from the others is forgotten. A change keeps 90% of it for 10 bins.
 POOL_GAIN = 0.01
+# After an episode of its own, a stream's new level may be off by much more than its residuals are.
+# It adds no evidence for as many bins, up to REST, while a gain that fades from this finds that out.
+REST, REST_GAIN = 40, 0.25
+# In the calibration, the error of a level grows, by at most the second factor, as the spread of a
+# stream's residuals falls below the first.
+LEVEL_ERROR, MOST_LEVEL_ERROR = 0.5, 3.0
 # The bins that are shuffled together in the calibration, and so keep their correlation.
 BLOCK = 4
 # Later scores are taken to be wider than the history's by this many bins over its length.

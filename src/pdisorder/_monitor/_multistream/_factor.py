@@ -20,9 +20,9 @@ from .._statespace._regression import robust_spread
 from . import _pooling
 from ._panel import COMMON, COMMON_FLAGGED, Cells
 
-# The rows of a model, and of a state. Those of a state after the first have one for each side.
+# The rows of a model, and of a state. Evidence, age and the way back have one for each side.
 LOADING, VARIANCE, WEIGHT, SCALE = range(4)
-LEVEL, EVIDENCE, AGE, BACK, STATE_ROWS = 0, 1, 3, 5, 7
+LEVEL, EVIDENCE, AGE, BACK, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
 ANY, SOME, ALL = range(3)  # the tests
 
 _ROUNDS = 12  # of the EM algorithm
@@ -45,6 +45,8 @@ def settings() -> Record:
         "gain": c.POOL_GAIN,
         "back": math.log(c.RETURN_ODDS),
         "recall": c.MOST_PATIENCE,
+        "rest": c.REST,
+        "haste": c.REST_GAIN / c.REST,
     }
 
 
@@ -73,7 +75,13 @@ def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Ar
     if len(common) >= _LEAST_ROWS:
         model[SCALE, -1] = max(robust_spread(common), _LEAST_VARIANCE)
     found /= model[SCALE]
-    return model, state[LEVEL], _thresholds(found, number, common / model[SCALE, -1], budget)
+    # Where nearly all noise is shared, a small error in a stream's level is a large residual.
+    drifts = np.clip(c.LEVEL_ERROR / np.sqrt(model[VARIANCE]), 1, c.MOST_LEVEL_ERROR)
+    return (
+        model,
+        state[LEVEL],
+        _thresholds(found, number, drifts, common / model[SCALE, -1], budget),
+    )
 
 
 def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
@@ -137,7 +145,9 @@ def _common_evidence(common: Array, steps: int, random: np.random.Generator) -> 
     return _pooling.rehearse(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
 
 
-def _thresholds(residuals: Array, number: NDArray[Any], common: Array, budget: Budget) -> Array:
+def _thresholds(
+    residuals: Array, number: NDArray[Any], drifts: Array, common: Array, budget: Budget
+) -> Array:
     """Each shuffle draws the errors that the streams' means and spreads may have."""
     size, width = residuals.shape
     # A stream that was seldom seen will be in more of the bins to come.
@@ -150,7 +160,7 @@ def _thresholds(residuals: Array, number: NDArray[Any], common: Array, budget: B
         blocks = random.permutation(-(-size // c.BLOCK))[:, None] * c.BLOCK + np.arange(c.BLOCK)
         order = (blocks[blocks < size] + random.integers(size)) % size
         gains = 1 + c.POOL_ERROR * errors**2 + errors * random.standard_normal(width) / 2
-        offsets = errors * random.standard_normal(width)
+        offsets = drifts * errors * random.standard_normal(width)
         peaks.append(_pooling.rehearse(settings(), residuals, order, gains, offsets))
     found = np.concatenate(peaks)
     if len(common) >= _LEAST_ROWS:

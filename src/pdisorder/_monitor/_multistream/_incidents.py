@@ -289,7 +289,8 @@ def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
         # The streams that a broad event spares seem to move against the rest.
         common = panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
         young = (x for x in others if signal.onset < x.latest + c.NAMING_SPAN)
-        if -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common)) or any(
+        against = -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common))
+        if (against and len(_streams_of(signal, panel)) > 1) or any(
             len(event.streams(panel, signal.bin + 1)) >= _BROAD * panel.width for event in young
         ):
             return True

@@ -18,6 +18,7 @@ cdef enum:
     EVIDENCE = 1
     AGE = 3
     BACK = 5
+    REST = 7
 
 
 cdef enum:
@@ -29,7 +30,7 @@ cdef enum:
 
 
 cdef struct Settings:
-    double shift, soft, clip, width, usual, doubt, gain, back, recall
+    double shift, soft, clip, width, usual, doubt, gain, back, recall, rest, haste
 
 
 cdef inline double bounded(double x, double limit) noexcept nogil:
@@ -102,7 +103,7 @@ cdef inline int weigh(
             if flags & BUSY or state[BACK + side, i] > s.back:
                 state[AGE + side, i] = state[BACK + side, i] = 0
                 events = RETURNED
-        elif flags & BUSY:
+        elif flags & BUSY or state[REST, i]:
             state[EVIDENCE + side, i] = 0
         elif not (side and flags & GROWING):
             u = state[EVIDENCE + side, i] + s.shift * (u - s.shift / 2)
@@ -134,7 +135,7 @@ def advance(
     """
     cdef Py_ssize_t n = scores.shape[1], size = scores.shape[0], at = 0, i
     if (
-        (model.shape[0], model.shape[1], state.shape[0], state.shape[1]) != (4, n + 1, 7, n + 1)
+        (model.shape[0], model.shape[1], state.shape[0], state.shape[1]) != (4, n + 1, 8, n + 1)
         or (flags.shape[0], flags.shape[1]) != (size, n)
         or (residuals.shape[0], residuals.shape[1]) != (size, n)
         or (shared.shape[0], shared.shape[1]) != (size, 2)
@@ -160,14 +161,23 @@ def advance(
                 x[i] = scores[at, i] - state[LEVEL, i] if seen[i] else 0
                 any_seen, any_final = any_seen or seen[i], any_final or final[i]
                 any_busy = any_busy or flags[at, i] & BUSY
-            shared[at, 1] = condition(s, model, x, final, &work[4, 0], u, n)
+            shared[at, 1] = condition(s, model, x, final if any_final else seen, &work[4, 0], u, n)
+            if shared[at, 1] < 0 and not any_final:  # counts that may grow show no low factor
+                shared[at, 1] = condition(s, model, x, final, &work[4, 0], u, n)
             u[n] = in_common(s, model, x, final if any_final else seen, n) - state[LEVEL, n]
             seen[n], final[n] = u[n] == u[n], any_final and u[n] == u[n]
             common = 0 if any_final else GROWING if any_seen else BUSY
             for i in range(n + 1):
                 own = flags[at, i] if i < n else common
                 age = max(state[AGE, i], state[AGE + 1, i])
-                if final[i] and not 0 < age < s.recall:
+                if i < n and own & BUSY:
+                    state[REST, i] = min(state[REST, i] + 1, s.rest)
+                elif final[i] and state[REST, i]:
+                    state[LEVEL, i] += (
+                        s.haste * state[REST, i] * sqrt(model[VARIANCE, i]) * bounded(u[i], s.clip)
+                    )
+                    state[REST, i] -= 1
+                elif final[i] and not 0 < age < s.recall:
                     state[LEVEL, i] += s.gain * sqrt(model[VARIANCE, i]) * bounded(u[i], 2)
                 u[i] = u[i] / model[SCALE, i] if seen[i] else NAN
                 if i < n:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._base._types import Array
 from .. import _constants as c
-from ._factor import AGE, BACK, EVIDENCE, LEVEL, SCALE, settings
+from ._factor import AGE, BACK, EVIDENCE, LEVEL, REST, SCALE, settings
 from ._panel import BUSY, GROWING
 
 _ROUNDS = 4
@@ -26,24 +26,31 @@ def step(
     final = seen & (flags & GROWING == 0)
     x = np.where(seen, scores - state[LEVEL, :-1], 0)
     common = _in_common(model, x, final if final.any() else seen) - state[LEVEL, -1]
-    found = np.append(np.where(seen, _given_others(model, x, final), np.nan), common)
+    residuals, factor = _given_others(model, x, final if final.any() else seen)
+    if factor < 0 and not final.any():  # counts that may grow show no low factor
+        residuals, _ = _given_others(model, x, final)
+    found = np.append(np.where(seen, residuals, np.nan), common)
 
     ages = state[AGE : AGE + 2].max(axis=0)
     learning = np.append(final, final.any() and not np.isnan(common))
-    learning &= (ages == 0) | (ages >= c.MOST_PATIENCE)
-    state[LEVEL] += np.where(learning, c.POOL_GAIN * np.sqrt(model[1]) * np.clip(found, -2, 2), 0)
+    resting, busy = learning & (state[REST] > 0), np.append(busy, False)
+    learning &= ~resting & ((ages == 0) | (ages >= c.MOST_PATIENCE))
+    steps = np.where(learning, c.POOL_GAIN * np.clip(found, -2, 2), 0)
+    hasty = c.REST_GAIN * state[REST] / c.REST * np.clip(found, -c.POOL_CLIP, c.POOL_CLIP)
+    state[LEVEL] += np.sqrt(model[1]) * np.where(resting, hasty, steps)
+    state[REST] = np.minimum(state[REST] + busy - resting, c.REST)
     found /= model[SCALE]
 
     if seen.any() or busy.any():
         growing = np.append(flags & GROWING > 0, seen.any() and not final.any())
         for side, sign in enumerate((1, -1)):
-            _weigh(state, side, sign * found, np.append(busy, not seen.any()), growing)
+            _weigh(state, side, sign * found, np.append(busy[:-1], not seen.any()), growing)
     own = state[EVIDENCE : EVIDENCE + 2, :-1]
     sums = np.maximum(own - c.SOFT, 0).sum(axis=1)
     return found, np.column_stack([own.max(axis=1), sums, state[EVIDENCE : EVIDENCE + 2, -1]])
 
 
-def _given_others(model: Array, x: Array, final: NDArray[np.bool_]) -> Array:
+def _given_others(model: Array, x: Array, final: NDArray[np.bool_]) -> tuple[Array, float]:
     b, v = model[:2, :-1]
 
     def variances(factor: Array | float) -> Array:
@@ -58,7 +65,7 @@ def _given_others(model: Array, x: Array, final: NDArray[np.bool_]) -> Array:
         factor = pulls @ x / (1 + pulls @ b)
     precisions = 1 + pulls @ b - pulls * b
     others = (pulls @ x - pulls * x) / precisions
-    return np.asarray((x - b * others) / np.sqrt(variances(others) + b**2 / precisions))
+    return (x - b * others) / np.sqrt(variances(others) + b**2 / precisions), factor
 
 
 def _in_common(model: Array, x: Array, used: NDArray[np.bool_]) -> float:
@@ -77,7 +84,7 @@ def _weigh(
     evidence, age, back = state[[EVIDENCE + side, AGE + side, BACK + side]]
     free, judged = age == 0, (age > 0) & np.isfinite(found) & ~growing
     grown = np.maximum(evidence + c.SHIFT * u - c.SHIFT**2 / 2, 0)
-    grown = np.where(busy, 0, np.where(growing & (side == 1), evidence, grown))
+    grown = np.where(busy | (state[REST] > 0), 0, np.where(growing & (side == 1), evidence, grown))
     back = np.where(judged, np.maximum(back + 0.5 - u, 0), back)
     flagged = ~free & ~busy & (back <= settings()["back"])
     state[EVIDENCE + side] = np.where(free, grown, evidence)
