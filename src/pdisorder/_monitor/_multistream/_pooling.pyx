@@ -149,7 +149,7 @@ def advance(
     cdef double* u = &work[3, 0]
     cdef const Settings* s = &settings
     cdef double found[3]
-    cdef double age
+    cdef double age, gain
     cdef int events = 0, side, test, own, common
     cdef bint any_seen, any_final, any_busy
     with nogil:
@@ -173,9 +173,9 @@ def advance(
                 if i < n and own & BUSY:
                     state[REST, i] = min(state[REST, i] + 1, s.rest)
                 elif final[i] and state[REST, i]:
-                    state[LEVEL, i] += (
-                        s.haste * state[REST, i] * sqrt(model[VARIANCE, i]) * bounded(u[i], s.clip)
-                    )
+                    gain = model[LOADING, i] ** 2
+                    gain *= s.haste * state[REST, i] / (gain + model[VARIANCE, i])
+                    state[LEVEL, i] += gain * sqrt(model[VARIANCE, i]) * bounded(u[i], s.clip)
                     state[REST, i] -= 1
                 elif final[i] and not 0 < age < s.recall:
                     state[LEVEL, i] += s.gain * sqrt(model[VARIANCE, i]) * bounded(u[i], 2)

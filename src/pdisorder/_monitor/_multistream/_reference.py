@@ -37,6 +37,7 @@ def step(
     learning &= ~resting & ((ages == 0) | (ages >= c.MOST_PATIENCE))
     steps = np.where(learning, c.POOL_GAIN * np.clip(found, -2, 2), 0)
     hasty = c.REST_GAIN * state[REST] / c.REST * np.clip(found, -c.POOL_CLIP, c.POOL_CLIP)
+    hasty *= model[0] ** 2 / (model[0] ** 2 + model[1])
     state[LEVEL] += np.sqrt(model[1]) * np.where(resting, hasty, steps)
     state[REST] = np.minimum(state[REST] + busy - resting, c.REST)
     found /= model[SCALE]
