@@ -196,7 +196,7 @@ USUAL_FACTOR, LOADING_DOUBT = 2.0, 0.25
 # How fast a stream's distance from the others is forgotten. A change keeps 90% of it for 10 bins.
 POOL_GAIN = 0.01
 # After an episode of its own, a stream's new level may be off by much more than its residuals are.
-# It adds no evidence for as many bins, up to REST, while a gain that fades from this finds that out.
+# It adds no evidence for as many bins, up to REST, while a gain that fades from this finds it.
 # The gain is in proportion to the share of its noise that is common.
 REST, REST_GAIN = 40, 0.25
 # In the calibration, the error of a level grows, by at most the second factor, as the spread of a
