@@ -67,16 +67,9 @@ class Parts:
         return map(json.loads, self.texts())
 
 
-@contextlib.contextmanager
-def reading(path: FilePath) -> Iterator[None]:
-    """What goes wrong in using a file's records is reported as damage."""
-    try:
-        yield
-    except Refused as error:
-        raise ValueError(f"{os.fspath(path)} {error}") from None
-    except (*DAMAGE, OSError) as error:
-        cause = f"{error} is missing" if type(error) is KeyError else error
-        raise ValueError(f"{os.fspath(path)} is cut off or damaged: {cause}") from None
+def damage_in(error: Exception) -> str:
+    """What an error in using a record says of its file."""
+    return f"{error} is missing" if type(error) is KeyError else str(error)
 
 
 @contextlib.contextmanager
@@ -86,9 +79,14 @@ def opened(path: FilePath, *, quietly: bool = False) -> Iterator[tuple[Record, A
     Keys that nobody has asked for get a warning, unless it is opened `quietly`.
     """
     name = os.fspath(path)
-    with open(name, "rb") as file, reading(name):
-        record, table = _read(file)
-        yield record, table
+    with open(name, "rb") as file:
+        try:
+            record, table = _read(file)
+            yield record, table
+        except Refused as error:
+            raise ValueError(f"{name} {error}") from None
+        except (*DAMAGE, OSError) as error:
+            raise ValueError(f"{name} is cut off or damaged: {damage_in(error)}") from None
     if isinstance(record, _Tracked) and not quietly and (unknown := list(record.unread())):
         warn(
             f"{name} holds {', '.join(map(repr, unknown[:10]))}, which this version of pdisorder "

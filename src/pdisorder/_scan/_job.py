@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base._calendar import Calendar
-from .._base._saved import DAMAGE
+from .._base._saved import DAMAGE, damage_in
 from .._base._types import Array
 from .._monitor._baseline import Baseline
 from .._monitor._core._arrays import COUNT, COVARIATES, GIVEN
@@ -84,7 +84,7 @@ def work(job: Job) -> Outcome:
     try:
         old = Checkpoint.from_record(json.loads(job.saved)) if job.saved else None
     except DAMAGE as error:
-        return Outcome(damage=f"{error} is missing" if type(error) is KeyError else str(error))
+        return Outcome(damage=damage_in(error))
     try:
         return _work(job, old)
     except (ArithmeticError, ValueError) as error:
@@ -109,8 +109,8 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
     pending = pending[state.index - first :][:LOOKBACK]
     if bins.unfinished[1]:
         pending[-1:, [COUNT, GIVEN]] = np.nan
+    both = np.concatenate([past, table])
     if job.traced:
-        both = np.concatenate([past, table])
         cells = cells_of(both, state.result.known.scale, start - first + len(past))
         cells["flags"][len(past) + growing :] |= GROWING
         outcome.trace = Trace(first - len(past), cells, both[:, COVARIATES].copy())
@@ -120,8 +120,8 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
     outcome.oldest, outcome.kept = state.index - len(state.recent), state.index
     if bins.unfinished[1] and not any(x.bin == first + len(table) - 1 for _, x in news):
         table = table[:-1]
+    both = both[: len(past) + len(table)]
     if job.history is not None:
-        both = np.concatenate([past, table])
         outcome.yearly = yearly_outliers(state.result, both, first - len(past))
     outcome.warnings += given.part(max(len(bins.counts) - len(table), 0)).gaps_in_covariates()
 
@@ -139,7 +139,7 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
         calendar,
         shown,
         state.result.shown(table[shown - first :], shown),
-        history_of(np.concatenate([past, table[: shown - first]])),
+        history_of(both[: len(past) + shown - first]),
     )
 
     def text_of(monitor: MonitorState, waiting: Array | None) -> bytes:

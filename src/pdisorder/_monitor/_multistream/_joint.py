@@ -45,15 +45,16 @@ class Joint:
         if len(self.names) > 1:
             messages = messages + self._pool.advance(self.panel)
         self._pool.index = self.panel.stop
-        return filter(self._is_watched, self._collator.take(messages, self.panel))
+        changes = self._collator.take(messages, self.panel)
+        return (change for change in changes if self._is_watched(change.event))
 
     def incident(self, event: Event, now: int | None = None) -> Incident:
         """As it stands after the bins before `now`, which by default are all."""
         return event.incident(self.panel, now or self.panel.stop, self.calendar, self.names)
 
     def open_incidents(self) -> list[Incident]:
-        changes = (Change(0, event) for event in self._collator.events if event.end is None)
-        return [self.incident(x.event) for x in filter(self._is_watched, changes)]
+        events = filter(self._is_watched, self._collator.events)
+        return [self.incident(event) for event in events if event.end is None]
 
     def add(self, names: list[str]) -> None:
         self.names = self.names + names
@@ -67,8 +68,8 @@ class Joint:
         vars(twin).update(parts)
         return twin
 
-    def _is_watched(self, change: Change) -> bool:
-        return self.budget.direction != ("fall" if change.event.sign > 0 else "rise")
+    def _is_watched(self, event: Event) -> bool:
+        return self.budget.direction != ("fall" if event.sign > 0 else "rise")
 
     def record(self) -> Record:
         return {
