@@ -45,7 +45,14 @@ def test_the_readme(capsys):
 
 
 @pytest.mark.parametrize(
-    "page", ["docs/tutorial.md", "docs/monitor.md", "docs/calendars.md", "docs/streams.md"]
+    "page",
+    [
+        "docs/tutorial.md",
+        "docs/monitor.md",
+        "docs/calendars.md",
+        "docs/streams.md",
+        "docs/proof.md",
+    ],
 )
 def test_examples_at_the_prompt(page):
     text = "\n".join(blocks(page, "pycon"))

@@ -8,6 +8,8 @@ or through a live `Detector`.
 from . import _legacy, datasets, paper, plot
 from ._base._pickles import _unpickle  # noqa: F401
 from ._base._warnings import AccuracyWarning, DataWarning
+from ._bracket._certificate import Certificate
+from ._bracket._certify import certify
 from ._load import load
 from ._model import Model, Sample
 from ._monitor._baseline import Baseline
@@ -34,6 +36,7 @@ __all__ = [
     "AccuracyWarning",
     "Alarm",
     "Baseline",
+    "Certificate",
     "Comparison",
     "DataWarning",
     "Detector",
@@ -52,6 +55,7 @@ __all__ = [
     "Sweep",
     "ValueFunction",
     "__version__",
+    "certify",
     "compare",
     "datasets",
     "estimate_rate",

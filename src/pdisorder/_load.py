@@ -5,6 +5,7 @@ from typing import Any
 from ._base._records import from_record
 from ._base._saved import Refused, opened
 from ._base._types import Array, FilePath, Record
+from ._bracket._certificate import Certificate
 from ._model import Model
 from ._monitor._baseline import Baseline
 from ._monitor._multimonitor import MultiMonitor
@@ -16,7 +17,7 @@ from ._simplex._value_function import ValueFunction
 
 
 def load(path: FilePath) -> Any:
-    """The prior, model, rule, detector, value function, baseline or monitors saved at `path`.
+    """The prior, model, rule, detector, value function, certificate, baseline or monitors saved.
 
     Parameters
     ----------
@@ -67,4 +68,6 @@ def restore(record: Record, table: Array) -> Any:
             return from_record(MultiMonitor, record)
         case "value function":
             return from_record(ValueFunction, record, table)
+        case "certificate":
+            return from_record(Certificate, record, table)
     raise Refused(f"holds a {record['kind']!r}, which this version of pdisorder does not know")

@@ -1,5 +1,6 @@
 import datetime as dt
 import json
+import re
 import shlex
 from importlib import resources
 from pathlib import Path
@@ -167,6 +168,17 @@ def test_an_alarm_in_months_is_the_end_of_one(ask):
     assert found["alarm"] == found["end"] == "2023-03-01T00:00:00"
 
 
+def test_solve_prints_a_proved_bracket_and_saves_its_rule(ask, capsys):
+    line = "solve --prior erlang:order=2,rate=3 --rate-before 5 --rate-after 10 --delay-cost 1"
+    found = ask(f"{line} --certify --tol 1e-3 -o r.json")
+    assert found["low"] <= 0.4786418 <= found["high"] <= found["low"] + 1e-3
+    assert found["epsilon"] <= 2e-3
+    assert load("r.json").risk == found["risk"]
+    assert main([*line.split(), "--certify"]) == 0
+    low, high = re.search(r"proved +(\S+) to (\S+)", capsys.readouterr().out).groups()
+    assert float(low) <= 0.4786418 <= float(high) <= float(low) + 1e-4
+
+
 def test_fit_then_solve(ask):
     write("fans.csv", ["hours,status", "100,1", "300,0", "200,1", "400,0"])
     found = ask(
@@ -203,6 +215,13 @@ def test_evaluate(ask):
         (f"solve --prior gamma:shape=x {MODEL}", "name=number"),
         (f"solve --prior normal:mean=5 {MODEL}", "weibull"),
         (f"solve --prior exponential:mean=5 {MODEL} -o nowhere/r.json", "nowhere"),
+        (f"solve --prior exponential:mean=5 {MODEL} --tol 1e-3", "add --certify"),
+        (f"solve --prior exponential:mean=5 {MODEL} --certify --bin-width 1", "event times"),
+        (
+            "solve --prior exponential:mean=5 --rate-before 1 --rate-after 2 --false-alarm 0.1 "
+            "--certify",
+            "needs --delay-cost",
+        ),
         ("detect absent.json coal.csv", "absent.json"),
         ("detect coal.csv rule.json", "not saved by"),
         ("detect rule.json coal.csv --start 1860", "--trim"),

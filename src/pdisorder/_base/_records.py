@@ -45,6 +45,13 @@ def write(path: FilePath, kind: str, record: Record) -> None:
         file.write(encode(kind, record))
 
 
+def write_archive(path: FilePath, kind: str, record: Record, table: Array) -> None:
+    """A record and one array, as a NumPy .npz archive."""
+    header = np.frombuffer(encode(kind, record), np.uint8)
+    with replacing(path) as file:
+        np.savez(file, header=header, table=table)
+
+
 def record_of(thing: Any) -> Record:
     """The JSON record of an object. A class that can be saved defines `_record`."""
     return dict(thing._record())  # noqa: SLF001

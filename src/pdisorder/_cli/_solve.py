@@ -1,8 +1,11 @@
 """`pdisorder solve`."""
 
 import argparse
+import sys
 
 from .._base._clock import SECONDS
+from .._bracket._certificate import in_words
+from .._bracket._certify import certify
 from .._model import Model
 from .._rules._rule import FIGURES
 from .._threshold._solve import solve
@@ -29,10 +32,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
     add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
     add("--rtol", type=float, default=1e-4, help="relative error in the risk (default: 1e-4)")
+    add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and no bins")
+    add("--tol", type=float, help="the width of the bracket that --certify proves (default: 1e-4)")
     add("-o", "--output", metavar="FILE", help="save the rule here")
 
 
 def run(options: argparse.Namespace) -> Report:
+    if options.certify and options.delay_cost is None:
+        raise ValueError(
+            "--certify proves the least risk, so it needs --delay-cost; without --certify, "
+            "this command prints the delay cost that spends a --false-alarm"
+        )
+    if options.tol is not None and not options.certify:
+        raise ValueError("--tol is the width of a proved bracket; add --certify, or use --rtol")
     _inputs.protect(options.output, options.prior)
     model = Model(
         _priors.prior_of(options.prior),
@@ -41,9 +53,17 @@ def run(options: argparse.Namespace) -> Report:
         time_unit=options.time_unit,
         bin_width=options.bin_width,
     )
-    rule = solve(
-        model, delay_cost=options.delay_cost, false_alarm=options.false_alarm, rtol=options.rtol
-    )
+    proved: dict[str, float] = {}
+    if options.certify:
+        tol = 1e-4 if options.tol is None else options.tol
+        proof = certify(model, delay_cost=options.delay_cost, tol=tol, progress=sys.stderr.isatty())
+        rule, proved = (
+            proof.rule(),
+            {"low": proof.low, "high": proof.high, "epsilon": proof.epsilon},
+        )
+    else:
+        aim = {"delay_cost": options.delay_cost, "false_alarm": options.false_alarm}
+        rule = solve(model, **aim, rtol=options.rtol)
     if options.output:
         rule.save(options.output)
     lines = [
@@ -51,7 +71,13 @@ def run(options: argparse.Namespace) -> Report:
         f"Mean delay               {rule.mean_delay:.4g} {unit_of(model)}",
         f"Delay cost               {rule.delay_cost:.4g}",
         f"Risk                     {rule.risk:.6g} ± {rule.error:.1g}",
-        f"Saved the rule to {options.output}." if options.output else "Save the rule with -o FILE.",
     ]
+    if options.certify:
+        low, high, epsilon = in_words(proof)
+        lines.append(f"Least risk, proved       {low} to {high}")
+        lines.append(f"Excess risk, proved      at most {epsilon}")
+    lines.append(
+        f"Saved the rule to {options.output}." if options.output else "Save the rule with -o FILE."
+    )
     figures = {name: getattr(rule, name) for name in FIGURES}
-    return Report({**figures, "output": options.output}, lines)
+    return Report({**figures, **proved, "output": options.output}, lines)

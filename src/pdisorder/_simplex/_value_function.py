@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import _checks, _files, _records
+from .._base import _checks, _records
 from .._base._pickles import Pickled
 from .._base._records import from_record, record_of
 from .._base._roots import first_true
@@ -134,9 +134,7 @@ class ValueFunction(Pickled):
             "grid": grid.record(),
             "waits": self._operator.quadrature.edges.tolist(),
         }
-        header = np.frombuffer(_records.encode("value function", record), np.uint8)
-        with _files.replacing(path) as file:
-            np.savez(file, header=header, table=self._table[grid.rows])
+        _records.write_archive(path, "value function", record, self._table[grid.rows])
 
     def __repr__(self) -> str:
         return (
