@@ -13,6 +13,8 @@ from logs import FORMS, log_of
 from pdisorder import DataWarning, read, read_events, scan
 from pdisorder._reading._counting import _tally
 from pdisorder._reading._decoding import _compression
+from pdisorder._reading._formats import _logs
+from pdisorder._reading._source import Source
 
 TIMES = [dt.datetime(2023, 12, 30, 7) + dt.timedelta(seconds=311 * i * i) for i in range(40)]
 
@@ -80,3 +82,19 @@ def test_gaps_add_up():
     with pytest.warns(DataWarning, match="gaps"):
         (stream,) = read(io.StringIO("hours between failures\n30\n4\n7\n"))
     assert (stream.kind, stream.times.tolist()) == ("events", [30, 34, 41])
+
+
+@pytest.mark.parametrize("form", [form for form, (header, _) in FORMS.items() if not header])
+def test_lines_that_begin_alike_get_the_stamps_that_a_search_of_each_gives(form, monkeypatch):
+    rng = np.random.default_rng(0)
+    times = [dt.datetime(2024, 1, 31) + dt.timedelta(seconds=97 * k) for k in range(900)]
+    lines = log_of(form, times, ("failed", "é", "2048 bytes", "1024 bytes")).splitlines()
+    pieces = [" 2024", " 1024", " PM", " CET", " CETX", ".5", ",2024-01-02", "+01:00", "7", "é", ""]
+    for k in rng.choice(np.arange(300, len(lines)), 6000):
+        at = rng.integers(min(len(lines[k]), 60) + 1)
+        lines.append(lines[k][:at] + rng.choice(pieces) + lines[k][at + rng.integers(2) :])
+    text, source = "\n".join([*lines, "", "\udcff", ""]), Source("log")
+    quick = _logs.stamper_of(lines[:300], source)
+    monkeypatch.setattr(_logs, "_finder", lambda pattern, _: pattern.findall)
+    plain = _logs.stamper_of(lines[:300], source)
+    assert quick(text) == plain(text) if plain else quick is None

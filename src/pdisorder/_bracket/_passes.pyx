@@ -189,7 +189,7 @@ cdef double* place_nodes(
     They follow the silent paths back, so a path meets no interpolation until an event comes. After
     a rise they all close in on the `anchor`, the one from 0, so that always has a node.
     """
-    cdef int tries, width = s.width
+    cdef int width = s.width
     cdef const double* top = s.zero - width
     cdef const double* kept = s.nodes
     cdef const double* old = s.nodes + width
@@ -225,7 +225,7 @@ cdef double* place_nodes(
         x, reach = node[X] + reach, 2 * reach
         node += width * (node < full)
         before, value = value, evaluate(s, x, node)
-    for tries in range(2 if value > 0 and first < node < full - 2 * width else 0):
+    for _ in range(2 if value > 0 and first < node < full - 2 * width else 0):
         x = (node - width)[X]
         x += (node[X] - x) * (before - 1e-4 * value) / (before - value)
         if not (node - width)[X] < x < node[X]:

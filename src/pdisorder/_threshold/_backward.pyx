@@ -13,7 +13,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport exp, fabs, log
 from libc.string cimport memcpy, memset
 
-from pdisorder._threshold._galerkin cimport ORDER, Cells, add_jump, add_value, solve_banded
+from pdisorder._threshold._galerkin cimport (
+    ORDER, Cells, add_gathered, add_jump, add_value, gather_jump, solve_banded,
+)
 
 import numpy as np
 
@@ -122,7 +124,7 @@ cdef class EventPass(Pass):
         super().__init__(edges, steps, delay_cost)
         self.ratio, self.drift = rate_after / rate_before, rate_after - rate_before
         self.rate = rate_before if self.drift else 0
-        add_jump(self.cells, self.ratio, 0, 1, &self.jumps[0, 0], &self.rung[0])
+        add_jump(self.cells, 0, self.ratio, 0, 1, &self.jumps[0, 0], &self.rung[0])
         rows, columns = np.nonzero(self.jumps)
         self.lower = (rows - columns).max(initial=2 * ORDER - 1)
         self.upper = (columns - rows).max(initial=2 * ORDER - 1)
@@ -210,11 +212,12 @@ cdef class CountPass(Pass):
 
     cdef const double[::1] chances
     cdef const double[:, :, ::1] maps
-    cdef double[::1] ahead
+    cdef double[::1] ahead, cubics
 
     def __init__(self, edges, steps, delay_cost, chances, maps):
         super().__init__(edges, steps, delay_cost)
         self.chances, self.maps, self.ahead = chances, maps, np.zeros(2 * self.size)
+        self.cubics = np.zeros(self.size * self.size)
         if maps.shape != (len(steps), 2, len(chances)):
             raise ValueError("maps must hold a factor and fresh odds for each step and count")
 
@@ -244,15 +247,20 @@ cdef class CountPass(Pass):
         cdef Py_ssize_t i, j
         cdef double then = self.next_threshold(step, b), surviving = exp(-step.hazard)
         cdef double* pair = &self.pairs[0, 0]
-        cdef double first, second
+        cdef double first, second, scale, shift, weight, past = 0
         memset(&self.jumps[0, 0], 0, self.size * self.size * sizeof(double))
         memset(&self.rung[0], 0, self.size * sizeof(double))
         for i in range(self.chances.shape[0]):
-            add_jump(
-                self.cells, max(min(self.maps[self.index, 0, i] * (b / then), 1e300), 1e-300),
-                self.maps[self.index, 1, i] / then, surviving * self.chances[i],
-                &self.jumps[0, 0], &self.rung[0],
-            )
+            scale = max(min(self.maps[self.index, 0, i] * (b / then), 1e300), 1e-300)
+            shift, weight = self.maps[self.index, 1, i] / then, surviving * self.chances[i]
+            if not shift < 1:
+                past += weight
+                continue
+            j = gather_jump(self.cells, scale, shift, weight, &self.cubics[0])
+            add_jump(self.cells, j, scale, shift, weight, &self.jumps[0, 0], &self.rung[0])
+        add_gathered(self.cells, &self.cubics[0], &self.jumps[0, 0])
+        for i in range(self.cells.count):
+            self.rung[ORDER * i] += past
         self.look_ahead(step, 0)
         for i in range(self.size):
             first, second = self.rung[i], 0

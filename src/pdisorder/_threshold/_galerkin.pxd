@@ -40,20 +40,28 @@ cdef inline void add_value(
 
 
 cdef inline void add_jump(
-    Cells cells, double scale, double shift, double weight, double* matrix, double* rung
+    Cells cells, Py_ssize_t cell, double scale, double shift, double weight, double* matrix,
+    double* rung,
 ) noexcept nogil:
-    """Add weight times the projection of f(scale * y + shift): to `rung` where that passes 1."""
+    """Add weight times the projection of f(scale * y + shift): to `rung` where that passes 1.
+
+    It begins at `cell`, whose left edge must go to the same cell as 0 does.
+    """
     cdef double[4] nodes = [0.0694318442029737, 0.3300094782075719,
                             0.6699905217924281, 0.9305681557970263]
     cdef double[4] weights = [0.17392742256872692, 0.32607257743127308,
                               0.32607257743127308, 0.17392742256872692]
-    cdef Py_ssize_t a, b, k, cell = 0, size = ORDER * cells.count
+    cdef Py_ssize_t a, b, k, size = ORDER * cells.count
     cdef Py_ssize_t target = cell_of(cells, shift) if shift < 1 else cells.count
-    cdef double left = 0, right, leaves, y, share
+    cdef double left = cells.edges[cell], right, leaves, y, share
     cdef double p[ORDER]
     cdef double[ORDER] q = [0, 0, 0, 0]
     cdef double* row
     while cell < cells.count:
+        if target == cells.count and left == cells.edges[cell]:
+            rung[ORDER * cell] += weight
+            cell, left = cell + 1, cells.edges[cell + 1]
+            continue
         leaves = (cells.edges[target + 1] - shift) / scale if target < cells.count else 2
         right = min(cells.edges[cell + 1], leaves)
         for k in range(4 if right - left > 1e-14 * right else 0):
@@ -76,6 +84,65 @@ cdef inline void add_jump(
         else:
             cell += 1
         left = max(left, right)
+
+
+cdef inline Py_ssize_t gather_jump(
+    Cells cells, double scale, double shift, double weight, double* cubics
+) noexcept nogil:
+    """Take the first cells, which all go into one cell, and return how many they are.
+
+    There f(scale * y + shift) is one cubic in y, so many jumps can be summed before they are
+    projected. `cubics` is indexed by the last such cell, the target, its polynomial, and the power.
+    """
+    cdef Py_ssize_t target = cell_of(cells, shift), taken = cells.count
+    cdef double leaves = (cells.edges[target + 1] - shift) / scale
+    if leaves < 1:
+        taken = cell_of(cells, leaves)
+    if taken == 0:
+        return 0
+    cdef double over = 2 / (cells.edges[target + 1] - cells.edges[target])
+    cdef double x = (shift - cells.edges[target]) * over - 1, k = scale * over
+    cubics += ORDER * ORDER * ((taken - 1) * cells.count + target)
+    cubics[0] += weight
+    cubics[4] += weight * x
+    cubics[5] += weight * k
+    cubics[8] += weight * (1.5 * x * x - 0.5)
+    cubics[9] += weight * 3 * x * k
+    cubics[10] += weight * 1.5 * k * k
+    cubics[12] += weight * (2.5 * x * x - 1.5) * x
+    cubics[13] += weight * (7.5 * x * x - 1.5) * k
+    cubics[14] += weight * 7.5 * x * k * k
+    cubics[15] += weight * 2.5 * k * k * k
+    return taken
+
+
+cdef inline void add_gathered(Cells cells, double* cubics, double* matrix) noexcept nogil:
+    """Project what `gather_jump` has summed, and leave zeros in its place."""
+    cdef Py_ssize_t cell, i, size = ORDER * cells.count
+    cdef double middle, half, constant, linear, square, cube
+    cdef double* c
+    cdef double* column
+    for cell in range(cells.count - 1, -1, -1):
+        middle = (cells.edges[cell + 1] + cells.edges[cell]) / 2
+        half = (cells.edges[cell + 1] - cells.edges[cell]) / 2
+        for i in range(size):
+            c, column = cubics + ORDER * (cell * size + i), matrix + ORDER * cell * size + i
+            if c[0] == c[1] == c[2] == c[3] == 0:
+                continue
+            # In powers of the cell's own coordinate, and then in its Legendre polynomials.
+            constant = c[0] + middle * (c[1] + middle * (c[2] + middle * c[3]))
+            linear = half * (c[1] + middle * (2 * c[2] + 3 * middle * c[3]))
+            square, cube = half * half * (c[2] + 3 * middle * c[3]), half * half * half * c[3]
+            column[0] += constant + square / 3
+            column[size] += linear + 0.6 * cube
+            column[2 * size] += 2 * square / 3
+            column[3 * size] += 0.4 * cube
+            if cell:
+                (c - ORDER * size)[0] += c[0]
+                (c - ORDER * size)[1] += c[1]
+                (c - ORDER * size)[2] += c[2]
+                (c - ORDER * size)[3] += c[3]
+            c[0] = c[1] = c[2] = c[3] = 0
 
 
 cdef inline void solve_banded(

@@ -12,6 +12,7 @@ from .._decoding._encoding import Block
 from .._source import Source
 from .._tables._cells import Cells, Lines
 from .._values._time_of_day import ZONE_NAMES
+from ._stamps import stamps_in
 
 # The stamp of each line of a text, or "" where a line has none.
 Stamper = Callable[[str], list[str]]
@@ -64,6 +65,8 @@ _OPENING = r"(?:<\d+>(?:\d )?|\x1b\[[\d;]*m|[\[(]){0,3}"
 _AT_START = re.compile(rf"{_OPENING}(?:{_STAMP}|{_UNIX})")
 _ANYWHERE = re.compile(rf"(?<!\d)(?:{_STAMP})")
 _KEYED = re.compile(rf"\b(?:time|ts|timestamp|t|datetime|date)=\"?(?=(?:{_STAMP}|{_UNIX}))")
+_ANY_ODD = re.compile("|".join(_ODD))
+_AHEAD = 16  # characters after a stamp, which are enough to tell where it ends
 _NOT_ZONE = re.compile("GET|PUT|POST|START|ALERT|AUDIT|CRIT|EVENT|TEST|INIT|OUT")
 
 
@@ -106,7 +109,32 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
         )
     pattern = re.compile(rf"(?m)^(?:{before}({_STAMP}|{_UNIX}))?[^\n]*")
     respell = _speller(pattern.findall("\n".join(sample)), source)
-    return lambda text: respell(pattern.findall(_plain_spaces(text)))
+    find = _finder(pattern, sample)
+    return lambda text: respell(find(_plain_spaces(text)))
+
+
+def _finder(pattern: re.Pattern[str], sample: list[str]) -> Stamper:
+    """The same as `pattern.findall`, and faster."""
+    ends = sorted(found.end(1) for line in sample if (found := pattern.match(line)) and found[1])
+    width = min(ends[len(ends) * 9 // 10] + 4 + _AHEAD, 256) if ends else 0
+    known: dict[bytes, tuple[int, int]] = {}
+
+    def search(encoded: bytes) -> tuple[str, tuple[int, int] | None]:
+        line = encoded.decode("utf-8", "surrogatepass")
+        found = pattern.match(line)
+        if not (found and (stamp := found[1])):
+            return "", None
+        end = len(line[: found.end(1)].encode("utf-8", "surrogatepass"))
+        # Whether an odd stamp is one depends on its digits.
+        settled = end + _AHEAD <= width and stamp.isascii() and not _ANY_ODD.fullmatch(stamp)
+        return stamp, (end - len(stamp), end) if settled else None
+
+    def find(text: str) -> list[str]:
+        return stamps_in(text.encode("utf-8", "surrogatepass"), width, known, search)
+
+    # Lines that must each be searched are searched faster together.
+    find("\n".join(sample))
+    return find if len(known) < len(ends) / 2 > len(sample) / 8 else pattern.findall
 
 
 def unix_field(sample: list[str]) -> int | None:

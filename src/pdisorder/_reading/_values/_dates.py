@@ -100,10 +100,10 @@ class DateReader:
         if not len(cells):
             return coded
         text = "\0".join(cells) + "\0"
-        if text.count("\0") != len(cells):
-            return self.add([cell.replace("\0", "?") for cell in cells], lines)
         digits = np.frombuffer(text.encode("ascii", "replace"), np.uint8)
         starts = np.append(0, np.flatnonzero(digits == 0)[:-1] + 1)
+        if len(starts) != len(cells):
+            return self.add([cell.replace("\0", "?") for cell in cells], lines)
         shapes = text.translate(_SHAPE)
         if shapes == shapes[: len(cells[0]) + 1] * len(cells):
             groups = [np.arange(len(cells))]
