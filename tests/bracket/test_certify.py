@@ -15,8 +15,15 @@ from scipy import stats
 
 from pdisorder import AccuracyWarning, Model, PhaseType, Rule, certify, load, simulate, solve
 from pdisorder._bracket import _certify, _effort, _search
+from pdisorder._rules._curve import curve_of
+from pdisorder._threshold._solve import evaluate
 
 EXAMPLE = model_of(SMALL["figure-1cd"])
+
+
+def unaided_risk(rule):
+    """From its threshold alone. A certificate's own figure is drawn towards what is proved."""
+    return evaluate(rule.model, rule.delay_cost, curve_of(rule).at).risk
 
 
 @functools.cache
@@ -44,6 +51,7 @@ def test_holds_the_reference_and_is_as_narrow_as_asked(name, tol):
     rule = proof.rule()
     assert 0 < proof.epsilon <= 2 * tol
     assert -slack - rule.error <= rule.risk - case["risk"] <= proof.epsilon + slack
+    assert unaided_risk(rule) - case["risk"] <= proof.epsilon + slack
     assert rule.risk == pytest.approx(rule.false_alarm + rule.delay_cost * rule.mean_delay)
 
 
@@ -80,7 +88,37 @@ def test_holds_what_solve_finds_on_random_models(seed):
     for k, point in enumerate(points):
         best = solve(Model(PhaseType(point[:-1], prior.generator), before, after), delay_cost=cost)
         assert low[k] - best.error <= best.risk <= high[k] + best.error
-        assert k or proof.rule().risk <= best.risk + best.error + proof.epsilon
+        assert k or unaided_risk(proof.rule()) <= best.risk + best.error + proof.epsilon
+
+
+@pytest.mark.parametrize(
+    ("prior", "after", "cost", "tol"),
+    [
+        (PhaseType.erlang(2, 3), 10, 1e-4, 1e-4),
+        (PhaseType.erlang(2, 3), 2.5, 1e-6, 1e-3),
+        (PhaseType.erlang(2, 3), 10, 1e-8, 1e-2),
+        (PhaseType.erlang(2, 3), 10, 1e9, 1e-3),
+        (PhaseType.exponential(1), 10, 1e7, 1e-4),
+        (PhaseType.hyperexponential([0.5, 0.5], [1, 1e6]), 10, 1, 1e-3),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*is known only to within")
+def test_extreme_costs_and_stiff_priors_need_few_rows(prior, after, cost, tol):
+    model = Model(prior, 5, after)
+    proof, best = certify(model, delay_cost=cost, tol=tol), solve(model, delay_cost=cost, rtol=0.01)
+    assert proof.low - best.error <= best.risk <= proof.high + best.error
+    assert proof.epsilon <= 2 * tol
+    assert len(proof._mesh.rows) < 50
+    low, high = proof.bounds(random_points(prior.order, 1000))
+    assert (high - low).max() <= tol
+
+
+def test_a_slow_phase_that_the_prior_never_visits_gets_a_warning():
+    model = Model(PhaseType.hyperexponential([1, 0], [2, 1e-9]), 2, 6)
+    with pytest.warns(AccuracyWarning, match="favour phase 1"):
+        proof = certify(model, delay_cost=1.5, tol=1e-2)
+    low, high = proof.bounds([0.5, 0, 0.5])
+    assert low <= 0.4375 <= high <= low + 1e-2
 
 
 def test_the_rule_is_an_ordinary_one_and_simulation_agrees(tmp_path):

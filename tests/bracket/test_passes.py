@@ -1,6 +1,7 @@
 """The passes on grids far coarser than `certify` would choose, where every safety term counts."""
 
 import itertools
+import math
 
 import mpmath
 import numpy as np
@@ -139,7 +140,7 @@ def test_the_tables_of_a_step_are_right_to_within_their_allowance(model):
             length = steps.lengths[rung]
             exact = np.array(mpmath.expm(chain * length).tolist(), float)[:size]
             exact = exact.reshape(size, counts, size).transpose(1, 2, 0)
-            allowed = steps.rounding * length
+            allowed = steps.errors[rung]
             assert allowed < 1e-10
             assert_allclose(steps.by_phase[rung, :counts], exact[:, n:, :n], rtol=allowed)
             assert_allclose(steps.by_rate[rung, :counts, 2:], exact[:, n:-1, n], rtol=allowed)
@@ -185,6 +186,27 @@ def test_the_rule_of_a_coarse_grid_rings_no_later_than_the_best_and_loses_no_mor
         assert rule.risk - case["risk"] <= found.epsilon
         assert (rule.threshold(times) <= levels + 2e-3).all()
     assert_allclose(rule.threshold(times), levels, atol=0.05)
+
+
+@pytest.mark.parametrize("steps", [1, None])
+def test_a_threshold_that_is_far_too_high_is_paid_for_in_epsilon(steps):
+    """It rings at log 21, and the best rule at log 2. With one step, the rest is its tail."""
+    model, start = Model(PhaseType.exponential(1), 1, 1), np.array([1.0, 0])
+    planes = Planes(model, 1, Effort())
+    course = planes.course(start[:1], Fineness(0.01, 1e-6))
+    late = np.diff(course.times) * (20 * course.alive[:-1] - course.densities[:, 0])
+    checks = np.column_stack([np.full(len(late), 20), 0 * late, late])
+    if steps:
+        checks[0, 2] = 0
+    excess = risk_without_evidence(model, 1, start, math.log(21)) - math.log(2)
+    assert 1.4 < excess < Guarantee.of(planes, course, checks).epsilon
+
+
+def test_the_allowance_covers_the_rounding_that_a_stiff_prior_builds_up():
+    model = Model(PhaseType.hyperexponential([0.5, 0.5], [1, 1e7]), 1, 2)
+    course = Planes(model, 1, Effort()).course(model.prior.initial, Fineness(0.05, 1e-4))
+    errors = abs(course.masses[:, 0] / (0.5 * np.exp(-course.times)) - 1)
+    assert 1e-10 < errors.max() < course.allowance < 1e-3
 
 
 @pytest.mark.parametrize(("after", "cost", "best"), [(6, 1.5, 1.5), (3, 1, 2)])

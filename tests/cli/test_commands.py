@@ -216,6 +216,7 @@ def test_evaluate(ask):
         (f"solve --prior normal:mean=5 {MODEL}", "weibull"),
         (f"solve --prior exponential:mean=5 {MODEL} -o nowhere/r.json", "nowhere"),
         (f"solve --prior exponential:mean=5 {MODEL} --tol 1e-3", "add --certify"),
+        (f"solve --prior exponential:mean=5 {MODEL} --certify --rtol 1e-3", "use --tol"),
         (f"solve --prior exponential:mean=5 {MODEL} --certify --bin-width 1", "event times"),
         (
             "solve --prior exponential:mean=5 --rate-before 1 --rate-after 2 --false-alarm 0.1 "

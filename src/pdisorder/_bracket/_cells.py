@@ -29,8 +29,10 @@ class Cell:
         faces = np.array([row.points[at] for row, at in zip(rows, passed, strict=True)])
         self._odds, self._lows = faces.T  # by face and vertex
 
-        wanted = np.append(slopes[order], 0)
-        lines = np.array([_line_with(row.lines, wanted) for row in rows])
+        # Gaps count over the mass, so lines are matched by their tilt in π, and not in the odds.
+        tilts = np.append(slopes[order], 0)[:, None] * (1 + self._odds) - self._lows
+        tilts[-1] = 0
+        lines = np.array([_line_with(row.lines, x) for row, x in zip(rows, tilts.T, strict=True)])
         self._slopes = lines[..., 0].mean(axis=0)
         # By the row whose line it is, the slab, and the vertex at which it is taken.
         self._each_base = lines[..., 2:] @ np.array([row.direction for row in rows]).T
@@ -65,9 +67,9 @@ class Cell:
         return low, mixed(self._bases, slab) + self._slopes[slab] * odds
 
 
-def _line_with(lines: Array, slopes: Array) -> Array:
-    """For each slope, the mixture of two neighbouring lines that comes nearest to it."""
-    place = np.interp(-slopes, -lines[:, 0], np.arange(len(lines)))
-    left = np.minimum(place.astype(int), len(lines) - 2)
-    share = (place - left)[:, None]
-    return np.asarray((1 - share) * lines[left] + share * lines[left + 1])
+def _line_with(lines: Array, tilts: Array) -> Array:
+    """For each tilt, the mixture of two neighbouring lines that comes nearest to it."""
+    place = np.interp(-tilts, lines[:, 1] - lines[:, 0], np.arange(len(lines)))
+    left = place.astype(int)
+    right, share = np.minimum(left + 1, len(lines) - 1), (place - left)[:, None]
+    return np.asarray((1 - share) * lines[left] + share * lines[right])

@@ -120,7 +120,15 @@ class Certificate(Pickled):
         Rule
             Its threshold lies a little under the optimal one, and more so late in the prior's tail.
         """
-        return self._rule
+        times, odds = self._guarantee.times, self._guarantee.odds
+        rule = evaluate(self.model, self.delay_cost, lambda t: np.interp(t, times, odds))
+        # Within the estimate's own error, what is proved may sharpen it.
+        most = self.high + self.epsilon
+        shift = min(max(rule.risk, self.low), most) - rule.risk
+        scale = 1 + shift / rule.risk if 0 < abs(shift) <= min(rule.error, rule.risk) else 1.0
+        error = max(min(rule.error, most - self.low), abs(shift) * (scale == 1))
+        figures = scale * rule.risk, error, min(scale * rule.false_alarm, 1.0)
+        return Rule(self.model, self.delay_cost, *figures, scale * rule.mean_delay, times, odds)
 
     def save(self, path: FilePath) -> None:
         """Write the certificate, with its model, as a NumPy .npz archive for `pdisorder.load`.
@@ -162,17 +170,6 @@ class Certificate(Pickled):
         gains = self._own.bounds(prior.atom / np.maximum(alive, _SURE))
         low, high = _risks(alive, *gains)
         return float(low[0]), float(high[0])
-
-    @cached_property
-    def _rule(self) -> Rule:
-        times, odds = self._guarantee.times, self._guarantee.odds
-        rule = evaluate(self.model, self.delay_cost, lambda t: np.interp(t, times, odds))
-        # What is proved of the risk may be sharper than what is computed.
-        most = self.high + self.epsilon
-        risk = min(max(rule.risk, self.low), most)
-        scale = risk / rule.risk if rule.risk else 1.0
-        figures = risk, min(rule.error, most - self.low), min(scale * rule.false_alarm, 1.0)
-        return Rule(self.model, self.delay_cost, *figures, scale * rule.mean_delay, times, odds)
 
     def _at(self, beliefs: Array, planes: Planes, spread: Spread) -> tuple[Array, Array]:
         alive = beliefs[:, :-1].sum(axis=1)

@@ -1,7 +1,8 @@
 """The least risk and a rule, with errors that are proved."""
 
-import itertools
 from functools import partial
+
+import numpy as np
 
 from .._base import _checks
 from .._base._warnings import AccuracyWarning, warn
@@ -16,6 +17,7 @@ from ._search import MAX_WORK, Forecast, Search
 
 # A mesh is made if it should take seconds, or no more than this many times the rest of the work.
 _MESH_WORK, _MESH_TIMES = 1e9, 20
+_LADDER = [float(f"{first}e{power}") for power in range(-12, 0) for first in (1, 2, 5)]
 
 
 def certify(
@@ -75,6 +77,7 @@ def certify(
     search = Search(planes, phases_of(prior).direction, with_rule=True)
     with planes.effort.threads(workers) as spread:
         forecast = _within_reach(search, tol)
+        _check_slowest_phase(planes, tol)
         work = planes.effort.expected = forecast.work(tol)
         builder = Builder(
             planes, tol, spread, max(_MESH_WORK, min(_MESH_TIMES * work, 2 * MAX_WORK))
@@ -94,18 +97,37 @@ def certify(
 
 
 def _within_reach(search: Search, tol: float) -> Forecast:
-    pilot = search.pilot()
-    if pilot is None:
+    pilot = search.pilot(tol)
+    easy: list[float] = []
+    if pilot:
+        forecast = search.forecast(pilot, split=pilot.error > tol and not pilot.is_rough)
+        if pilot.error <= tol or forecast.work(tol) <= MAX_WORK:
+            return forecast
+        easy = [x for x in _LADDER if x >= pilot.error]
+        if not pilot.is_rough:
+            easy = [x for x in _LADDER if x > tol and forecast.work(x) <= MAX_WORK / 2] + easy
+    if not easy:
         raise ValueError(
-            f"the model is out of reach: it expects up to {search.planes.events:.2g} events before "
-            "the change, and no tol under 1 could be met. Use solve, which estimates its error"
+            f"the model is out of reach: a quick pass proves no tol under 1, since it has up to "
+            f"{search.planes.events:.2g} events before the change, or rates too far apart. "
+            "Use solve, which estimates its error"
         )
-    forecast = search.forecast(pilot)
-    if pilot.error <= tol or forecast.work(tol) <= MAX_WORK:
-        return forecast
-    ladder = (float(f"{first}e{power}") for power in range(-12, 0) for first in (1, 2, 5))
-    easy = (x for x in ladder if x > tol and (pilot.error <= x or forecast.work(x) <= MAX_WORK / 2))
     raise ValueError(
-        f"tol={tol:g} is out of reach for this model, but tol={next(itertools.chain(easy, [1])):g} "
-        "could be met. Raise tol, or use solve, which estimates its error"
+        f"tol={tol:g} is out of reach for this model, but tol={min(easy):g} could be met. "
+        "Raise tol, or use solve, which estimates its error"
     )
+
+
+def _check_slowest_phase(planes: Planes, tol: float) -> None:
+    """The prior may hardly visit a phase from which the wait is far longer."""
+    prior = phases_of(planes.model.prior)
+    if prior.means.max() > 10 * (prior.direction @ prior.means):
+        slowest = int(prior.means.argmax())
+        try:
+            _within_reach(Search(planes, np.eye(prior.order)[slowest]), tol)
+        except ValueError:
+            warn(
+                f"tol={tol:g} is out of reach at beliefs that favour phase {slowest}, whose wait "
+                "is far longer than the prior's; bounds there may be wider",
+                AccuracyWarning,
+            )

@@ -73,12 +73,12 @@ class Builder:
         """Forecast the work from coarse passes, and if it is within the limit do the vertices."""
         if self._order > MAX_PHASES:
             return False
+        goal = _MOST_SHARE * self._tol
         searches = [self._search(vertex) for vertex in np.eye(self._order)]
-        pilots = [pilot for pilot in self._spread(Search.pilot, searches) if pilot]
+        pilots = [pilot for pilot in self._spread(lambda x: x.pilot(goal), searches) if pilot]
         if len(pilots) < self._order:
             return False
         forecasts = self._spread(lambda k: searches[k].forecast(pilots[k]), range(self._order))
-        goal = _MOST_SHARE * self._tol
         self._work = sum(forecast.work(goal) for forecast in forecasts) / self._order
         width = Cell([pilot.row for pilot in pilots]).width()[0]
         width = max(width - max(pilot.error for pilot in pilots), 0) + _USUAL_SHARE * self._tol
@@ -104,8 +104,8 @@ class Builder:
         cells = [(0, list(range(self._order)))]
         splits: dict[tuple[int, int], tuple[int, float]] = {}
         self._ready.sort(key=_place)
-        # Even across a kink, a cell's excess falls in proportion to its size.
-        for _ in range(self._order * math.ceil(2 - math.log2(self._tol))):
+        # A mesh that far outgrows its forecast is held up by something that splitting cannot mend.
+        while len(tree) < 200 + 40 * (2 / self._spacing) ** (self._order - 1):
             widths = [Cell([self._rows[v] for v in vertices]).width() for _, vertices in cells]
             self._planes.effort.add(_CELL_WORK * len(cells))
             wide = [(*cell, *w) for cell, w in zip(cells, widths, strict=True) if w[0] > self._tol]

@@ -220,7 +220,7 @@ cdef double* place_nodes(
 
     # The nodes end where the lower bound reaches 0. W may have a kink there, so it is sought.
     reach = max(fabs(top[X] * s.alive / (s.alive - s.gone + 1e-300) - node[X]), 1e-3 * node[X])
-    reach = min(reach, node[X]) if node[X] > 0 else s.f_high / s.cost + 1e-200
+    reach = (min(reach, node[X]) if node[X] > 0 else s.f_high / s.cost) + 1e-200
     while value < 0 and node[X] < 1e200:
         x, reach = node[X] + reach, 2 * reach
         node += width * (node < full)
@@ -413,14 +413,13 @@ cdef class Pass:
     ) noexcept nogil:
         """Set the threshold as near to the boundary as the step's check allows."""
         cdef Step* s = &self.step
-        cdef double later = self.alive_at(k + 1), mass = s.alive + last[X]
-        cdef double slack = self.allowance * (mass + self.threshold.x)
+        cdef double later = self.alive_at(k + 1), slack = self.allowance * s.alive, mass
         cdef Threshold start
         cdef Verdict verdict
         cdef bint proved
         self.margin = max(0.95 * self.margin, 0.1 * self.gaps[k])
         while True:
-            start = level_set(first, last, s.width, self.margin * mass, 2 * slack)
+            start = level_set(first, last, s.width, self.margin * s.alive, 2 * slack)
             verdict = judge(s, start.x, self.threshold, later)
             proved = verdict.high < -slack or verdict.waste == 0
             if proved or not start.x > 0:
@@ -470,15 +469,16 @@ def chart(
     A step is `pace` over the rate at which things change. After the time `hold`, it grows as the
     chance that is left falls, by the power `grading`, until that has fallen by the factor `floor`.
     """
-    cdef const double[::1] lengths = steps.lengths, exits = model.prior.exit_rates
+    cdef const double[::1] lengths = steps.lengths, errors = steps.errors
+    cdef const double[::1] exits = model.prior.exit_rates
     cdef const double[:, ::1] gone = steps.gone, generator = model.prior.generator
     cdef const double[:, :, ::1] moves = steps.moves, by_rate = steps.by_rate
     cdef const double[:, :, :, ::1] by_phase = steps.by_phase
     cdef int i, j, n = exits.shape[0], rung = lengths.shape[0] - 1
     cdef Py_ssize_t k = 0
     cdef double drift = fabs(model.rate_after - model.rate_before)
-    cdef double alive, held = 1, time = 0, density, up, down, hazard, rate, allowed, noise
-    cdef double rounding = steps.rounding
+    cdef double alive, held = 1, time = 0, density, up, down, hazard, rate, allowed
+    cdef double noise, rounding = 0
     if masses.shape[1] != n or moves.shape[1] != n or densities.shape[1] != 2 or not (
         masses.shape[0] - 1 == rungs.shape[0] == densities.shape[0] == silent.shape[0] - 1
     ):
@@ -514,7 +514,8 @@ def chart(
             for i in range(n):
                 for j in range(n):
                     noise += masses[k, i] * fabs(generator[i, j]) * gone[rung, j]
-            noise *= 2 * rounding * (time + lengths[rung])
+            rounding += errors[rung]
+            noise *= 2 * rounding
             densities[k, 0] = max(density - down - noise, 0.0)
             densities[k, 1], rungs[k] = density + up + noise, rung
             for i in range(n):

@@ -53,7 +53,7 @@ class Course:
     densities: Array  # the least and the greatest within each step
     silent: Array  # x on the path from 0 that has no event
     gaps: Array
-    allowance: float  # for rounding, relative to the mass
+    allowance: float  # for rounding, relative to the chance that is left
     complete: bool  # False if the steps ran out before the horizon
 
     @cached_property
@@ -113,8 +113,8 @@ class Planes:
         lengths = steps.lengths[rungs]
         held = alive[min(np.searchsorted(lengths.cumsum(), hold, side="right"), count - 1)]
         gaps = fineness.gap * np.maximum(held / alive, 1) ** (2 * grading)
-        time = float(lengths.sum())
-        allowance = 3 * (steps.rounding * time + LATER_ROUNDING) + 1e-28 * self.delay_cost * time
+        rounding = 4 * (float(steps.errors[rungs].sum()) + LATER_ROUNDING)
+        allowance = rounding + 1e-28 * self.delay_cost * float(lengths.sum())
         return Course(
             steps, rungs, masses, densities[:count], silent[: count + 1], gaps, allowance,
             count < size,
@@ -147,8 +147,6 @@ class Planes:
             model = self.model
             drift = abs(model.rate_after - model.rate_before)
             shortest = pace / (drift - 2.5 * model.prior.generator.diagonal().min())
-            # A phase far briefer than any delay that matters need not be resolved.
-            shortest = max(shortest, pace**2 / (30 * (self.delay_cost + drift)))
             if len(self._steps) * model.prior.order**2 > 500_000:
                 self._steps.clear()
             steps = Steps.of(model, shortest, float(phases_of(model.prior).means.max()))

@@ -30,10 +30,16 @@ class Row:
     @classmethod
     def of(cls, direction: Array, nodes: Array, allowance: float) -> "Row":
         """From a pass's nodes, less the points and lines that others make needless."""
-        points = nodes[:, :2] - np.outer(allowance * (1 + nodes[:, 0]), [0, 1])
-        lines = np.vstack([nodes[:, 2:] + allowance, np.zeros(nodes.shape[1] - 2)])
+        points, lines = (
+            nodes[:, :2] - [0, allowance],
+            np.zeros((len(nodes) + 1, nodes.shape[1] - 2)),
+        )
+        lines[:-1, 0], lines[:-1, 1:] = nodes[:, 2], nodes[:, 3:] + allowance
         lines = lines[np.argsort(-lines[:, 0], kind="stable")]
-        return cls(direction, points[concave_hull(points)], lines[concave_hull(-lines[:, :2])])
+        lines = lines[concave_hull(-lines[:, :2])]
+        # Those before the lowest at 0 are the lowest only at negative odds.
+        first = len(lines) - 1 - lines[::-1, 1].argmin()
+        return cls(direction, points[concave_hull(points)], lines[first:])
 
     def bounds(self, odds: Array) -> tuple[Array, Array]:
         return self._low(odds), self._high(np.searchsorted(self._turns, odds), odds)

@@ -14,7 +14,8 @@ MAX_WORK = 2e9  # of one pass, as forecast: about a minute
 _OVERRUN = 3  # times MAX_WORK, after which a pass is given up
 _FIRST = Fineness(2**-4, 4e-5)
 _FIRST_STEPS, _MOST_FIRST_STEPS = 10_000, 150_000
-_TRIES = 8
+_TRIES, _PILOT_WORK = 12, 1e8
+_ROUGH = 0.03  # Errors above this do not yet fall at their usual rates, so they forecast badly.
 # The rule is proved step by step, so its pass must stay fine for longer than the risk needs.
 _RULE_GRADING = 1 / 7
 
@@ -38,6 +39,10 @@ class Trial:
     @property
     def error(self) -> float:
         return float(self.errors.max())
+
+    @property
+    def is_rough(self) -> bool:
+        return self.error > _ROUGH
 
 
 @dataclass(frozen=True)
@@ -76,14 +81,21 @@ class Search:
     with_rule: bool = False
     aim: float = 0.85  # the share of the tolerance to aim at, since a near miss costs a second pass
 
-    def pilot(self) -> Trial | None:
+    def pilot(self, tol: float) -> Trial | None:
         """A quick, coarse pass, or None if even that would take long."""
         fineness = _FIRST
         while len(self._course(fineness).rungs) > _FIRST_STEPS and fineness.pace < 1:
             fineness = fineness.scaled(4, 1)
         course = self._course(fineness)
-        quick = course.complete and len(course.rungs) <= _MOST_FIRST_STEPS
-        return self.attempt(fineness) if quick else None
+        if not course.complete or len(course.rungs) > _MOST_FIRST_STEPS:
+            return None
+        trial = self.attempt(fineness)
+        while trial and trial.error > max(tol, _ROUGH) and 4 * trial.work <= _PILOT_WORK:
+            finer = self.attempt(trial.fineness.scaled(0.25, 0.25))
+            if not finer or finer.allowance > finer.error / 20:
+                break
+            trial = finer
+        return trial
 
     def attempt(self, fineness: Fineness) -> Trial | None:
         course = self._course(fineness)
@@ -106,24 +118,28 @@ class Search:
 
     def reach(self, tol: float, best: Trial, forecast: Forecast | None = None) -> Trial:
         """Refine from `best` until `tol` is met, or as far as the limits allow."""
-        trial: Trial | None = best
+        trial, idle = best, 0
         for _ in range(_TRIES):
-            if trial is None or best.error <= tol:
+            if best.error <= tol or idle == 2:
                 break
-            forecast = forecast or self.forecast(trial, split=trial.error > 1.5 * tol)
+            split = trial.error > 1.5 * tol and not trial.is_rough
+            forecast = forecast or self.forecast(trial, split=split)
             # A cheap pass on the way lets a dear one be aimed well.
             goal = 25 * tol if trial.error > 200 * tol else tol
+            goal = max(goal, trial.error / 4) if trial.is_rough else goal
             while goal < trial.error and forecast.work(goal) > 2 * MAX_WORK:
                 goal *= 1.25
-            if goal > tol and goal > trial.error / 2:
+            if goal > max(tol, trial.error / 2) or not (
+                finer := self.attempt(forecast.fineness(goal))
+            ):
                 break
-            trial, forecast = self.attempt(forecast.fineness(goal)), None
-            best = trial if trial and trial.error < best.error else best
+            idle = idle + 1 if finer.error > 0.9 * best.error else 0
+            trial, forecast, best = finer, None, min(best, finer, key=lambda x: x.error)
         return best
 
     def meet(self, tol: float, guess: Fineness | None = None) -> Trial | None:
         """The same, from a `guess` that served a direction nearby, or else from a pilot."""
-        first = self.attempt(guess) if guess else self.pilot()
+        first = self.attempt(guess) if guess else self.pilot(tol)
         return first and self.reach(tol, first)
 
     def _course(self, fineness: Fineness) -> Course:

@@ -15,6 +15,7 @@ from .._model import Model
 LEVELS = 24  # counts of events in a step, from 0, that are told apart
 BUSIEST = 2.0  # events expected in a step. More than LEVELS then have a chance under 1e-17.
 _TERMS = 30  # of the series. What they leave out is under 1e-41.
+_MANY = 12  # doublings
 _ROUNDOFF = 2.0**-53
 
 
@@ -35,8 +36,8 @@ class Steps:
     by_rate : shape (r, j, 4)
         The chance of j events, and the mean time spent with j so far: at the rate before the
         change, then at the rate after it.
-    rounding : float
-        A bound on the relative rounding error of a pass, for each unit of time.
+    errors : shape (r,)
+        A bound on the relative rounding error of one step of a pass.
     """
 
     lengths: Array
@@ -44,7 +45,7 @@ class Steps:
     gone: Array
     by_phase: Array
     by_rate: Array
-    rounding: float
+    errors: Array
 
     @classmethod
     def of(cls, model: Model, shortest: float, longest: float) -> "Steps":
@@ -60,13 +61,19 @@ class Steps:
         doublings = max(int(math.log2(min(longest, BUSIEST / rates.max()) / shortest)), 0)
         lengths = shortest * 2.0 ** np.arange(doublings + 1)
         by_rate = _poisson(lengths, rates)
-        tables = [_series(model, shortest)]
-        for counts in by_rate[:-1]:
-            tables.append(_doubled(*tables[-1], counts))
-        moves, gone, by_phase = (np.array(table) for table in zip(*tables, strict=True))
         widest = np.count_nonzero(generator, axis=1).max() + 1
-        operations = _TERMS * (widest + 5) + 4 * (order + 2 * LEVELS + 30)
-        return cls(lengths, moves, gone, by_phase, by_rate, operations * _ROUNDOFF / shortest)
+        error = (_TERMS * (widest + 5) + 4 * (order + 2 * LEVELS + 30)) * _ROUNDOFF
+        tables, errors = [_series(model, shortest)], [error]
+        for length, counts in zip(lengths[1:], by_rate, strict=False):
+            # Each doubling doubles the error, so a stiff model starts again from a series.
+            if doublings > _MANY and 0.25 < length * fastest <= 0.5:
+                tables.append(_series(model, length))
+                errors.append(error)
+            else:
+                tables.append(_doubled(*tables[-1], counts))
+                errors.append(2 * errors[-1])
+        moves, gone, by_phase = (np.array(table) for table in zip(*tables, strict=True))
+        return cls(lengths, moves, gone, by_phase, by_rate, np.array(errors))
 
 
 def _poisson(lengths: Array, rates: Array) -> Array:

@@ -29,7 +29,7 @@ def unpack(record: Record, table: Array, order: int) -> tuple[Row, Guarantee, Me
     shapes = [(knots,), (knots,), (_checks.integer("cells", record["cells"], least=0), 5)]
     for k, (points, lines) in enumerate(record["rows"]):
         shapes += [(order,), (_checks.integer("points", points), 2)]
-        shapes += [(_checks.integer("lines", lines, least=2), 2 + order if k else 2)]
+        shapes += [(_checks.integer("lines", lines), 2 + order if k else 2)]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     if _checks.finite("the table", table).shape != (ends[-1],):
         raise ValueError("the table does not match its sizes")

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     aim("--delay-cost", type=float, metavar="C", help="per unit of time; a false alarm costs 1")
     add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
     add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
-    add("--rtol", type=float, default=1e-4, help="relative error in the risk (default: 1e-4)")
+    add("--rtol", type=float, help="relative error in the risk (default: 1e-4)")
     add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and no bins")
     add("--tol", type=float, help="the width of the bracket that --certify proves (default: 1e-4)")
     add("-o", "--output", metavar="FILE", help="save the rule here")
@@ -45,6 +45,8 @@ def run(options: argparse.Namespace) -> Report:
         )
     if options.tol is not None and not options.certify:
         raise ValueError("--tol is the width of a proved bracket; add --certify, or use --rtol")
+    if options.rtol is not None and options.certify:
+        raise ValueError("--rtol is for an estimated error; with --certify, use --tol")
     _inputs.protect(options.output, options.prior)
     model = Model(
         _priors.prior_of(options.prior),
@@ -63,7 +65,7 @@ def run(options: argparse.Namespace) -> Report:
         )
     else:
         aim = {"delay_cost": options.delay_cost, "false_alarm": options.false_alarm}
-        rule = solve(model, **aim, rtol=options.rtol)
+        rule = solve(model, **aim, rtol=1e-4 if options.rtol is None else options.rtol)
     if options.output:
         rule.save(options.output)
     lines = [
