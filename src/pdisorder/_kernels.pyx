@@ -29,9 +29,9 @@ cdef struct Point:
 
 
 cdef inline Point integrand(
-    const Job* job, Py_ssize_t point, Py_ssize_t size, Output gain, Output w
+    const Job* job, Py_ssize_t point, Py_ssize_t size, double ratio, Output gain, Output w
 ) noexcept nogil:
-    """Write one quadrature point's share of Jw."""
+    """Write one quadrature point's share of Jw, and w at `ratio` times the odds there."""
     cdef Py_ssize_t i, k, n = job.n
     cdef const double* masses = job.masses + point * (n + 1) * (n + 1)
     cdef const double* phi = job.phi
@@ -47,8 +47,8 @@ cdef inline Point integrand(
         leaving += mass[k] * job.exits[k]
 
     # An event takes the odds phi to unit * (z - 1), where z = slope * phi + offset.
-    cdef double slope = min(job.ratio * kept / alive / job.unit, 1e300)
-    cdef double offset = 1 + job.ratio * mass[n] / alive / job.unit
+    cdef double slope = min(ratio * kept / alive / job.unit, 1e300)
+    cdef double offset = 1 + ratio * mass[n] / alive / job.unit
     cdef Py_ssize_t under = under_top(job, size, slope, offset), sought = min(under + 1, size)
     locate(job, sought, slope, offset, job.below, gain)
     find_cell(job, mass, alive, &cell)
@@ -111,7 +111,7 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
     cdef const Job* job = <const Job*>work
     cdef Py_ssize_t i, size = job.active
     cdef Point early, late = Point(1, job.top, 0)
-    cdef double decay
+    cdef double decay, onward
     job.wait[0] = 0
     for i in range(job.size):
         job.total[i] = job.least[i] = 0
@@ -121,8 +121,8 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
             size -= 1
         if size == 0:
             break
-        early = integrand(job, 2 * i, size, job.gains[0], job.signs[0])
-        late = integrand(job, 2 * i + 1, size, job.gains[1], job.signs[1])
+        early = integrand(job, 2 * i, size, job.ratio, job.gains[0], job.signs[0])
+        late = integrand(job, 2 * i + 1, size, job.ratio, job.gains[1], job.signs[1])
         if job.cubic:
             mend_kinks(
                 job, max(early.under, late.under), job.rate_before * early.alive,
@@ -133,6 +133,14 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
             minimise(job, i, 1, decay, job.total, job.least, True)
         else:
             minimise(job, i, size, decay, job.total, job.least, False)
+    while size > 0 and not job.phi[size - 1] < late.reaches_top:
+        size -= 1
+    if job.onward and size > 0:
+        late = integrand(job, 2 * job.intervals, size, 1, job.gains[0], job.signs[0])
+        for i in range(size):
+            onward = job.total[i] + late.alive * min(job.signs[0][i], 0.0)
+            if onward < job.least[i]:
+                job.least[i], job.wait[0] = onward, job.edges[job.intervals]
 
 
 cdef inline Py_ssize_t below_boundary(const Job* job, const double* odds) noexcept nogil:
@@ -192,10 +200,11 @@ cdef class Kernel:
         job.n, job.intervals = self.exits.shape[0], self.edges.shape[0] - 1
         job.steps, job.levels, job.per_octave = grid.steps, self.odds.shape[0], grid.per_octave
         job.unit, job.top, job.cost, job.cubic = grid.unit, grid.top, delay_cost, grid.degree == 3
+        job.onward = quadrature.onward
         job.rate_before, job.ratio = model.rate_before, model.rate_after / model.rate_before
         if (
             job.n > MAX_PHASES
-            or quadrature.masses.shape != (2 * job.intervals, job.n + 1, job.n + 1)
+            or quadrature.masses.shape != (2 * job.intervals + job.onward, job.n + 1, job.n + 1)
             or grid.directions.shape != (self.rows.shape[0], job.n)
             or grid.taps.shape != (4, job.levels)
             or grid.binomials.shape != (job.n, job.steps + 1)

@@ -13,7 +13,7 @@ from ._types import Array, FilePath, Record
 FORMAT = "pdisorder"
 CLOSING = b"]}\n"  # the last line of a record in parts
 # A kind's version rises when an older release would misread it. That of the others is 1.
-VERSIONS = {"value function": 2, "baseline": 2, "monitor": 2, "monitors": 2}
+VERSIONS = {"value function": 3, "baseline": 2, "monitor": 2, "monitors": 2}
 
 T = TypeVar("T")
 

@@ -12,6 +12,7 @@ from .._threshold._solve import solve
 from . import _inputs, _priors
 from ._report import Report, unit_of
 
+_RTOL = 1e-4
 SUMMARY = "find the best rule for a model"
 EXAMPLES = f"""{_priors.HELP}
 
@@ -31,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     aim("--delay-cost", type=float, metavar="C", help="per unit of time; a false alarm costs 1")
     add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
     add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
-    add("--rtol", type=float, help="relative error in the risk (default: 1e-4)")
+    add("--rtol", type=float, default=_RTOL, help="relative error in the risk (default: 1e-4)")
     add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and no bins")
     add("--tol", type=float, help="the width of the bracket that --certify proves (default: 1e-4)")
     add("-o", "--output", metavar="FILE", help="save the rule here")
@@ -45,7 +46,7 @@ def run(options: argparse.Namespace) -> Report:
         )
     if options.tol is not None and not options.certify:
         raise ValueError("--tol is the width of a proved bracket; add --certify, or use --rtol")
-    if options.rtol is not None and options.certify:
+    if options.rtol != _RTOL and options.certify:
         raise ValueError("--rtol is for an estimated error; with --certify, use --tol")
     _inputs.protect(options.output, options.prior)
     model = Model(
@@ -65,7 +66,7 @@ def run(options: argparse.Namespace) -> Report:
         )
     else:
         aim = {"delay_cost": options.delay_cost, "false_alarm": options.false_alarm}
-        rule = solve(model, **aim, rtol=1e-4 if options.rtol is None else options.rtol)
+        rule = solve(model, **aim, rtol=options.rtol)
     if options.output:
         rule.save(options.output)
     lines = [

@@ -20,6 +20,7 @@ MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
 _LONG_MEMORY = 24
 _PATIENCE = 18  # sweeps without progress
 _ROUNDING = 2e-15
+_SHARE, _FEWEST_NODES, _MOST_FIRST_SWEEPS = 5, 500, 60  # for the first rows. Tuned.
 
 
 @dataclass(frozen=True)
@@ -79,39 +80,59 @@ class SweepLog:
 
 
 def amplification(operator: Operator) -> float:
-    """How much an error made at every step can add up to: one more than the events expected."""
+    """How much an error made at every step can add up to: the steps expected before the change."""
     model = operator.model
-    return 1 + model.rate_before * float(phases_of(model.prior).means.max())
+    events = model.rate_before * float(phases_of(model.prior).means.max())
+    return (1 + events) / (1 - operator.quadrature.restarts)
 
 
 def settle(
     operator: Operator, values: Array, accuracy: float, sweeps: SweepLog, spread: Spread
-) -> Array:
-    """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped."""
+) -> tuple[Array, float | None]:
+    """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped.
+
+    The last change is returned too, if it bounds the table's residual.
+    """
     goal = max(accuracy / amplification(operator), _ROUNDING)
-    table, mixer = operator.extended(values), _Anderson(values.size)
+    table, heads = operator.extended(values), [len(values)]
+    # All paths lead to the first rows and stay there, so those settle slowest and need no others.
+    while table[: heads[0] // _SHARE].size > _FEWEST_NODES:
+        heads.insert(0, heads[0] // _SHARE)
+    for head in heads[:-1]:
+        unlisted = SweepLog(_MOST_FIRST_SWEEPS, None, False)
+        table[:head], _ = _settle_head(operator, table, head, goal, unlisted, spread)
+    return _settle_head(operator, table, len(table), goal, sweeps, spread)
+
+
+def _settle_head(
+    operator: Operator, whole: Array, head: int, goal: float, sweeps: SweepLog, spread: Spread
+) -> tuple[Array, float | None]:
+    table, masses = whole[:head].copy(), operator.grid.plain_masses[:head]
+    mixer = _Anderson(table.size)
     best, since, second_looks = np.inf, 0, 5
     stalled, plain, resume = np.inf, 0, 0
     while not sweeps.stopped:
-        swept = operator.sweep(table, spread)
+        whole[:head] = table
+        swept = operator.sweep(whole, spread, head)
         values = swept.clip(-1, 0)
         residual = values - table.clip(-1, 0)
-        change = float(
-            (abs(residual).max(axis=1, keepdims=True) / operator.grid.plain_masses).max()
-        )
+        change = float((abs(residual).max(axis=1, keepdims=True) / masses).max())
         sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
-        if change <= goal and second_looks and ((swept < 0) != (table < 0)).any():
+        moved = change <= goal and ((swept < 0) != (table < 0)).any()
+        if moved and second_looks:
             table, second_looks = swept, second_looks - 1
             continue
         if change <= goal or sweeps.stopped:
-            return swept
+            return swept, None if moved or change > goal else change
         best, since = (change, 0) if change < best else (best, since + 1)
         if since > 1 and change <= 3 * goal:
-            return swept  # such jumps can go on for long, and the caller measures what is left
+            return swept, None  # such jumps can go on for long
         if since == _PATIENCE:
             # J₀ is not smooth, so extrapolation can stall. A fresh start frees it, or else plain
             # sweeps do, for longer each time that it comes back to the same place.
+            if best > 0.8 * stalled and plain > 2 * amplification(operator):
+                return swept, None  # plain sweeps would have shown a fixed point by now
             plain = 2 * plain + _PATIENCE if best > 0.8 * stalled else 0
             table, mixer, stalled, best = swept, _Anderson(table.size), best, np.inf
             resume = len(sweeps.history) + plain
@@ -119,7 +140,7 @@ def settle(
             table, best = swept, np.inf
         else:
             table = operator.extended(mixer.extrapolate(values, residual))
-    return table
+    return table, None
 
 
 class _Anderson:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,15 @@ class Grid:
     def plain_masses(self) -> Array:
         """For each row, as a column: its mass without the weights. They are 1 or more."""
         return np.asarray(1 + self.directions @ (1 / self.vertex_weights - 1))[:, None]
+
+    def places_of(self, other: "Grid") -> tuple[Any, ...] | None:
+        """The index of another grid's table within this one's, if all of its nodes are here."""
+        same = replace(other, steps=self.steps, per_octave=self.per_octave) == self
+        if not same or self.steps % other.steps or self.per_octave % other.per_octave:
+            return None
+        sums = np.rint(other.directions.cumsum(axis=1)[:, :-1] * self.steps).astype(np.intp)
+        ranks = self.binomials[np.arange(sums.shape[1]), sums].sum(axis=1)
+        return self.rows[ranks], slice(None, None, self.per_octave // other.per_octave)
 
     def weighted(self, flows: Array) -> Array:
         """Matrices that move plain beliefs, as they move weighted ones."""

@@ -16,6 +16,12 @@ cdef struct Cell:
     int axes[MAX_PHASES]  # along which each vertex lies one step from the one before
     const double* rows[MAX_PHASES]
     double weights[MAX_PHASES]
+    # Far from the simplex's faces, every edge goes on to a node at both ends. The ranks of those
+    # follow from the vertices', and from the sums of what a step back or on along each axis adds.
+    bint inner
+    Py_ssize_t ranks[MAX_PHASES]
+    Py_ssize_t back[MAX_PHASES]
+    Py_ssize_t on[MAX_PHASES]
 
 
 cdef struct Edge:
@@ -26,6 +32,7 @@ cdef struct Edge:
 cdef struct Job:
     # The quadrature and the model.
     int n, intervals
+    bint onward
     const double* edges
     const double* masses
     const double* exits
@@ -122,11 +129,13 @@ cdef inline void find_cell(
     cdef double shares[MAX_PHASES]
     cdef double x, share, below = 0, scale = job.steps / alive
     cdef Py_ssize_t i, k, rank = 0, last = job.n - 1
+    cell.inner = True
     for k in range(last):
         below += mass[k]
         x = min(below * scale, <double>job.steps)
         cell.corner[k] = min(<int>x, job.steps - 1)
         rank += job.binomials[k * (job.steps + 1) + cell.corner[k]]
+        cell.inner &= (cell.corner[k - 1] + 1 if k else 0) < cell.corner[k] < job.steps - 1
         share, i = x - cell.corner[k], k
         while i > 0 and shares[i - 1] <= share:
             shares[i], cell.axes[i] = shares[i - 1], cell.axes[i - 1]
@@ -134,10 +143,15 @@ cdef inline void find_cell(
         shares[i], cell.axes[i] = share, k
     shares[last] = 0
     cell.rows[0], cell.weights[0] = row_of(job, rank), 1 - shares[0]
+    cell.ranks[0], cell.back[0], cell.on[0] = rank, 0, 0
     for k in range(last):
         i = cell.axes[k] * (job.steps + 1) + cell.corner[cell.axes[k]]
         rank += job.binomials[i + 1] - job.binomials[i]
         cell.rows[k + 1], cell.weights[k + 1] = row_of(job, rank), shares[k] - shares[k + 1]
+        if cell.inner:
+            cell.ranks[k + 1] = rank
+            cell.back[k + 1] = cell.back[k] + job.binomials[i - 1] - job.binomials[i]
+            cell.on[k + 1] = cell.on[k] + job.binomials[i + 2] - job.binomials[i + 1]
 
 
 cdef inline Edge edge_of(const Job* job, const Cell* cell, int first, int second) noexcept nogil:
@@ -145,13 +159,17 @@ cdef inline Edge edge_of(const Job* job, const Cell* cell, int first, int second
     cdef int sums[MAX_PHASES]
     cdef int k
     cdef Edge edge
-    for k in range(job.n - 1):
-        sums[cell.axes[k]] = cell.corner[cell.axes[k]] + (k < first) - (first <= k < second)
-    edge.rows[0] = row_at(job, sums)
-    for k in range(first, second):
-        sums[cell.axes[k]] += 3
     edge.rows[1], edge.rows[2] = cell.rows[first], cell.rows[second]
-    edge.rows[3] = row_at(job, sums)
+    if cell.inner:
+        edge.rows[0] = row_of(job, cell.ranks[first] + cell.back[second] - cell.back[first])
+        edge.rows[3] = row_of(job, cell.ranks[second] + cell.on[second] - cell.on[first])
+    else:
+        for k in range(job.n - 1):
+            sums[cell.axes[k]] = cell.corner[cell.axes[k]] + (k < first) - (first <= k < second)
+        edge.rows[0] = row_at(job, sums)
+        for k in range(first, second):
+            sums[cell.axes[k]] += 3
+        edge.rows[3] = row_at(job, sums)
     # The weights of the second differences at the two vertices.
     cdef double both = -cell.weights[first] * cell.weights[second] / 2
     cdef double near = both * (0.5 + (cell.weights[first] - cell.weights[second]) / 6)
@@ -173,21 +191,54 @@ cdef inline double along(const Edge* edge, Py_ssize_t i) noexcept nogil:
     )
 
 
+cdef inline void blend_few(
+    const Job* job, const Cell* cell, int n, int low, int high, Output blended
+) noexcept nogil:
+    """`blend` in one loop. The compiler unrolls the inner ones, since it knows n."""
+    cdef const double* outer[12]
+    cdef const double* rows[4]
+    cdef double on_outer[12]
+    cdef double on_rows[4]
+    cdef double weights[4]
+    cdef double line, bend
+    cdef Py_ssize_t i
+    cdef int j, k, count = 0
+    cdef Edge edge
+    for k in range(n):
+        rows[k], weights[k], on_rows[k] = cell.rows[k], cell.weights[k], 0
+        for j in range(k):
+            edge = edge_of(job, cell, j, k)
+            outer[count], on_outer[count] = edge.rows[0], edge.weights[0]
+            outer[count + 1], on_outer[count + 1] = edge.rows[3], edge.weights[3]
+            on_rows[j] += edge.weights[1]
+            on_rows[k] += edge.weights[2]
+            count += 2
+    for i in range(low, high):
+        line = bend = 0
+        for k in range(n):
+            line += weights[k] * rows[k][i]
+            bend += on_rows[k] * rows[k][i]
+        for k in range(n * (n - 1)):
+            bend += on_outer[k] * outer[k][i]
+        blended[i] = line + (bend if bend > 0 else 0)
+
+
 cdef inline void blend(
     const Job* job, const Cell* cell, int low, int high, Output blended, Output bends
 ) noexcept nogil:
     """Interpolate between directions, for the levels from low to high - 1."""
     cdef const double* row = cell.rows[0]
-    cdef double weight = cell.weights[0], other, bend
+    cdef double weight = cell.weights[0]
     cdef Py_ssize_t i
     cdef int j, k
     cdef Edge edge
-    if job.cubic and job.n == 2:
-        edge, other = edge_of(job, cell, 0, 1), cell.weights[1]
-        for i in range(low, high):
-            bend = along(&edge, i)
-            bend = bend if bend > 0 else 0
-            blended[i] = weight * edge.rows[1][i] + other * edge.rows[2][i] + bend
+    if job.cubic and 2 <= job.n <= 4:
+        if job.n == 2:
+            blend_few(job, cell, 2, low, high, blended)
+        elif job.n == 3:
+            blend_few(job, cell, 3, low, high, blended)
+        else:
+            blend_few(job, cell, 4, low, high, blended)
         return
     for i in range(low, high):
         blended[i], bends[i] = weight * row[i], 0

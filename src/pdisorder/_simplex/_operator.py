@@ -77,7 +77,7 @@ class Operator:
 
     def extended(self, values: Array) -> Array:
         """Values of J₀ at this grid's nodes, as a table that can be interpolated."""
-        table = np.clip(values, -self.grid.plain_masses, 0)
+        table = np.clip(values, -self.grid.plain_masses[: len(values)], 0)
         self._kernel.extend(table)
         return table
 
@@ -86,17 +86,20 @@ class Operator:
         gaps = abs(np.minimum(first, 0) - np.minimum(second, 0))
         return float((gaps / (self.grid.plain_masses + self.grid.odds)).max())
 
-    def sweep(self, table: Array, spread: Spread = in_turn) -> Array:
-        """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀."""
+    def sweep(self, table: Array, spread: Spread = in_turn, head: int | None = None) -> Array:
+        """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀.
+
+        With a `head`, only so many rows are swept and returned.
+        """
         new, kernel = np.empty_like(table), self._kernel
-        pieces = self._pieces(*table.shape)
+        pieces = self._pieces(*table[:head].shape)
         # The pieces of a wave run side by side, and see only the waves before them.
         width = 1 if self.model.prior.order < 3 else min(2 * (len(pieces) // 8 + 1), 64)
         for first in range(0, len(pieces), width):
             done = pieces[first].start
             spans = [(done, rows.start, rows.stop) for rows in pieces[first : first + width]]
             spread(lambda span: kernel.sweep(table, new, *span), spans)
-        return new
+        return new[:head]
 
     def pack(self, tables: Sequence[Array]) -> Record:
         """The operator and its tables for a pickle. Rows are stored by rank, as in saved files."""
@@ -105,6 +108,7 @@ class Operator:
             "delay_cost": self.delay_cost,
             "grid": self.grid.record(),
             "waits": self.quadrature.edges,
+            "onward": self.quadrature.onward,
             "backend": self.backend,
             "tables": [table[self.grid.rows] for table in tables],
         }
@@ -112,7 +116,8 @@ class Operator:
     @classmethod
     def unpack(cls, record: Record) -> tuple[Operator, list[Array]]:
         model = record["model"]
-        grid, quadrature = Grid(model.prior, **record["grid"]), Quadrature(model, record["waits"])
+        grid = Grid(model.prior, **record["grid"])
+        quadrature = Quadrature(model, record["waits"], record.get("onward", False))
         operator = cls(model, record["delay_cost"], grid, quadrature, record["backend"])
         return operator, [table[np.argsort(grid.rows)] for table in record["tables"]]
 

@@ -1,7 +1,7 @@
 """The grids and quadratures that one problem may be solved on, and the limits on their size."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .._base import _checks
 from .._model import Model, process_of
@@ -15,6 +15,8 @@ MAX_PHASES = 16
 MAX_NODES = 25_000_000
 MAX_STEPS = 2**16  # along one axis
 MAX_INTERVALS = 1024
+# A shorter wait has fewer intervals, but interpolates more often. Tuned on the benchmarks.
+_EVENTS_A_WAIT = 2.0
 _BYTES_PER_NODE = 8 * (2 * MEMORY + 8)
 
 Sizes = tuple[int, int, int]  # steps a side, levels an octave, intervals of time
@@ -32,6 +34,7 @@ class Plan:
     truncation: float  # the error of one step
     degree: int = 1  # of the interpolation
     weights: tuple[float, ...] = ()
+    onward: bool = False
     _quadratures: dict[int, _quadrature.Quadrature] = field(default_factory=dict)
 
     @classmethod
@@ -52,6 +55,19 @@ class Plan:
             )
         waits = _quadrature.horizon(model, delay_cost, min(tol, 0.1) / 100 / events)
         return cls(model, delay_cost, backend, _bounds.stopping_odds(model, delay_cost), *waits)
+
+    def quickest(self, tol: float) -> "Plan":
+        """With cubic interpolation, and with long waits read from the table.
+
+        Only the fixed point is kept by the second, and not the paper's sequence on the way there.
+        """
+        # A value that is read once keeps the error of a kink, which an integral would smooth out.
+        # So the smaller the tolerance, the less weight it may have.
+        events = _EVENTS_A_WAIT + max(math.log(1e-4 / tol) / 2, 0)
+        wait = events / self.model.rate_before
+        if wait >= self.longest:
+            return replace(self, degree=3)
+        return replace(self, degree=3, longest=wait, truncation=0.0, onward=True, _quadratures={})
 
     @property
     def octaves(self) -> int:
@@ -88,6 +104,7 @@ class Plan:
     def operator(self, sizes: Sizes) -> Operator:
         self.require(sizes)
         if sizes[2] not in self._quadratures:
-            self._quadratures[sizes[2]] = _quadrature.graded(self.model, self.longest, sizes[2])
+            edges = _quadrature.graded(self.model, self.longest, sizes[2])
+            self._quadratures[sizes[2]] = _quadrature.Quadrature(self.model, edges, self.onward)
         quadrature = self._quadratures[sizes[2]]
         return Operator(self.model, self.delay_cost, self.grid(sizes), quadrature, self.backend)

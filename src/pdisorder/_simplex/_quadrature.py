@@ -1,7 +1,7 @@
 """The quadrature of Jw over time: two Gauss points an interval, weighted to conserve mass."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,8 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 class Quadrature:
     model: Model
     edges: Array
+    # Whether a wait may go on past the last edge, at the cost that the table gives there.
+    onward: bool = False
 
     @cached_property
     def masses(self) -> Array:
@@ -25,6 +27,7 @@ class Quadrature:
 
         The two parts of an interval add up to the exact integral, entry by entry. So a linear w
         is integrated without error, and no probability leaks however many events follow.
+        For a wait that goes `onward`, one more matrix gives m at the last edge.
         """
         flow = phases_of(self.model.prior).full_generator - np.diag(event_rates(self.model))
         size, widths = len(flow), np.diff(self.edges)[:, None, None]
@@ -33,19 +36,24 @@ class Quadrature:
         block[:, :size, :size], block[:, :size, size:] = widths * flow, np.eye(size)
         whole = _expm(block)[:, :size]
         starts = [np.eye(size)]
-        for step in whole[:-1, :, :size]:
+        for step in whole[:, :, :size]:
             starts.append(starts[-1] @ step)
+        *starts, last = starts
+        end = [last] if self.onward else []
         integrals = starts @ whole[:, :, size:] * widths
         offsets = _expm(widths[:, None] * _GAUSS[:, None, None] * flow)
         points = np.array(starts)[:, None] @ offsets + 1e-300
         shares = points / points.sum(axis=1, keepdims=True)
-        return np.ascontiguousarray((shares * integrals[:, None]).reshape(-1, size, size))
+        return np.array([*(shares * integrals[:, None]).reshape(-1, size, size), *end])
+
+    @property
+    def restarts(self) -> float:
+        """The greatest chance that a wait goes onward, with neither an event nor the change."""
+        return float(self.masses[-1, :-1, :-1].sum(axis=1).max()) if self.onward else 0.0
 
     def sharpened(self) -> "Quadrature":
         """The same, with the short waits resolved that decide whether to stop."""
-        return Quadrature(
-            self.model, np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2]))
-        )
+        return replace(self, edges=np.insert(self.edges, 1, self.edges[1] / np.array([32, 8, 2])))
 
 
 def _expm(matrices: Array) -> Array:
@@ -89,11 +97,11 @@ def span(model: Model, longest: float) -> float:
     return math.log1p(-math.expm1(-slow * longest) / slow * fast)
 
 
-def graded(model: Model, longest: float, intervals: int) -> Quadrature:
-    """Intervals that grow from the fastest rate's scale, and faster still as the mass runs out."""
+def graded(model: Model, longest: float, intervals: int) -> Array:
+    """The edges of intervals that grow from the fastest rate's scale, and as the mass runs out."""
     fast, slow = _rates(model)
     steps = np.linspace(0, span(model, longest), intervals + 1)[:-1]
-    return Quadrature(model, np.append(-np.log1p(-np.expm1(steps) * slow / fast) / slow, longest))
+    return np.append(-np.log1p(-np.expm1(steps) * slow / fast) / slow, longest)
 
 
 def _rates(model: Model) -> tuple[float, float]:

@@ -6,6 +6,9 @@ belief m(s) = (q, φ) exp(s(A - Λ)), whose first n entries sum to a(s), the pap
 
     Jw(t) = ∫₀ᵗ c m_Δ(s) - Σ m_i(s) r_i + λ0 a(s) w(m(s) / a(s), ρ m_Δ(s) / a(s)) ds.
 
+A wait past the quadrature's last time H may be read from the table, as Jw(H) + a(H) w(m(H) / a(H)).
+That is the principle of dynamic programming, so the fixed point is the same.
+
 The same holds when each phase's mass is counted with a weight, as `_grid.py` describes.
 
 Interpolation is linear, or of degree 3 by adding a bulge. Since w is concave, a bulge is never
@@ -42,7 +45,7 @@ class Reference:
 
     def __init__(self, model: Model, delay_cost: float, grid: Grid, quadrature: Quadrature) -> None:
         self._model, self._cost, self._grid = model, delay_cost, grid
-        self._edges = quadrature.edges.tolist()
+        self._edges, self._onward = quadrature.edges.tolist(), quadrature.onward
         self._columns = grid.weighted(quadrature.masses).transpose(0, 2, 1).tolist()
         self._exits, self._odds = (
             (model.prior.exit_rates / grid.vertex_weights).tolist(),
@@ -154,6 +157,11 @@ class Reference:
             wait = self._edges[i] * (1 - passed) + self._edges[i + 1] * passed
             best = min(best, (total + share * (start + share * tilt), wait))
             total += early + late
+        if going and self._onward:
+            *mass, changed = (sum(map(mul, belief, column)) for column in self._columns[-1])
+            alive = sum(mass) + 1e-300
+            later = self.interpolate(w, [m / alive for m in mass], changed / alive)
+            best = min(best, (total + alive * min(later, 0.0), self._edges[-1]))
         return best
 
     def row(self, w: Rows, q: list[float], odds: list[float]) -> list[float]:

@@ -25,6 +25,7 @@ _HEAVIEST = 6  # of the weights. More would leave too few nodes near the heavy p
 class Solution:
     operator: Operator
     table: Array
+    residual: float | None  # a bound on it, if one is known
     error: float = 1.0  # true of any table, since 0 ≤ V ≤ 1
 
 
@@ -45,14 +46,14 @@ class Search:
         # Even an easy model needs this much, so there is no point in starting without room for it.
         whole.require(whole.sizes(math.ceil(min(0.16 / tol**0.5, 0.8 / tol ** (1 / 3))) + 1))
         sizes = self._even([8 if self._phases < 5 else 4, 40 / whole.octaves, whole.sizes(40)[2]])
-        expected = max(tol, 1e-3)
+        expected, nudges = max(tol, 1e-3), iter([True] * 3)
         found = best = self._solve(sizes, None, 10 * expected)[0]
         self._plan = _fitted(whole, found)
         sizes = self._even([sizes[0], 40 / self._plan.octaves, sizes[2]])
         while not self._record.stopped:
             step = self._is_dear(sizes) and gauge.is_step(sizes)
             step &= found.operator.grid.top == self._plan.top
-            found, earlier = self._solve(sizes, found, expected / 15)
+            found, earlier = self._solve(sizes, found, expected / 8)
             if self._plan.top < whole.top and found.table[:, -2].min() < 0:
                 self._plan = replace(self._plan, top=min(whole.top, 1.3 * self._plan.top))
                 continue
@@ -61,6 +62,9 @@ class Search:
             if found.error <= tol or self._record.stopped:
                 break
             wanted = self._next_sizes()
+            if wanted == sizes and expected <= tol and next(nudges, False):
+                # A node on the boundary can flicker for good. On other levels it is unlikely to.
+                wanted = self._even([sizes[0], 1.1 * sizes[1], sizes[2]])
             if not self._plan.fits(wanted) or (wanted == sizes and expected <= tol):
                 if found.table.size < MAX_NODES / 30:
                     self._plan.require(wanted)
@@ -84,20 +88,22 @@ class Search:
             # From V = h the boundary has far to move, and extrapolation cannot follow it. From
             # below, it is nearly in place after a few sweeps.
             first = np.tile(operator.grid.odds / operator.grid.top - 1, (operator.grid.shape[0], 1))
-        elif start.operator.grid == operator.grid:
-            first = start.table
+        elif (shared := start.operator.grid.places_of(operator.grid)) is not None:
+            first = start.table[shared]
         else:
             first = start.operator.at_nodes(start.table, operator.grid, self._spread)
-        table = settle(operator, first, accuracy, self._record, self._spread)
-        return Solution(operator, table), first
+        settled = settle(operator, first, accuracy, self._record, self._spread)
+        return Solution(operator, *settled), first
 
     def _assess(
         self, found: Solution, sizes: Sizes, expected: float, earlier: Array | None
     ) -> tuple[Solution, float]:
         """`found` with its error, and the part of the error that is a bound."""
         operator, grid, gauge = found.operator, found.operator.grid, self._gauge
-        values = operator.at_nodes(found.table, grid, self._spread)
-        residual = (abs(values - np.minimum(found.table, 0)) / grid.plain_masses).max()
+        values, residual = found.table, found.residual
+        if residual is None:
+            values = operator.at_nodes(found.table, grid, self._spread)
+            residual = (abs(values - np.minimum(found.table, 0)) / grid.plain_masses).max()
         bound = float((residual + self._plan.truncation) * amplification(operator))
 
         def gap(*halved: int) -> float:

@@ -40,6 +40,8 @@ class ValueFunction(Pickled):
         One entry for each sweep.
     """
 
+    _PICKLE_VERSION = 3
+
     _operator: Operator
     _table: Array
     error: float
@@ -133,6 +135,7 @@ class ValueFunction(Pickled):
             "history": [astuple(sweep) for sweep in self.history],
             "grid": grid.record(),
             "waits": self._operator.quadrature.edges.tolist(),
+            "onward": self._operator.quadrature.onward,
         }
         _records.write_archive(path, "value function", record, self._table[grid.rows])
 
@@ -175,8 +178,9 @@ class ValueFunction(Pickled):
         table = np.empty(grid.shape)
         table[grid.rows] = by_rank
         cost = _checks.positive("delay_cost", record["delay_cost"])
+        onward = record["version"] > 2 and bool(record["onward"])
         return cls(
-            Operator(model, cost, grid, Quadrature(model, edges)),
+            Operator(model, cost, grid, Quadrature(model, edges, onward)),
             table,
             _checks.nonnegative("error", record["error"]),
             bool(record["converged"]),

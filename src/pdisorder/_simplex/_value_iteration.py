@@ -1,7 +1,6 @@
 """The paper's algorithm: V = J₀V on the whole simplex, on a grid refined until it meets `tol`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from .._base import _checks, _workers
 from .._base._warnings import AccuracyWarning, warn
@@ -80,7 +79,7 @@ def value_iteration(
     plan, record = Plan.of(model, delay_cost, tol, backend), SweepLog(sweeps, callback, progress)
     try:
         with _workers.pool(workers) as spread:
-            search = Search(replace(plan, degree=3), min(tol, 0.1), record, spread)
+            search = Search(plan.quickest(tol), min(tol, 0.1), record, spread)
             found, converged = search.refine() if resolution is None else search.fixed(resolution)
     finally:
         record.close()
