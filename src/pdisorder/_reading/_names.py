@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import lru_cache
 
 
 def _set(words: str) -> frozenset[str]:
@@ -114,10 +115,11 @@ def _has(name: str, words: frozenset[str]) -> bool:
     return not words.isdisjoint(_words(name))
 
 
-def _words(name: str) -> list[str]:
+@lru_cache(maxsize=2**15)  # each name of a wide table is asked about dozens of times
+def _words(name: str) -> tuple[str, ...]:
     # What stands in brackets is a unit or a zone.
     name = re.sub(r"[(\[].*?[)\]]", "", name[:200])
-    return re.findall(r"[^\W_]+", key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    return tuple(re.findall(r"[^\W_]+", key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
 def _any_of(words: frozenset[str]) -> Callable[[str], bool]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
@@ -63,6 +64,11 @@ def patience_for(history: int) -> float:
 
 def sizes_for(direction: str, ratio: float | None) -> Record:
     """The weights of the watched sizes add up to 1."""
+    return dict(_sizes(direction, ratio))
+
+
+@lru_cache(maxsize=16)
+def _sizes(direction: str, ratio: float | None) -> Record:
     steps, lasting, weights = np.tile(np.transpose(c.SIZES), 2)
     watched = np.repeat([direction != "fall", direction != "rise"], LANES // 2).astype(float)
     log_ratios = np.zeros(LANES)

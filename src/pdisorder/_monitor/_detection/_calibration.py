@@ -29,14 +29,19 @@ from .._core._arrays import (
 from .._core._settings import Pair, Thresholds, patience_for, score_of, settings_for, sizes_for
 from .._statespace._fit import Fit
 from .._statespace._marks import without_shifts
-from .._statespace._regression import robust_spread
+from .._statespace._regression import median, robust_spread
 from .._statespace._result import FitResult
 from ._budget import Budget
 from ._peaks import Tail, ordinary_peaks, records_of
 
 _RUNS, _MOST_STEPS = 400, 6000  # of the simulation, which give its rate to about a tenth
+# Higher thresholds take longer runs, and get fewer steps. Averaging over the levels around each then
+# takes out the chance in the overshoot, which left the rate as exact on weekly, sparse and AR counts.
+_RARE, _FEWER_STEPS, _AROUND = 5e4, 2400, 2
 _AHEAD = 256  # bins to come, whose seasons the simulation uses
 _LEVELS, _MOST_OVERSHOOT = 40, 1000  # the thresholds that it tries, and how low they go
+# A low-discrepancy sequence spreads the runs over the sizes evenly, however soon they stop.
+_SHARES = (0.5 + np.arange(_RUNS) * (math.sqrt(5) - 1) / 2) % 1
 _HIGHEST = 500.0  # log-odds, which a double can still hold
 
 
@@ -61,15 +66,14 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
         return fit.kernel(settings).rehearse(new_state(fit.first), bins, harmonics)
 
     rehearsal = rehearse((score, score))
-    usual = np.array(list(map(score_of, tail.spacings))) ** 2 / 2
-    widths = [
-        math.sqrt(tail.stretch(ordinary_peaks(rehearsal, side)[1] ** 2 / 2, usual, c.SCORE_DOUBT))
-        for side in (RISE, FALL)
-    ]
+    peaks = [ordinary_peaks(rehearsal, side) for side in (RISE, FALL)]
+    usual = np.array(list(map(score_of, tail.spacings.tolist()))) ** 2 / 2
+    widths = [math.sqrt(tail.stretch(scores**2 / 2, usual, c.SCORE_DOUBT)) for _, scores in peaks]
     # Where outliers are common, no single one may bring the odds near their threshold.
     clips = max(score / widths[RISE], c.LEAST_CLIP), max(score / widths[FALL], c.LEAST_CLIP)
     if clips != (score, score):
         rehearsal = rehearse(clips)
+        peaks = [ordinary_peaks(rehearsal, side) for side in (RISE, FALL)]
 
     # The threshold, and then the peaks of the history, as the model would have them.
     targets = odds * np.append(1 / (1 - c.SINGLE_SHARE), tail.spacings / every)
@@ -81,7 +85,7 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     score *= math.sqrt(1 + score**2 / 2 / observed)  # as Student's t exceeds the normal
 
     def thresholds(side: int) -> Pair:
-        lasting, scores = ordinary_peaks(rehearsal, side)
+        lasting, scores = peaks[side]
         doubt = max(c.ODDS_DOUBT / widths[side] ** 2, c.SCORE_DOUBT)
         stretch = tail.stretch(lasting, usual, doubt)
         log_odds = height + max(margin, max(height, 1) * (stretch - 1))
@@ -117,20 +121,22 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     fit.filter(bins, harmonics)
     bins[: c.LEAST_PATIENCE, COUNT] = bins[: c.LEAST_PATIENCE, EXPECTED]
     state = new_state(fit.filter(bins[: c.LEAST_PATIENCE], harmonics[: c.LEAST_PATIENCE]))
-    # A low-discrepancy sequence spreads the runs over the sizes evenly, however soon they stop.
-    shares = (0.5 + np.arange(_RUNS) * (math.sqrt(5) - 1) / 2) % 1
-    lanes = np.searchsorted((sizes["weights"] * sizes["watched"]).cumsum(), shares)
+    lanes = np.searchsorted((sizes["weights"] * sizes["watched"]).cumsum(), _SHARES)
     kernel = fit.kernel(settings_for(sizes, Thresholds((1, 1), (1, 1), (1, 1), 1)))
     levels = np.linspace(math.log(odds.min() / _MOST_OVERSHOOT), math.log(odds[0]), _LEVELS)
-    hazards = np.resize(hazards, _RUNS)
-    rates = kernel.simulate(state, bins, harmonics, lanes, hazards, np.exp(levels), _MOST_STEPS)
+    hazards, thresholds = hazards[np.arange(_RUNS) % len(hazards)], np.exp(levels)
+    steps = _FEWER_STEPS if odds[0] > _RARE else _MOST_STEPS
+    rates = kernel.simulate(state, bins, harmonics, lanes, hazards, thresholds, steps)
+    if odds[0] > _RARE:
+        window, inner = np.ones(2 * _AROUND + 1) / (2 * _AROUND + 1), slice(_AROUND, -_AROUND)
+        rates[inner] = np.convolve(rates * thresholds, window, "valid") / thresholds[inner]
     return np.asarray(np.interp(np.log(odds), -np.log(rates + 1e-300), levels))
 
 
 def _memory_share(fit: Fit) -> float:
     """How much of a count's variance is correlated from bin to bin."""
     noise = Noise(*fit.noise)
-    white = noise.quadratic + (1 + noise.linear) / np.median(fit.bins[:, EXPECTED])
+    white = noise.quadratic + (1 + noise.linear) / median(fit.bins[:, EXPECTED])
     correlated = fit.drift[AR] / (1 - noise.persistence**2) + fit.drift[LEVEL] * c.DRIFT_SPAN
     return float(correlated / (correlated + white))
 

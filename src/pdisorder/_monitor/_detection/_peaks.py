@@ -11,6 +11,7 @@ import numpy as np
 from ..._base._types import Array
 from .. import _constants as c
 from .._core._arrays import COUNT, EXPOSURE, HIGHEST_ODDS, HIGHEST_SCORE
+from .._statespace._regression import median
 
 
 class Tail:
@@ -18,9 +19,9 @@ class Tail:
 
     def __init__(self, observed: int, every: float) -> None:
         self.rank = max(c.PEAK_RANK, round(observed / every))
-        self._ranks = self.rank + np.arange(1 - c.PEAK_RANK, 2 * c.PEAK_RANK - 1)
+        self._ranks = range(self.rank + 1 - c.PEAK_RANK, self.rank + 2 * c.PEAK_RANK - 1)
         # The bins between peaks of each rank, by Gringorten's plotting positions.
-        self.spacings = np.maximum(observed / (self._ranks - 0.44), c.LEAST_SPACING)
+        self.spacings = np.maximum(observed / (np.array(self._ranks) - 0.44), c.LEAST_SPACING)
         # How far the budget reaches beyond them, as a logarithm.
         self.reach = min(math.log(max(self.rank * every / observed, 1)), c.MOST_REACH)
 
@@ -29,10 +30,12 @@ class Tail:
 
         The peaks are first forgiven `doubt` standard errors.
         """
-        found = np.append(peaks, np.zeros(self._ranks[-1]))[self._ranks - 1]
-        found = np.minimum(found, c.EVENT_GAP * found[c.PEAK_RANK - 1])
-        doubt /= math.sqrt(self._ranks.mean())
-        stretch = max(float((found.mean() - doubt) / expected.mean()), 1.0)
+        ranks = self._ranks
+        found = [*peaks[ranks[0] - 1 : ranks[-1]].tolist(), *[0.0] * len(ranks)][: len(ranks)]
+        most = c.EVENT_GAP * found[c.PEAK_RANK - 1]
+        mean = sum(min(peak, most) for peak in found) / len(ranks)
+        doubt /= math.sqrt((ranks[0] + ranks[-1]) / 2)
+        stretch = max((mean - doubt) / (float(expected.sum()) / len(expected)), 1.0)
         # A tail that is heavier than the model's within the history is heavier still beyond it.
         return stretch * math.exp(self.reach * min(math.log(stretch), c.MOST_GROWTH))
 
@@ -44,9 +47,9 @@ def ordinary_peaks(rehearsal: Array, side: int) -> tuple[Array, Array]:
     """
     peaks = rehearsal[rehearsal[:, HIGHEST_ODDS + side] > 0]
     peaks = peaks[np.argsort(-peaks[:, HIGHEST_SCORE + side])]
-    top = np.append(peaks[:, HIGHEST_SCORE + side], 0)[: c.MOST_EVENTS + 1]
-    gaps = np.flatnonzero(top[:-1] > np.maximum(c.EVENT_GAP * top[1:], c.GLARING))
-    peaks = peaks[gaps[-1] + 1 if len(gaps) else 0 :]
+    top = [*peaks[: c.MOST_EVENTS + 1, HIGHEST_SCORE + side].tolist(), 0][: c.MOST_EVENTS + 1]
+    gaps = (k for k in range(1, len(top)) if top[k - 1] > max(c.EVENT_GAP * top[k], c.GLARING))
+    peaks = peaks[max(gaps, default=0) :]
     return -np.sort(-peaks[:, HIGHEST_ODDS + side]), peaks[:, HIGHEST_SCORE + side]
 
 
@@ -60,8 +63,8 @@ def records_of(bins: Array, rank: int) -> tuple[float, float]:
     found = []
     for sign in (1, -1):
         best = np.maximum.reduceat(sign * rates, blocks)
-        around = np.pad(best, 1, constant_values=-np.inf)
+        around = np.concatenate([[-np.inf], best, [-np.inf]])
         peaks = -np.sort(-best[(best >= around[:-2]) & (best >= around[2:])])
         found.append(abs(float(peaks[:rank][-1])))
-    high = c.RECORD_MARGIN * found[0] + c.RECORD_LEAD * float(np.median(rates))
+    high = c.RECORD_MARGIN * found[0] + c.RECORD_LEAD * median(rates)
     return high, found[1] / c.ESCALATION

@@ -43,9 +43,9 @@ class Candidate:
     ) -> None:
         self._bins, self._timeline, self._period = bins.copy(), timeline, period
         given = bins[np.isfinite(bins[:, COUNT]), COVARIATES]
-        self._standards = np.array(
-            [given.mean(axis=0), given.std(axis=0) + (np.ptp(given, 0) == 0)]
-        )
+        self._standards = np.empty((2, given.shape[1]))
+        if given.shape[1]:
+            self._standards[:] = given.mean(axis=0), given.std(axis=0) + (np.ptp(given, 0) == 0)
         self.recurring, fading, days = recurring or (), 1.0, timeline.days
         regression, tallies = self._ordinary_days()
         if tallies and recurring is None and (found := find_recurring(tallies)):
@@ -105,7 +105,9 @@ class Candidate:
         marks, seen = bins[:, MARKS], np.isfinite(bins[:, COUNT])
         if marks[seen, 1].mean() > c.MOST_ANOMALOUS:
             marks[:, 1] = 0  # what is so common is a part of what is normal
-        return np.column_stack([marks[:, 0] + known[:, 0], np.maximum(marks[:, 1], known[:, 1])])
+        marks[:, 0] += known[:, 0]
+        marks[:, 1] = np.maximum(marks[:, 1], known[:, 1])
+        return marks
 
     def fit(self, logs: Array, marks: Array, converged: bool) -> Fit:
         self._bins[:, MARKS] = marks

@@ -165,7 +165,7 @@ def _in_bins(table: Array, rows: Ticks, places: Array) -> Array:
 
 def learn_effects(tallies: Tallies, recurring: tuple[Recurring, ...]) -> Effects | None:
     """None if all days are alike."""
-    days, scatter = tallies.days, tallies.scatter()
+    days, scatter = tallies.days, tallies.scatter
     unsteady = scatter[:1] - scatter[0].min()
     if not (days.holidays or recurring or unsteady.any()):
         return None

@@ -57,6 +57,8 @@ class Timeline:
 
 
 def standardised(bins: Array, standards: Array) -> Array:
+    if not standards.size:
+        return bins[:, COVARIATES]
     return np.asarray(np.nan_to_num((bins[:, COVARIATES] - standards[0]) / standards[1]))
 
 

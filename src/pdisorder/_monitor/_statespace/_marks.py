@@ -18,6 +18,8 @@ MARKS = slice(JUMP, ANOMALOUS + 1)
 
 def without_shifts(bins: Array) -> Array:
     """The episodes that became the new normal are left out. They are no noise."""
+    if not bins[:, JUMP].any():
+        return bins.copy()
     bins, runs = bins.copy(), _episodes(bins)
     bins[np.isin(runs, runs[bins[:, JUMP] != 0]) & (runs > 0), COUNT] = np.nan
     return bins
@@ -32,8 +34,9 @@ def without_outages(bins: Array, patience: float) -> Array:
 
 def _episodes(bins: Array) -> NDArray[np.intp]:
     """For each bin the number of its episode, from 1, or else 0."""
-    within = (bins[:, ANOMALOUS] > 0).astype(np.intp)
-    return np.asarray((np.diff(within, prepend=0) > 0).cumsum() * within)
+    begins = (within := bins[:, ANOMALOUS] > 0).copy()
+    begins[1:] &= ~within[:-1]
+    return np.asarray(begins.cumsum() * within)
 
 
 def without_old_seasons(bins: Array, timeline: Timeline) -> Array | None:

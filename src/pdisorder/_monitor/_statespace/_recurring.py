@@ -1,15 +1,20 @@
 """Days that recur each month or year, and have an effect that nobody has told the monitor of."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from ..._base._calendar import Calendar
 from ..._base._types import Array
 from .. import _constants as c
-from ._days import Recurring
+from ._days import Days, Recurring, Ticks
 from ._tallies import Tallies
 
 _WORTH_A_TRY = 0.8  # of the score that is needed, which the clipped mean must have
 _STEADY, _OF_THE_EFFECT = 0.75, 0.25  # this share of the occasions must show that share
 _MEDIAN_ERROR = 1.25  # the standard error of a median over that of a mean
+# The days that may recur, and for each time that one does: which, the place of its row, and a weight.
+Occasions = tuple[list[Recurring], Ticks, Ticks, Array]
 
 
 def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:
@@ -17,15 +22,18 @@ def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:
     scores, days = tallies.scores(), tallies.days
     typical = np.clip(scores, -c.RECURRING_SCORE, c.RECURRING_SCORE)
     # Months have one candidate, and its effect is a part of the spread that it is judged by.
-    candidates, least = {}, c.LONE_SCORE if days.calendar.months else c.RECURRING_SCORE
-    for pattern, (codes, owners, weights) in days.patterns(tallies.rows).items():
-        found, codes = np.unique(codes, return_inverse=True)
-        weights = weights * tallies.ordinary[owners]
-        sums = np.array([np.bincount(codes, weights * slot[owners]) for slot in typical])
-        worth = _WORTH_A_TRY * least * np.sqrt(np.bincount(codes, weights**2))
-        for i in np.flatnonzero(abs(sums).max(axis=0) > worth):
-            values = np.bincount(owners, weights * (codes == i), len(tallies.rows))
-            candidates[Recurring(pattern, int(found[i]))] = values.astype(float)
+    least = c.LONE_SCORE if days.calendar.months else c.RECURRING_SCORE
+    span = int(tallies.rows[0]), int(tallies.rows[-1]) + 1
+    names, codes, owners, weights = (
+        _occasions(days, *span) if days.holidays else _plain_occasions(days.calendar, *span)
+    )
+    weights = weights * tallies.ordinary[owners]
+    sums = np.array([np.bincount(codes, weights * slot[owners]) for slot in typical])
+    worth = _WORTH_A_TRY * least * np.sqrt(np.bincount(codes, weights**2))
+    candidates = {
+        names[i]: np.bincount(owners, weights * (codes == i), len(tallies.rows)).astype(float)
+        for i in np.flatnonzero(abs(sums).max(axis=0) > worth)
+    }
     chosen = []
     while fits := {
         key: fit for key, x in candidates.items() if (fit := _median_fit(scores, x, least)).any()
@@ -35,6 +43,22 @@ def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:
         scores = scores - fits[best]
         candidates = {key: candidates[key] for key in fits if key != best}
     return tuple(chosen)
+
+
+def _occasions(days: Days, first: int, stop: int) -> Occasions:
+    names: list[Recurring] = []
+    parts = []
+    for pattern, (codes, owners, weights) in days.patterns(np.arange(first, stop)).items():
+        found, codes = np.unique(codes, return_inverse=True)
+        parts.append((codes + len(names), owners, weights))
+        names += [Recurring(pattern, code) for code in found.tolist()]
+    codes, owners, weights = map(np.concatenate, zip(*parts, strict=True))
+    return names, codes, owners, weights
+
+
+@lru_cache(maxsize=64)  # the streams of a file ask for the same rows
+def _plain_occasions(calendar: Calendar, first: int, stop: int) -> Occasions:
+    return _occasions(Days(calendar, {}), first, stop)
 
 
 def _median_fit(scores: Array, values: Array, least: float) -> Array:

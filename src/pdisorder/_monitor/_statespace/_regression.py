@@ -41,8 +41,17 @@ class Regression:
 
 def robust_spread(values: Array) -> float:
     """The standard deviation about 0, from the median absolute value."""
-    middle = len(values) // 2
-    return 1.4826 * float(np.partition(abs(values), middle)[middle]) if len(values) else 0.0
+    sizes, middle = abs(values), len(values) // 2
+    if not len(sizes):
+        return 0.0
+    sizes.partition(middle)
+    return 1.4826 * float(sizes[middle])
+
+
+def median(values: Array) -> float:
+    """As `numpy.median` of finite values, whose checks take ten times as long as a short sort."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def harmonics_at(places: Array, frequencies: Array) -> Array:
@@ -78,7 +87,7 @@ def regress(
     chances = (1 + powers / noise / ordinates) ** -ordinates  # of so much power, by Fisher's F
     # The first harmonic has half of a season's significance level, the second a sixth, and so on.
     found = seasons[chances * orders * (orders + 1) < c.SEASON_LEVEL]
-    kept = np.isin(seasons, found) & (chances < c.HARMONIC_LEVEL)
+    kept = (seasons[:, None] == found).any(axis=1) & (chances < c.HARMONIC_LEVEL)
     powers, noise = np.minimum(powers - noise, 1.0)[kept].repeat(2), noise[kept].repeat(2)
     # A filter that began at 0 would take an odd day in its first cycle for the season. This mean
     # makes it end at the estimate that it would have reached from there.
@@ -95,7 +104,7 @@ def regress(
         np.append(slopes, start),
         # A covariate may be hard to tell from a season, so its slope begins uncertain by half.
         np.append(slopes**2 / 4 + c.START_WIDTH * spread**2 / mean / seen.sum(), variances),
-        mean * float(np.exp(np.median(shifts)) / np.exp(shifts).mean()),
+        mean * float(np.exp(median(shifts)) / np.exp(shifts).mean()),
         spread**2,
         _spread(steps, means[seen][1:]) ** 2,
     )
@@ -120,7 +129,7 @@ def _residuals(counts: Array, means: Array) -> Array:
 
 def _spread(residuals: Array, means: Array) -> float:
     """A robust standard deviation of the bins that expect events, and at least Poisson's."""
-    return max(robust_spread(residuals[means >= min(means.mean(), 1) / 2]), 1.0)
+    return max(robust_spread(residuals[means >= min(means.sum() / len(means), 1) / 2]), 1.0)
 
 
 def _fit(design: Array, counts: Array, offsets: Array) -> Array:
@@ -130,7 +139,7 @@ def _fit(design: Array, counts: Array, offsets: Array) -> Array:
     logs = np.log((counts + 0.5) / (means + 0.5))
     coefficients = np.linalg.solve(design.T @ design + 1e-3 * ridge, logs @ design)
     for _ in range(_MOST_STEPS):
-        means = np.exp(offsets + np.clip(design @ coefficients, -20, 20))
+        means = np.exp(offsets + (design @ coefficients).clip(-20, 20))
         residuals = _residuals(counts, means)
         weights = 1 / np.maximum(abs(residuals) / (c.HUBER * _spread(residuals, means)), 1) ** 2
         information = (design.T * (weights * means)) @ design + ridge
@@ -147,9 +156,7 @@ def _noise_at(residuals: Array, frequencies: Array) -> tuple[Array, NDArray[np.i
     size = len(residuals)
     totals = np.append(0, (abs(np.fft.rfft(residuals)) ** 2).cumsum()) * 2 / size**2
     reach = np.maximum(frequencies * size / 4, 4)
-    low, high = (
-        np.clip(np.rint(frequencies * size + x), 1, len(totals) - 1).astype(np.int64)
-        for x in (-reach, reach + 1)
-    )
+    ends = np.rint(frequencies * size + np.array([-reach, reach + 1]))
+    low, high = ends.clip(1, len(totals) - 1).astype(np.int64)
     ordinates = np.maximum(high - low - 1, 1)  # the fit has taken the noise out of one
     return (totals[high] - totals[low]) / ordinates, ordinates

@@ -1,7 +1,9 @@
 """A history's events by slot and row, beside those that an ordinary day would have had."""
 
+from functools import cached_property, lru_cache
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from ..._base._types import Array
 from .. import _constants as c
@@ -24,13 +26,14 @@ class Tallies:
         seen, shape = np.isfinite(counts), (days.slots, len(self.rows))
         cells = places.astype(np.int64) * len(self.rows) + rows - rows.min()
         self.counts, self.means, self._bins = (
-            np.bincount(cells[seen], x[seen], np.prod(shape)).reshape(shape).astype(float)
+            np.bincount(cells[seen], x[seen], shape[0] * shape[1]).reshape(shape).astype(float)
             for x in (counts, means, np.ones(len(counts)))
         )
         self.ordinary = np.bincount(rows - rows.min(), seen & ~special) > 0
         self._follow_the_level()
         self.logs = np.where(self._bins > 0, _log_ratios(self.counts, self.means), np.nan)
 
+    @cached_property
     def scatter(self) -> Array:
         """By slot and weekday, the variance of an ordinary day's log-ratio beyond Poisson's.
 
@@ -60,7 +63,7 @@ class Tallies:
         typical = self.means.mean()
         poisson = np.maximum(self.means, typical) / (np.maximum(self.means, typical) + PSEUDO) ** 2
         poisson = np.maximum(poisson, self.means / (self.means + PSEUDO) ** 2)
-        scores = self.logs / np.sqrt(self.scatter()[:, weekday(self.rows)] + poisson)
+        scores = self.logs / np.sqrt(self.scatter[:, weekday(self.rows)] + poisson)
         if self.days.slots > 1:
             whole = np.nansum(scores, axis=0) / np.sqrt(self.days.slots)
             scores = np.vstack([scores, whole / max(robust_spread(whole[self.ordinary]), 1)])
@@ -83,10 +86,15 @@ class Tallies:
     def _follow_the_level(self) -> None:
         """The regression's level is stiff, so it is corrected by the ordinary rows nearby."""
         logs = _log_ratios(self.counts.sum(axis=0), self.means.sum(axis=0))[self.ordinary]
-        padded = np.pad(logs, c.NEARBY_ROWS, "reflect")
-        windows = sliding_window_view(padded, 2 * c.NEARBY_ROWS + 1)
-        nearby = np.sort(windows, axis=1)[:, c.NEARBY_ROWS]
+        nearby = np.sort(logs[_windows(len(logs))], axis=1)[:, c.NEARBY_ROWS]
         self.means *= np.exp(np.interp(self.rows, self.rows[self.ordinary], nearby))
+
+
+@lru_cache(maxsize=32)
+def _windows(size: int) -> NDArray[np.intp]:
+    """The places around each of so many, mirrored at the ends."""
+    places = np.pad(np.arange(size), c.NEARBY_ROWS, "reflect")
+    return np.lib.stride_tricks.sliding_window_view(places, 2 * c.NEARBY_ROWS + 1)
 
 
 def _variance(values: Array) -> float:

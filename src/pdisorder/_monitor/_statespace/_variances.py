@@ -32,6 +32,7 @@ _SEARCHED = 3000  # of the latest observed bins. More would cost time and move t
 _DIFFERENCE = 1e-3  # for the derivatives
 _TOLERANCE = 0.05  # of the log-likelihood. A standard error is worth 0.5.
 MOST_STEPS = 60
+_MOVES = _DIFFERENCE * np.eye(len(PARAMETERS) + 1, len(PARAMETERS), -1)
 
 
 class Model(NamedTuple):
@@ -59,6 +60,8 @@ class Search:
         self._bins, self._harmonics = bins[self._first :].copy(), harmonics[self._first :]
         self._unit = min(regression.variance_ratio / regression.mean, 1.0)
         self._width = _simd.width()
+        self._first_levels = {at: regression.level_at(at) for at in {0, self._first}}
+        self._constants, self._factors = self._linear_parts()
 
     def guess(self) -> Array:
         """From robust moments of the residuals, which a few shifts cannot move."""
@@ -69,31 +72,40 @@ class Search:
         return np.asarray(np.log(values))
 
     def model(self, logs: Array, first: int = 0) -> Model:
-        """One model for each row of `logs`, to begin at this bin."""
-        found, unit, size = self._regression, self._unit, self._size
-        excess, odds, ar, memory, level, trend, bending, reshaping = np.exp(logs).T
-        excess, persistence = excess * found.variance_ratio, memory / (1 + memory)
+        """One model for each row of `logs`, to begin at bin 0 or at the first that is searched."""
+        found, values = self._regression, np.exp(logs)
+        excess, odds, ar, memory = values.T[:4]
+        excess, persistence = excess * found.variance_ratio / (1 + odds), memory / (1 + memory)
         noise = np.empty((len(logs), len(Noise._fields)))
-        noise[:, 0] = excess * odds / (1 + odds)
-        noise[:, 1] = excess / (1 + odds) / max(found.mean, 1)
+        noise[:, 0], noise[:, 1] = excess * odds, excess / max(found.mean, 1)
         noise[:, 2], noise[:, 3:] = persistence, (c.OUTLIER, c.VAGUE, self._fading)
-        seasons = found.powers
-        others = FIRST_HARMONIC + (self._fading < 1)
-        states = others + len(seasons)
-        drift, variances = np.empty((2, len(logs), states))
-        drift[:, FIRST_HARMONIC:], variances[:, FIRST_HARMONIC:] = 1 - self._fading**2, 1
-        drift[:, LEVEL], variances[:, LEVEL] = level * unit, unit / (1 + unit)
-        drift[:, SLOPE] = bending * unit / size**3
-        variances[:, SLOPE] = trend * (found.slope**2 + unit / size**3)
-        drift[:, AR], variances[:, AR] = ar * unit * (1 - persistence**2), ar * unit
-        drift[:, others:] = seasons * (reshaping[:, None] / size)
-        # The regression saw the seasons' mean shape, and the first may be a third of a drift away.
-        variances[:, others:] = found.variances + seasons * reshaping[:, None] / 3
+        # The drifts and the first variances are linear in the parameters, but for the AR(1) drift.
+        drift, variances = self._constants + values @ self._factors
+        drift[:, AR] = ar * self._unit * (1 - persistence**2)
+        states = drift.shape[1]
         moments = np.zeros((len(logs), states + 1, states))
-        moments[:, 0, LEVEL] = found.level_at(first)
-        moments[:, 0, others:] = found.coefficients
-        moments[:, np.arange(1, states + 1), np.arange(states)] = variances
+        moments[:, 0, LEVEL] = self._first_levels[first]
+        moments[:, 0, states - len(found.powers) :] = found.coefficients
+        moments.reshape(len(logs), -1)[:, states :: states + 1] = variances
         return Model(noise, drift, moments)
+
+    def _linear_parts(self) -> tuple[Array, Array]:
+        """For the drifts and then the variances: a constant, and a factor on each parameter."""
+        found, unit, size = self._regression, self._unit, self._size
+        others = FIRST_HARMONIC + (self._fading < 1)
+        states, at = others + len(found.powers), list(PARAMETERS).index
+        constants, factors = np.zeros((2, 1, states)), np.zeros((2, len(PARAMETERS), states))
+        drift, variance = factors
+        constants[:, 0, FIRST_HARMONIC:others] = [[1 - self._fading**2], [1]]
+        drift[at("drift"), LEVEL], constants[1, 0, LEVEL] = unit, unit / (1 + unit)
+        drift[at("bending"), SLOPE] = unit / size**3
+        variance[at("trend"), SLOPE] = found.slope**2 + unit / size**3
+        variance[at("ar"), AR] = unit
+        drift[at("reshaping"), others:] = found.powers / size
+        # The regression saw the seasons' mean shape, and the first may be a third of a drift away.
+        constants[1, 0, others:] = found.variances
+        variance[at("reshaping"), others:] = found.powers / 3
+        return constants, factors
 
     def optimise(self, logs: Array, most_steps: int = MOST_STEPS) -> Optimum:
         """Newton's method, with the outer product of the bins' gradients for the Hessian."""
@@ -105,7 +117,7 @@ class Search:
             step[free] = -length * np.linalg.solve(hessian[free][:, free], gradient[free])
             if -gradient @ step < 2 * _TOLERANCE:
                 return Optimum(logs, loss, True)
-            trial = np.clip(logs + step, _LOW, _HIGH)
+            trial = (logs + step).clip(_LOW, _HIGH)
             if (found := self._expand(trial))[0] < loss:
                 logs, (loss, gradient, hessian), length = trial, found, min(2 * length, 1)
             else:
@@ -114,7 +126,7 @@ class Search:
 
     def _expand(self, logs: Array) -> tuple[float, Array, Array]:
         """The penalised loss, its gradient, and a positive approximation to its Hessian."""
-        moved = logs + _DIFFERENCE * np.eye(len(logs) + 1, len(logs), -1)
+        moved = logs + _MOVES
         model = self.model(moved, self._first)
         terms = log_likelihoods(*model, self._bins, self._harmonics, self._width)
         scores = (terms[1:] - terms[0]) / _DIFFERENCE
