@@ -4,16 +4,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 ON_PATH := PATH="$(CURDIR)/$(BIN):$$PATH"
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check
-PYTEST := $(BIN)/python -m pytest -q -n auto
+# Each processor has a process, so BLAS needs no threads of its own.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+# Tests and benchmarks start many interpreters, which should not each compile the source.
+BYTECODE := $(BIN)/python -m compileall -q src
 KERNELS := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: demo test test-servers docs lint bench figures wheel test-wheel test-arm test-bounds test-sanitizers test-oldest clean
+.PHONY: demo test test-long test-servers docs lint bench figures wheel test-wheel test-arm test-bounds test-sanitizers test-oldest clean
 
 demo: .venv/built
 	$(BIN)/pdisorder demo
 
 test: .venv/built .venv/extra-test
-	$(PYTEST)
+	$(BYTECODE)
+	$(PYTEST) -m "not long"
+
+test-long: .venv/built .venv/extra-test
+	$(BYTECODE)
+	$(PYTEST) -m long
 
 # Needs Debian's prometheus, prometheus-alertmanager and chromium.
 test-servers: .venv/built .venv/extra-test .venv/extra-servers
@@ -32,6 +40,7 @@ lint: .venv/extra-lint
 	$(BIN)/mypy
 
 bench: .venv/built .venv/extra-bench
+	$(BYTECODE)
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.detection
 	$(BIN)/python -m benchmarks.nearness

@@ -1,6 +1,7 @@
 """Reading, scanning and watching large files. Each runs in a new process, for its peak memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +13,6 @@ import numpy as np
 from pdisorder import Baseline, Model, Monitor, PhaseType, read, solve
 
 from .measure import Row
-from .monitor import weekly
 
 ROWS = 10**6
 START = np.datetime64("2024-01-01T00:00:00")
@@ -35,14 +35,18 @@ print(json.dumps([seconds, 1024 * int(peak)]))
 """
 
 
+def in_child(code: str, path: Path, sound: bool = True, source: Path | None = None) -> list[float]:
+    """The seconds and the peak bytes of `code`, with the package that is in `source` if given."""
+    command = [sys.executable, "-c", _CHILD.format(code=code, sound=sound), str(path)]
+    env = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+    with path.open("rb") as file:
+        done = subprocess.run(command, stdin=file, capture_output=True, check=True, env=env)
+    return list(json.loads(done.stdout.splitlines()[-1]))
+
+
 def apart(work: str, code: str, path: Path, *, sound: bool = True, repeats: int = 3) -> Row:
     """The median time of `code`, without the imports. If not `sound`, it must be refused."""
-    runs = []
-    for _ in range(repeats):
-        with path.open("rb") as file:
-            command = [sys.executable, "-c", _CHILD.format(code=code, sound=sound), str(path)]
-            done = subprocess.run(command, stdin=file, capture_output=True, check=True)
-        runs.append(json.loads(done.stdout.splitlines()[-1]))
+    runs = [in_child(code, path, sound) for _ in range(repeats)]
     return Row(work, *sorted(runs)[repeats // 2], None)
 
 
@@ -105,18 +109,6 @@ def rows() -> Iterator[Row]:
         path.write_text("time,count\n" + "".join(f"{t},{i % 17}\n" for i, t in enumerate(minutes)))
         yield apart("read_counts, 10⁶ rows, ISO dates", "read_counts(path)", path).within(1, 200)
 
-        write(path, "", "{} ERROR the disk is full\n".format, 10 * ROWS, 0.2)
-        row = apart("scan, a log of 10⁷ lines", "scan(path)", path, repeats=1)
-        yield row.aim("300 MB", row.peak < 300e6)
         yield from _watches(path)
         path.write_bytes(b"x" * 200 * 10**6)
         yield apart("Refusing a line of 200 MB", "read(path)", path, sound=False).within(1)
-
-        rng, weeks = np.random.default_rng(0), np.datetime64("2018-01-01") + 7 * np.arange(312)
-        counts = np.array([weekly(rng) for _ in range(1000)], int).T
-        lines = [
-            f"{week},{','.join(map(str, row))}" for week, row in zip(weeks, counts, strict=True)
-        ]
-        path.write_text("\n".join(["week," + ",".join(f"s{i}" for i in range(1000)), *lines]))
-        work = "scan, 1,000 weekly streams, two processes"
-        yield apart(work, "scan(path, workers=2)", path, repeats=1).within(40)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from changepoint_online import Focus, Poisson
 from scipy.signal import lfilter
 
 from pdisorder import Baseline, DataWarning, Monitor, Report, Stream, datasets, read
@@ -44,6 +45,19 @@ def _live(monitor: Monitor, counts: np.ndarray) -> None:
         monitor.run(counts[start : start + 1000])
 
 
+def _one_by_one(monitor: Monitor, counts: list[int]) -> None:
+    update = copy.deepcopy(monitor).update
+    for count in counts:
+        update(count)
+
+
+def _focus(counts: list[int]) -> None:
+    detector = Focus(Poisson())
+    for count in counts:
+        detector.update(count)
+        detector.statistic()
+
+
 def rows() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     work = partial(_whole, weekly(rng), 260, [YEAR], 500)
@@ -59,6 +73,10 @@ def rows() -> Iterator[Row]:
     yield measure("Calibration, one alarm in 10⁹ bins", rare, "one in 500", common).at_least(0.33)
     monitor = Monitor(baseline, false_alarm_every=1e5)
     yield measure("Monitor.run, 10⁶ bins", lambda: copy.deepcopy(monitor).run(counts)).within(0.5)
+    many, few = (counts[:size].astype(int).tolist() for size in (200_000, 20_000))
+    ours, theirs = partial(_one_by_one, monitor, many), partial(_focus, few)
+    row = measure("Monitor.update, with its refits", ours, "FOCuS", theirs)
+    yield row.per(len(many), len(few)).at_least(5)
     large, small = (partial(_live, monitor, counts[:size]) for size in (10**6, 10**5))
     tenth = f"a tenth, in {once('', small).peak / 1e6:.0f} MB"
     yield measure("A live monitor, 10⁶ bins", large, tenth, small, repeats=3)

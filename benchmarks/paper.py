@@ -59,7 +59,7 @@ def _examples() -> Iterator[Row]:
         row.error = _true_error(row.result, f"figure-{name}")
         yield row.within(0.3)
     numba_peer.value_iteration(*examples()["1ab"])  # compiles it
-    for digits, target in ((4, 8), (6, 1 / 3)):
+    for digits, target in ((4, 8), (6, 1 / 0.7)):
         row = measure(
             f"All four to 1e-{digits}, one thread",
             lambda tol=10.0**-digits: {name: _ours(*x, tol) for name, x in examples().items()},
@@ -123,7 +123,7 @@ def _coal() -> Iterator[Row]:
 def _plain_iteration(operator: Operator) -> Array:
     """From h, until the bound on the iteration's error is what value_iteration allows it."""
     table, change = np.zeros(operator.grid.shape), 1.0
-    while change * amplification(operator) > 1e-4 / 15:
+    while change * amplification(operator) > 1e-4 / 8:
         values = operator.at_nodes(table, operator.grid)
         table, change = operator.extended(values), abs(values - np.minimum(table, 0)).max()
     return table

@@ -58,6 +58,14 @@ def rows() -> Iterator[Row]:
     binned, exact = (partial(_from_budget, width) for width in (1, None))
     row = measure("solve, 2,000 a bin, from a budget", binned, "no bins", exact)
     yield _stated(row).at_least(0.1)
+    binned, exact = (partial(_decisive, width) for width in (1, None))
+    row = measure("solve, where one bin all but decides", binned, "no bins", exact)
+    yield _stated(row).at_least(0.1)
+
+
+def _decisive(bin_width: float | None) -> Rule:
+    model = Model(PhaseType.erlang(3, 3 / 800), 1000, 1200, bin_width=bin_width)
+    return solve(model, false_alarm=0.05)
 
 
 def _from_budget(bin_width: float | None) -> Rule:

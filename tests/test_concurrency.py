@@ -40,6 +40,7 @@ def test_joblib():
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 @pytest.mark.filterwarnings("ignore:Port 8787")
+@pytest.mark.long
 def test_dask_on_loopback():
     with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         rule = client.submit(solve, coal_model(), delay_cost=0.02).result()

@@ -62,6 +62,7 @@ def test_examples_at_the_prompt(page):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.long
 def test_commands(page, capsys):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line)
@@ -75,6 +76,7 @@ def test_commands(page, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a POSIX shell")
+@pytest.mark.long
 def test_the_monitors_tutorial():
     shutil.copytree(ROOT / "examples", "examples")
     page, path = "docs/monitor-tutorial.md", f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -111,6 +113,7 @@ def test_the_papers_figures():
     ]
 
 
+@pytest.mark.long
 def test_the_sweep_on_dask():
     output = subprocess.check_output(
         [sys.executable, ROOT / "examples/sweep_on_dask.py"], timeout=300

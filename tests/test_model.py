@@ -28,6 +28,7 @@ def test_coal_posterior():
     "prior", [CYCLIC, PhaseType.erlang(4, 2), PhaseType.hyperexponential([0.5, 0.5], [1e4, 1e-3])]
 )
 @pytest.mark.parametrize("rates", [(2, 7), (8, 0.3), (3, 3)])
+@pytest.mark.sampled(4)
 def test_belief_is_the_linear_filter(prior, rates):
     model, times = Model(prior, *rates), [1e-4, 0.4, 2.5, 30.0]
     expected = [exact.belief(model, EVENTS, time) for time in times]

@@ -113,6 +113,7 @@ def test_extreme_costs_and_stiff_priors_need_few_rows(prior, after, cost, tol):
     assert (high - low).max() <= tol
 
 
+@pytest.mark.long
 def test_a_slow_phase_that_the_prior_never_visits_gets_a_warning():
     model = Model(PhaseType.hyperexponential([1, 0], [2, 1e-9]), 2, 6)
     with pytest.warns(AccuracyWarning, match="favour phase 1"):

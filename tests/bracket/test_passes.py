@@ -159,6 +159,7 @@ def test_the_density_stays_in_its_range_within_each_step(prior):
 
 
 @pytest.mark.parametrize("name", [name for name in EXACT if name.startswith("no evidence")])
+@pytest.mark.long
 def test_the_rule_of_any_grid_is_within_its_epsilon_of_a_closed_form(name):
     model, cost, _, value = EXACT[name]
     start = np.append(model.prior.initial, 0)

@@ -50,6 +50,7 @@ def installed(line, text=""):
     return json.loads(output)
 
 
+@pytest.mark.long
 def test_coal_end_to_end():
     solved = installed(f"solve --prior erlang:order=2,mean=50 {MODEL} --time-unit year -o r.json")
     assert solved["risk"] == pytest.approx(COAL["risk"], abs=1e-4)
@@ -64,6 +65,7 @@ def test_coal_end_to_end():
     assert found["probability"] == pytest.approx(YEARLY["probability_at_alarm"], abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_demo_and_the_version():
     status, output, _ = finish("demo")
     assert (status, output.count(" yes\n")) == (0, 4)

@@ -45,6 +45,7 @@ def wait_for(state, events):
     pytest.fail(f"the state never showed {events} events")
 
 
+@pytest.mark.long
 def test_a_silence_rings_with_no_further_input(command):
     events = [time.time() - ago for ago in (0.9, 0.6, 0.5)]
     with launch(*command, "--lag", 0.1, "--start", events[0]) as process:
@@ -57,6 +58,7 @@ def test_a_silence_rings_with_no_further_input(command):
     assert "line 2 is skipped" in errors
 
 
+@pytest.mark.long
 def test_a_kill_and_a_restart(command):
     first = time.time()
     events = [first - 0.2, first, first]
@@ -138,6 +140,7 @@ def scanned(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
+@pytest.mark.long
 def test_a_monitor_with_a_command_that_fails_or_hangs(scanned, tmp_path):
     (command, log), kept = scanned, shlex.quote(str(tmp_path / "kept"))
     hook = f"cat >> {kept}; echo noise; [ $(wc -l < {kept}) = 1 ] && sleep 1000"
@@ -153,6 +156,7 @@ def test_a_monitor_with_a_command_that_fails_or_hangs(scanned, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
+@pytest.mark.long
 def test_a_command_that_a_kill_cut_short_runs_again(scanned):
     command, log = scanned
     _, output, _ = finish(*command, "--on-alarm", "sleep 1; kill -9 $PPID", text=log)

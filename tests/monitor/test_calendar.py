@@ -66,6 +66,7 @@ SHOP = draw(900 * np.where(german(DAYS), 0.4, WEEK[DAYS.day_of_week]), DAYS)
 
 @pytest.mark.parametrize("factor", [0, 0.05, 3])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.sampled(1)
 def test_holidays_do_not_ring_whatever_their_effect(factor, seed):
     counts = draw(900 * np.where(german(DAYS), factor, WEEK[DAYS.day_of_week]), DAYS, seed)
     monitor, later = watching(counts, "2021-01-02", holidays="DE")
@@ -79,6 +80,7 @@ def test_holidays_do_not_ring_whatever_their_effect(factor, seed):
 
 
 @pytest.mark.parametrize(("factor", "direction"), [(0, "fall"), (0.2, "fall"), (4, "rise")])
+@pytest.mark.sampled(1)
 def test_a_change_on_a_holiday_rings(factor, direction):
     monitor, later = watching(SHOP, "2021-01-02", holidays="DE")
     (alarm,) = monitor.run(later.mask(later.index == "2022-10-03", round(360 * factor))).alarms
@@ -96,6 +98,7 @@ def test_a_holiday_that_is_new_gets_a_wide_forecast_in_which_an_outage_rings():
 
 
 @pytest.mark.parametrize("step", ["h", "15min"])
+@pytest.mark.long
 def test_a_holiday_has_the_hours_of_a_sunday(step):
     times = pd.date_range("2022-03-01", "2022-12-28", freq=step, tz="Europe/Berlin")
     hours = times.hour + times.minute / 60
@@ -123,6 +126,7 @@ def test_a_week_has_the_effect_of_the_holidays_in_it():
 
 
 @pytest.mark.parametrize("factor", [0, 0.1])
+@pytest.mark.long
 def test_one_holiday_that_is_unlike_the_others(factor):
     counts = draw(900 * np.where(on(DAYS, "12-25"), factor, 1), DAYS)
     report = scan(counts, holidays="US", history="2 years", false_alarm_every=RARE)
@@ -198,6 +202,7 @@ def test_outliers_on_the_same_dates_suggest_holidays():
         (DAYS.isin(pd.date_range("2017", "2024", freq="BME")), "the last working day of the month"),
     ],
 )
+@pytest.mark.sampled(1)
 def test_a_day_of_the_month_is_found_and_rings_when_it_fails(flags, name):
     failed = DAYS[flags][-5]
     counts = draw(1000 * WEEK[DAYS.day_of_week] * np.where(flags & (failed != DAYS), 3, 1), DAYS)
@@ -224,6 +229,7 @@ def test_months_follow_their_working_days():
     assert monitor.run(later).expected == pytest.approx(1000 * working.to_numpy(), rel=0.015)
 
 
+@pytest.mark.long
 def test_plain_days_get_no_effects():
     texts = [
         repr(Baseline.fit(draw(50 * WEEK[DAYS.day_of_week], DAYS, seed))) for seed in range(20)
@@ -241,6 +247,7 @@ def test_a_restless_weekend_does_not_widen_the_band_of_a_weekday():
     assert np.median(widths[~weekend]) == pytest.approx(np.sqrt(0.03**2 + 0.02**2 + 1e-4), rel=0.15)
 
 
+@pytest.mark.long
 def test_a_saved_monitor_needs_no_calendar(tmp_path, monkeypatch):
     monitor, later = watching(SHOP, "2020-06-01", holidays="DE")
     monitor.save(tmp_path / "saved.json")
@@ -271,6 +278,7 @@ def test_days_that_are_added_to_a_states_calendar_take_effect(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_taxis_ring_for_the_storm_and_not_for_the_clocks():
     taxi = datasets.taxi()
     table = {"time": taxi.times, "passengers": taxi.counts}
@@ -292,6 +300,7 @@ def test_bad_holidays(counts, holidays, message):
             call(counts, holidays=holidays)
 
 
+@pytest.mark.long
 def test_a_plot_marks_holidays_and_ignored_spans():
     report = scan(SHOP, holidays="DE", ignore=[("2022-03-01", "2022-04-01")])
     for found in (report, pickle.loads(pickle.dumps(report))):

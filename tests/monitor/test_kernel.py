@@ -428,6 +428,7 @@ def eventful():
     ],
 )
 @pytest.mark.filterwarnings("ignore:the recent forecasts")
+@pytest.mark.sampled(1)
 def test_the_reference_gives_the_same_report(options, monkeypatch):
     baseline, counts = eventful()
     ours, watches = Monitor(baseline, **options).run(counts), []
@@ -471,6 +472,7 @@ def false_alarms(mean, ratio, hazard, threshold, runs):
 
 
 @pytest.mark.parametrize(("mean", "ratio"), [(4, 1.5), (4, 0.5), (100, 1.1)])
+@pytest.mark.sampled(1)
 def test_the_simulation_gives_the_rate_of_false_alarms(mean, ratio):
     """The count and the simulation each have a standard error of about 1%."""
     counted = [1 / false_alarms(mean, ratio, np.nan, x, 10_000).mean() for x in (100, 300)]

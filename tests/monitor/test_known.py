@@ -232,6 +232,7 @@ def test_a_share_has_a_binomial_band(share):
 
 @pytest.mark.filterwarnings("ignore:the recent forecasts")
 @pytest.mark.parametrize(("trials", "share"), [(1000, 0.95), (1000, 0.999), (30, 0.9), (200, 1)])
+@pytest.mark.long
 def test_a_steady_share_keeps_its_budget(trials, share):
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(30):

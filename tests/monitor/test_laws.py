@@ -45,6 +45,7 @@ def upheavals(rng, level, pieces=25):
 
 
 @everywhere()
+@pytest.mark.sampled(1)
 def test_a_larger_change_never_rings_later(level, seed):
     rng = np.random.default_rng(seed)
     monitor, quiet = fitted(draw(rng, [level] * 400), every=1000), draw(rng, [level] * 40)
@@ -60,6 +61,7 @@ def test_a_larger_change_never_rings_later(level, seed):
 
 @everywhere()
 @pytest.mark.parametrize("direction", ["both", "rise", "fall"])
+@pytest.mark.sampled(15)
 def test_alarms_and_forecasts_make_sense_whatever_happens(level, seed, direction):
     rng = np.random.default_rng(seed)
     monitor = fitted(draw(rng, [level] * 300), [7], 1000, direction=direction)
@@ -85,6 +87,7 @@ def assert_rings_for_glaring_changes(monitor, rng, level):
 @everywhere()
 @pytest.mark.parametrize("in_history", [True, False])
 @pytest.mark.parametrize("past", ["a typo", "an outage", "a gap", "a low season", "odd days"])
+@pytest.mark.sampled(35)
 def test_nothing_in_the_past_hides_a_glaring_change(level, seed, past, in_history):
     rng = np.random.default_rng(seed)
     counts, start = draw(rng, [level] * 700), int(rng.integers(300, 400))
@@ -106,6 +109,7 @@ def test_nothing_in_the_past_hides_a_glaring_change(level, seed, past, in_histor
 
 @everywhere(BUSY)
 @pytest.mark.parametrize(("mild", "age"), [*itertools.product([0.6, 1.5], [5, 25, 90])])
+@pytest.mark.sampled(24)
 def test_an_open_episode_hides_no_glaring_change(level, seed, mild, age):
     rng = np.random.default_rng(seed)
     monitor = fitted(draw(rng, [level] * 1500), every=1000)
@@ -154,6 +158,7 @@ def test_how_episodes_end(level, seed, stages, story):
 
 @everywhere(BUSY, 2)
 @pytest.mark.parametrize("factor", [0, 0.3, 4])
+@pytest.mark.sampled(5)
 def test_in_an_episode_the_forecast_is_between_the_old_normal_and_the_counts(level, seed, factor):
     rng, growth = np.random.default_rng(seed), np.exp(0.003 * np.arange(-400, 0))
     report = fitted(draw(rng, level * growth)).run(draw(rng, [level * factor] * 3000))
@@ -220,6 +225,7 @@ def test_a_season_that_changes_its_shape_is_learned_again(old, new):
 
 
 @pytest.mark.parametrize("level", [0.03, 0.3])
+@pytest.mark.long
 def test_sparse_streams_get_no_seasons_that_are_not_there(level):
     rng = np.random.default_rng(0)
     found = [Baseline.fit(rng.poisson(level, 2880), periods=[144, 1008]).periods for _ in range(30)]

@@ -143,6 +143,7 @@ def test_provisional_bins_of_all_streams_show_no_fall():
 
 
 @pytest.mark.parametrize("kind", ["independent", "shared", "lasting", "regions"])
+@pytest.mark.long
 def test_quiet_panels_keep_their_budget(kind):
     rng = np.random.default_rng(0)
     panels = (rng.poisson(quiet(kind, 8, 6400, rng)) for _ in range(3))
@@ -204,6 +205,7 @@ def test_update_run_and_scan_agree(table, monitors):
 
 @pytest.mark.parametrize("cut", [301, 322, 352, 391])
 @pytest.mark.parametrize("way", ["file", "pickle", "copy"])
+@pytest.mark.sampled(3)
 def test_it_goes_on_exactly_where_it_was(table, monitors, way, cut, tmp_path):
     monitors.run(table[300:cut])
     if way == "file":
@@ -227,6 +229,7 @@ def test_a_file_that_is_cut_off_is_refused(monitors, tmp_path):
             load(path)
 
 
+@pytest.mark.long
 def test_workers_and_executors_change_nothing(table, monitors, monkeypatch):
     expected = monitors.run(table[300:]).incidents
     monkeypatch.setattr(_fleet, "_HEAVY", 0)
@@ -309,6 +312,7 @@ def test_an_ignored_span_rings_in_no_test(table, monitors):
     assert [x.onset for x in monitors.run(table[300:]).incidents] == [350, 390]
 
 
+@pytest.mark.long
 def test_refits_take_turns(monkeypatch):
     counts, fits = np.random.default_rng(0).poisson(20, (100, 160)), Counter()
     monitors = MultiMonitor.fit(counts[:40], workers=1)
@@ -352,6 +356,7 @@ def test_a_residual_is_the_gaussian_conditional_score(monkeypatch):
     assert found[:3] == pytest.approx(precision @ x / np.sqrt(precision.diagonal()))
 
 
+@pytest.mark.long
 def test_the_command_prints_counts_and_draws_incidents(table, tmp_path, capsys):
     table.to_csv(file := tmp_path / "hosts.csv")
     line = ["scan", str(file), "--history", "300", "--false-alarm-every", "1e5", "--exit-code"]
@@ -396,6 +401,7 @@ def test_a_small_incident_does_not_swallow_a_glaring_one(first, then, gap):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(("streams", "factor"), [(12, 0), (24, 4)])
+@pytest.mark.sampled(3)
 def test_one_guilty_stream_is_named_alone(streams, factor, seed):
     (incident,) = incidents(hosts(streams, 100, [(np.s_[350:390], 0, factor)], seed, 0.04))
     assert incident.streams == ["web0"]
@@ -418,6 +424,7 @@ def test_a_feed_that_gives_nothing_rings(monitors):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.long
 def test_fits_on_a_dask_cluster(table):
     twins = table.assign(copy=table["web0"])
     expected = MultiMonitor.fit(twins[:300], **RARE).run(twins[300:]).incidents

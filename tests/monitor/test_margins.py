@@ -50,6 +50,7 @@ MARGINS = {
 
 
 @pytest.mark.parametrize("name", MARGINS)
+@pytest.mark.long
 def test_a_margin_is_needed(name, monkeypatch):
     without, *case = MARGINS[name]
     assert rate_of(*case) < 1.3
@@ -57,6 +58,7 @@ def test_a_margin_is_needed(name, monkeypatch):
     assert rate_of(*case) > 1.5
 
 
+@pytest.mark.long
 def test_thresholds_must_follow_the_peaks_of_the_history(monkeypatch):
     case = heavy(3), 1000, 250, 1000, 30
     assert rate_of(*case) < 1.3

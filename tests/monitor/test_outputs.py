@@ -64,6 +64,7 @@ def test_a_failed_post_loses_nothing(table, tmp_path):
     assert [list(map(fires, x["alerts"])) for x in requests] == [[True]]
 
 
+@pytest.mark.long
 def test_a_watch_keeps_what_it_could_not_post(tmp_path):
     seconds = np.arange(400 * 60)
     rates = np.where(seconds // 60 % 400 // 10 == 33, 4, 0.3)

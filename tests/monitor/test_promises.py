@@ -14,6 +14,7 @@ YEAR = 52.1775
 
 @pytest.mark.filterwarnings("ignore:the recent forecasts", "ignore:the history has only")
 @pytest.mark.parametrize("name", QUIET)
+@pytest.mark.long
 def test_quiet_streams_ring_about_as_often_as_asked(name):
     rng, alarms, streams = np.random.default_rng(0), 0, 80
     for _ in range(streams):
@@ -34,6 +35,7 @@ def test_quiet_streams_ring_about_as_often_as_asked(name):
         (PhaseType.exponential(0.02), (0.5, 1.5)),
     ],
 )
+@pytest.mark.long
 def test_with_a_prior_it_is_close_to_the_optimal_rule(prior, rates):
     rng, model, runs = np.random.default_rng(1), Model(prior, *rates, bin_width=1), 1500
     baseline = Baseline.fit(rng.poisson(rates[0], 10_000))

@@ -38,6 +38,7 @@ def weekly(streams, seed=0):
 
 
 @pytest.mark.parametrize("per_minute", [0.5, 3])
+@pytest.mark.long
 def test_a_rise_in_a_log_is_found_within_the_hour(per_minute):
     rise, others = (START + RISE).item(), 0
     for seed in range(4):
@@ -177,6 +178,7 @@ def test_the_task_of_a_killed_worker_is_done_again():
         ]
 
 
+@pytest.mark.long
 def test_the_shipped_series():
     storm = dt.datetime(2015, 1, 26), dt.datetime(2015, 1, 27)
     assert any(

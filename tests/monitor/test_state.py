@@ -45,6 +45,7 @@ RISE = [("south", "rise", DAYS[230])]
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long
 def test_random_growing_sliding_and_revised_files_find_what_one_run_does(seed, runs):
     rng = np.random.default_rng(seed)
     starts = rng.choice(np.arange(200, 400, 25), 4, replace=False)
@@ -199,6 +200,7 @@ def test_the_lock_holds_from_python(runs, tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="it needs a POSIX shell")
 @pytest.mark.parametrize(("size", "status"), [(200, 0), (240, 1)])
+@pytest.mark.long
 def test_the_exit_status_with_standard_output_closed(size, status, tmp_path):
     table()[:size].to_csv(file := tmp_path / "counts.csv")
     line = [PDISORDER, "scan", file, "--exit-code", "--false-alarm-every", "1e6"]
@@ -237,6 +239,7 @@ def long_table(wide):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_random_files_of_many_streams_give_each_incident_once(seed, tmp_path):
     rng, whole, last, settled = np.random.default_rng(seed), panel(seed), 180, 180
     form, files = long_table if seed % 2 else pd.DataFrame, [whole[:last]]
@@ -254,6 +257,7 @@ def test_random_files_of_many_streams_give_each_incident_once(seed, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*all zero")
+@pytest.mark.long
 def test_streams_come_and_go_in_files_of_one_day_each(tmp_path):
     whole = table(changes=[(200, 240, 0)]).assign(west=50, east=[0] * 220 + [90] * 20)
     files = [whole[:190], *(whole[day : day + 2] for day in range(189, 239))]
@@ -266,6 +270,7 @@ def test_streams_come_and_go_in_files_of_one_day_each(tmp_path):
 
 @pytest.mark.parametrize("emptied", ["", "time,host\n"])
 @pytest.mark.parametrize("by", [None, "host"])
+@pytest.mark.long
 def test_a_rotated_log_that_stays_empty_rings_once(by, emptied, tmp_path):
     start, rng = np.datetime64("2024-05-06", "s"), np.random.default_rng(0)
     times = start + np.sort(rng.integers(0, 3 * 86_400, 20_000))

@@ -47,6 +47,7 @@ def test_jump():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.long
 def test_j_is_its_integral(name):
     model, cost = EXAMPLES[name]
     rates = np.array([model.rate_before] * 2 + [model.rate_after])
@@ -70,6 +71,7 @@ def test_j_is_its_integral(name):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.sampled(1)
 def test_the_sequence_falls_to_v(name):
     (model, cost), found, points = EXAMPLES[name], sequence(name), random_points(2, 200)
     values = np.array([found.value(m, points) for m in range(26)])
@@ -116,6 +118,7 @@ def test_the_event_rule_has_the_risk_v_m(name, steps):
 
 @pytest.mark.parametrize("epsilon", [0, 0.02, 0.1])
 @pytest.mark.parametrize("name", ["1ab", "2cd"])
+@pytest.mark.sampled(2)
 def test_the_hitting_rule_is_within_epsilon(name, epsilon):
     (model, cost), least = EXAMPLES[name], SMALL[f"figure-{name}"]["risk"]
     rule = value_iteration(model, delay_cost=cost).rule(epsilon)

@@ -32,6 +32,7 @@ def test_two_phases_match_a_global_search():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e7])
+@pytest.mark.long
 def test_censored_fit_beats_the_truth_in_any_unit(unit):
     rng = np.random.default_rng(3)
     lives, stops = rng.gamma(3, unit, 300), rng.exponential(8 * unit, 300)

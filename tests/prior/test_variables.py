@@ -22,6 +22,7 @@ NORMAL = stats.Normal(mu=50, sigma=20)
         ),
     ],
 )
+@pytest.mark.sampled(1)
 def test_as_priors(new, old):
     models = Model(new, 3, 1), Model(old, 3, 1)
     ours, theirs = (x.posterior(datasets.coal(), [1870, 1890, 1900], start=1851) for x in models)

@@ -66,6 +66,7 @@ def test_names_are_the_same_each_year():
     assert {"2021-02-11", "2021-10-07"} <= set(found("CN")["Day off (substituted)"])
 
 
+@pytest.mark.long
 def test_names_do_not_follow_the_locale():
     script = (
         "import holidays, json\n"

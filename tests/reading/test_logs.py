@@ -85,6 +85,7 @@ def test_gaps_add_up():
 
 
 @pytest.mark.parametrize("form", [form for form, (header, _) in FORMS.items() if not header])
+@pytest.mark.sampled(4)
 def test_lines_that_begin_alike_get_the_stamps_that_a_search_of_each_gives(form, monkeypatch):
     rng = np.random.default_rng(0)
     times = [dt.datetime(2024, 1, 31) + dt.timedelta(seconds=97 * k) for k in range(900)]

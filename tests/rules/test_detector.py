@@ -116,6 +116,7 @@ def test_a_refused_call_changes_nothing(method, time):
     assert pickle.dumps(detector) == before
 
 
+@pytest.mark.long
 def test_memory_does_not_grow():
     detector, times = coal_rule().detector(), np.linspace(0.2, 3000, 20_000).tolist()
     detector.update(0.1)

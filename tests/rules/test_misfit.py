@@ -40,6 +40,7 @@ def outcome(rule, data):
 
 @pytest.mark.parametrize("width", [1, None])
 @pytest.mark.parametrize("name", QUIET_BUT_NOT_AS_MODELLED)
+@pytest.mark.sampled(2)
 def test_four_of_five_such_alarms_come_with_a_warning(name, width):
     rng, found = np.random.default_rng(0), []
     for _ in range(200):
@@ -52,6 +53,7 @@ def test_four_of_five_such_alarms_come_with_a_warning(name, width):
 
 @pytest.mark.parametrize("width", [1, None])
 @pytest.mark.parametrize("rates", [(10, 14), (14, 10), (0.05, 0.5), (3, 0.1), (200, 210)])
+@pytest.mark.sampled(1)
 def test_the_model_itself_is_rarely_doubted(rates, width):
     found, rng = rule(*rates, width), np.random.default_rng(1)
     warned = [outcome(found, found.model.sample(200, rng=rng).events)[1] for _ in range(300)]

@@ -44,6 +44,7 @@ def test_the_posterior_on_counts(shape, scale, rates):
 
 
 @pytest.mark.parametrize("kind", [int, float, np.int64, np.uint8])
+@pytest.mark.long
 def test_counts_one_at_a_time(kind):
     rule = solve(Model(PhaseType.erlang(2, 0.002), 100, 130, bin_width=0.1), false_alarm=1e-3)
     counts = np.random.default_rng(1).poisson([10] * 3000 + [13] * 100)

@@ -103,6 +103,7 @@ def test_coal():
         (PhaseType.hyperexponential([0.5, 0.5], [1e5, 1]), (8, 0.3), 0.5),
     ],
 )
+@pytest.mark.sampled(4)
 def test_extreme_models_against_solve(prior, rates, cost):
     value = value_iteration(Model(prior, *rates), delay_cost=cost)
     assert value.converged
@@ -123,6 +124,7 @@ def test_more_phases(order):
 @pytest.mark.parametrize(
     "model", [Model(PhaseType.exponential(1), 3, 1), EXAMPLE, Model(CYCLIC, 4, 1.5)]
 )
+@pytest.mark.long
 def test_kernels_agree_with_plain_python(model, instructions, monkeypatch):
     check = use_instructions(monkeypatch, instructions)
     fast, plain = (

@@ -20,6 +20,7 @@ def test_meets_the_reference(name):
 
 
 @pytest.mark.parametrize("width", [None, 1])
+@pytest.mark.long
 def test_the_seed_alone_decides(width, monkeypatch):
     rule, pools = coal_rule(bin_width=width), record_tasks(monkeypatch)
     one = simulate(rule, 30_000, rng=7, workers=1)
@@ -100,6 +101,7 @@ def test_too_few_runs_to_tune():
 @pytest.mark.parametrize(
     ("rates", "width", "budget"), [((8, 1), 1, 0.05), ((0.2, 4), 1, 0.05), ((0.01, 5), None, 0.1)]
 )
+@pytest.mark.long
 def test_discrete_statistics_are_matched_too(rates, width, budget):
     rule = solve(Model(PhaseType.erlang(2, 0.1), *rates, bin_width=width), false_alarm=budget)
     noise = np.sqrt(2 * budget / 60_000)  # of the tuning and of the measurement

@@ -68,6 +68,7 @@ def test_closed_form_thresholds(rate, after, cost, level):
 
 
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.sampled(3)
 def test_equal_rates_leave_a_fixed_time(name):
     prior = PRIORS[name]
 
@@ -94,6 +95,7 @@ def test_three_methods_agree_on_random_models(ratio, direction):
 
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.parametrize(("rates", "width"), [((8, 24), None), ((20, 4), None), ((30, 60), 0.1)])
+@pytest.mark.sampled(4)
 def test_any_prior_against_simulation(name, rates, width):
     rule = solve(Model(PRIORS[name], *rates, bin_width=width), false_alarm=0.1)
     assert 0.099 <= rule.false_alarm <= 0.1
@@ -112,6 +114,7 @@ def test_counts_in_the_thousands():
 
 
 @pytest.mark.parametrize("rates", [(0.3, 3), (2, 12), (8, 1)])
+@pytest.mark.long
 def test_bins_with_large_likelihood_ratios(rates):
     # The odds gather in clusters, and the false alarm jumps as the threshold passes one.
     rule = solve(Model(PhaseType.exponential(0.1), *rates, bin_width=1), false_alarm=0.05)
@@ -158,6 +161,7 @@ def test_the_delay_is_the_slope_of_the_risk_in_the_cost(name):
         (0.6272, [41.75, 0.05152], 0.6656, 2.619, 0.05679),
     ],
 )
+@pytest.mark.long
 def test_the_error_holds_where_the_threshold_collapses(weight, rates, before, after, cost):
     model = Model(PhaseType.hyperexponential([weight, 1 - weight], rates), before, after)
     rule, value = solve(model, delay_cost=cost), value_iteration(model, delay_cost=cost, tol=5e-6)

@@ -55,6 +55,7 @@ EXPECTED, END = [("fall", ["b"], 320), ("rise", ["d"], 350)], START + 370 * MINU
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.sampled(2)
 def test_a_stream_that_stops_and_one_that_comes(form, tmp_path):
     # A table's header does not come again, as with `tail -F`.
     outcome = at_once([saved(form, tmp_path)], END, lines(form, 298, 370))
@@ -64,6 +65,7 @@ def test_a_stream_that_stops_and_one_that_comes(form, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_kills_and_replays_change_nothing(seed, tmp_path):
     file, log = saved("json", tmp_path), [f"{line}\n" for line in lines("json", 298, 370)]
     rng, found = np.random.default_rng(seed), []

@@ -31,6 +31,7 @@ def arguments(tmp_path, rule):
 @pytest.mark.parametrize("cuts", [0, 200])
 @pytest.mark.parametrize("match", [False, True])
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.sampled(2)
 def test_logs(arguments, rule, form, match, cuts):
     log = log_of(form, TIMES, ("BAD", "fine", "fine"))
     places = np.unique([0, *np.random.default_rng(0).integers(len(log), size=cuts), len(log)])

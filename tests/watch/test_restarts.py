@@ -104,6 +104,7 @@ KINDS = [
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("after", [3, 0.2])
 @pytest.mark.parametrize(("kind", "start"), KINDS)
+@pytest.mark.sampled(1)
 def test_a_rule_through_cuts_stalls_and_kills(using, kind, start, after, seed):
     rng = np.random.default_rng([seed, start])
     lines, times = written(kind, rng, start, [1] * 200 + [after] * 100 * (seed > 0))
@@ -121,6 +122,7 @@ def test_a_rule_through_cuts_stalls_and_kills(using, kind, start, after, seed):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("kind", "start"), KINDS)
+@pytest.mark.sampled(1)
 def test_a_monitor_through_cuts_stalls_and_kills(using, kind, start, seed):
     rng = np.random.default_rng([seed, start])
     lines, times = written(
@@ -141,6 +143,7 @@ def test_a_monitor_through_cuts_stalls_and_kills(using, kind, start, seed):
 @pytest.mark.parametrize("after", [3, 0.2])
 @pytest.mark.parametrize("first", [0, 50, 60])
 @pytest.mark.parametrize("delay", [0, 3, 30])
+@pytest.mark.sampled(5)
 def test_a_late_feed_after_a_restart(using, after, first, delay):
     arguments = using(rule(after))
     at_once(arguments, NOW, HOURS[:60])
@@ -167,6 +170,7 @@ def test_a_log_that_has_long_been_silent_rings(using):
 
 @pytest.mark.parametrize("cut", range(1, 7))
 @pytest.mark.parametrize("back", [0, 1, 2, 7])
+@pytest.mark.sampled(12)
 def test_the_hour_that_comes_twice(using, cut, back):
     clocks = ["01:50", "02:20", "02:50", "02:05", "02:25", "02:55", "03:05"]
     lines, arguments = [f"2024-10-27 {clock}:00" for clock in clocks], using(rule(3))
@@ -224,6 +228,7 @@ def live(times):
     return [(group[-1], text(group)) for group in groups]
 
 
+@pytest.mark.long
 def test_a_monitor_closes_empty_bins_on_the_wall_clock(using):
     times = poisson(np.random.default_rng(1), SUMMER, [20] * 10)
     right = monitor().run([*np.bincount(((times - SUMMER) // 60).astype(int)), *[0] * 9]).alarms[0]
@@ -242,6 +247,7 @@ def test_a_late_line_reopens_a_monitors_bin(using):
 
 
 @pytest.mark.parametrize("tail", [0, 10])
+@pytest.mark.long
 def test_a_monitors_downtime_is_missing(using, tail):
     times = poisson(np.random.default_rng(3), SUMMER, [20] * 45 + [90] * 5)
     arguments, left, back = using(monitor(), "--lag", 10), SUMMER + 630, SUMMER + 2430

@@ -85,6 +85,7 @@ def from_file(raw, **options):
 @pytest.mark.filterwarnings("ignore:.*each row is taken as one event")
 @pytest.mark.parametrize("encoding", UNICODE | LEGACY)
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.sampled(6)
 def test_every_kind_of_log(from_pipe, monkeypatch, form, encoding):
     """Line ends, packings and cuts take turns, so each form and each encoding meets them all."""
     words = (UNICODE | LEGACY)[encoding]
@@ -109,6 +110,7 @@ def test_every_kind_of_log(from_pipe, monkeypatch, form, encoding):
 @pytest.mark.parametrize("pack", PACKS)
 @pytest.mark.parametrize("end", ENDS)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16-le", "mac_roman"])
+@pytest.mark.sampled(12)
 def test_single_bytes_change_nothing(from_pipe, encoding, end, pack):
     raw = PACKS[pack](log_of("traceback", TIMES[:4], FRENCH).replace("\n", end).encode(encoding))
     times, said = from_pipe(single_bytes(raw), "--match", "échec")
