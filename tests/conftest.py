@@ -1,4 +1,4 @@
-"""`make test` leaves out the tests that are marked `long`, and `make test-long` runs those alone."""
+"""`make test` leaves out the tests that are marked `long`, and `make test-long` runs them."""
 
 import itertools
 

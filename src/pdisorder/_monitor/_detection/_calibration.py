@@ -35,8 +35,9 @@ from ._budget import Budget
 from ._peaks import Tail, ordinary_peaks, records_of
 
 _RUNS, _MOST_STEPS = 400, 6000  # of the simulation, which give its rate to about a tenth
-# Higher thresholds take longer runs, and get fewer steps. Averaging over the levels around each then
-# takes out the chance in the overshoot, which left the rate as exact on weekly, sparse and AR counts.
+# Higher thresholds take longer runs, and get fewer steps. Averaging over the levels around each
+# then takes out the chance in the overshoot. Rates are good to about a tenth, or to a third for
+# strongly correlated counts, for which more steps gain little.
 _RARE, _FEWER_STEPS, _AROUND = 5e4, 2400, 2
 _AHEAD = 256  # bins to come, whose seasons the simulation uses
 _LEVELS, _MOST_OVERSHOOT = 40, 1000  # the thresholds that it tries, and how low they go

@@ -13,7 +13,7 @@ from ._tallies import Tallies
 _WORTH_A_TRY = 0.8  # of the score that is needed, which the clipped mean must have
 _STEADY, _OF_THE_EFFECT = 0.75, 0.25  # this share of the occasions must show that share
 _MEDIAN_ERROR = 1.25  # the standard error of a median over that of a mean
-# The days that may recur, and for each time that one does: which, the place of its row, and a weight.
+# The days that may recur, and for each time that one does: which, its row's place, and a weight.
 Occasions = tuple[list[Recurring], Ticks, Ticks, Array]
 
 
