@@ -8,6 +8,7 @@ On a slab, V lies above the interpolant of the corners, and below a mixture of t
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base._types import Array
 from ._row import Row
@@ -53,7 +54,7 @@ class Cell:
     def bounds(self, weights: Array, odds: Array) -> tuple[Array, Array]:
         """Bounds on W at the directions that mix the vertices by each row of `weights`."""
 
-        def mixed(table: Array, faces: Array) -> Array:
+        def mixed(table: Array, faces: NDArray[np.intp]) -> Array:
             return np.asarray(np.einsum("ij,ij->i", table[faces], weights))
 
         last, slab = len(self._odds) - 1, np.zeros(len(odds), int)

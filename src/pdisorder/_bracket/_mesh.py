@@ -113,7 +113,8 @@ class Builder:
                 return Mesh(tuple(self._rows), np.array(tree))
             if self._order == 1 or not self._is_affordable([width for _, _, width, _, _ in wide]):
                 break
-            cells, wanted = [], []
+            cells = []
+            wanted: list[Callable[[], Trial | None]] = []
             for index, vertices, _, *places in wide:
                 first, second = sorted(places, key=vertices.__getitem__)
                 edge = vertices[first], vertices[second]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base._types import Array
 from ._passes import concave_hull
@@ -60,5 +61,5 @@ class Row:
     def _low(self, odds: Array) -> Array:
         return np.interp(odds, *self.points.T)
 
-    def _high(self, lines: Array, odds: Array) -> Array:
+    def _high(self, lines: NDArray[np.intp], odds: Array) -> Array:
         return np.asarray(self.lines[lines, 1] + self.lines[lines, 0] * odds)

@@ -3,18 +3,19 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._base._calendar import Calendar
 from ..._base._types import Array
 from .. import _constants as c
-from ._days import Days, Recurring, Ticks
+from ._days import Days, Recurring
 from ._tallies import Tallies
 
 _WORTH_A_TRY = 0.8  # of the score that is needed, which the clipped mean must have
 _STEADY, _OF_THE_EFFECT = 0.75, 0.25  # this share of the occasions must show that share
 _MEDIAN_ERROR = 1.25  # the standard error of a median over that of a mean
 # The days that may recur, and for each time that one does: which, its row's place, and a weight.
-Occasions = tuple[list[Recurring], Ticks, Ticks, Array]
+Occasions = tuple[list[Recurring], NDArray[np.int64], NDArray[np.int64], Array]
 
 
 def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:

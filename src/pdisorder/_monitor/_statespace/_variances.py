@@ -96,7 +96,7 @@ class Search:
         states, at = others + len(found.powers), list(PARAMETERS).index
         constants, factors = np.zeros((2, 1, states)), np.zeros((2, len(PARAMETERS), states))
         drift, variance = factors
-        constants[:, 0, FIRST_HARMONIC:others] = [[1 - self._fading**2], [1]]
+        constants[:, 0, FIRST_HARMONIC:others] = [[1 - self._fading**2], [1.0]]
         drift[at("drift"), LEVEL], constants[1, 0, LEVEL] = unit, unit / (1 + unit)
         drift[at("bending"), SLOPE] = unit / size**3
         variance[at("trend"), SLOPE] = found.slope**2 + unit / size**3
