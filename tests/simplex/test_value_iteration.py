@@ -1,16 +1,18 @@
 import _thread
 import functools
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import COAL, CYCLIC, SMALL, coal_model, model_of, random_points
+from cases import COAL, CYCLIC, SMALL, coal_model, model_of, random_points, random_prior
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 from spies import record_tasks, use_instructions
 
 from pdisorder import AccuracyWarning, Model, PhaseType, datasets, paper, solve, value_iteration
 from pdisorder._kernels import INSTRUCTION_SETS
+from pdisorder._simplex._plan import Plan
 
 FIGURES = [name for name in SMALL if name.startswith("figure")]
 EXAMPLE = model_of(SMALL["figure-1cd"])
@@ -134,6 +136,29 @@ def test_kernels_agree_with_plain_python(model, instructions, monkeypatch):
     points = random_points(model.prior.order, 50)
     assert_allclose(fast(points), plain(points), rtol=0, atol=1e-10)
     check()
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
+def test_one_step_agrees_with_plain_python_far_from_the_faces_and_on_them(order):
+    rng = np.random.default_rng(order)
+    plan = Plan.of(Model(random_prior(rng, order), 9, 12), 0.5, 1e-3).quickest(1e-3)
+    operator = plan.operator((13 if order > 1 else 1, 2, 5))
+    assert operator.quadrature.onward
+    table = operator.extended(rng.uniform(-0.6, -0.5, operator.grid.shape))
+    points = np.vstack([random_points(order, 30), np.eye(order + 1)[:-1]])
+    fast = operator.at_beliefs(table, points)[0]
+    assert (fast < 0).mean() > 0.5
+    plain = replace(operator, backend="python").at_beliefs(table, points)[0]
+    assert_allclose(fast, plain, rtol=0, atol=1e-12)
+
+
+@pytest.mark.long
+def test_a_node_that_flickers_on_the_boundary_does_not_end_the_search():
+    model = Model(PhaseType.erlang(3, 3 / 1.71765), 10.39331380066588, 9.873648110632585)
+    value = value_iteration(model, delay_cost=0.5836518927802369, tol=3e-4)
+    best = solve(model, delay_cost=value.delay_cost)
+    assert value.converged
+    assert value.risk == pytest.approx(best.risk, abs=value.error + best.error)
 
 
 def test_workers_change_no_bit(monkeypatch):
