@@ -17,6 +17,7 @@ def everything(model, cost):
     return rule, value.risk, simulate(rule, 60_000, rng=1, workers=2)
 
 
+@pytest.mark.long
 def test_threads_may_share_a_model():
     costs, shared = [0.3, 0.5, 1, 2], Model(CYCLIC, 4, 1.5)
     with ThreadPoolExecutor(4) as pool:

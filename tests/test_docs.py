@@ -54,6 +54,7 @@ def test_the_readme(capsys):
         "docs/proof.md",
     ],
 )
+@pytest.mark.sampled(1)
 def test_examples_at_the_prompt(page):
     text = "\n".join(blocks(page, "pycon"))
     test = doctest.DocTestParser().get_doctest(text, {}, page, None, 0)
@@ -105,6 +106,7 @@ def test_every_public_name_is_in_the_manual():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
 
 
+@pytest.mark.long
 def test_the_papers_figures():
     runpy.run_path(str(ROOT / "examples/paper_figures.py"))["main"](Path("figures"))
     assert sorted(path.name for path in Path("figures").iterdir()) == [

@@ -39,6 +39,7 @@ def test_belief_is_the_linear_filter(prior, rates):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("rates", [(2, 7), (4, 1)])
+@pytest.mark.sampled(3)
 def test_posterior_for_any_prior(family, rates):
     model, times = Model(FAMILIES[family], *rates), [2.0, 0.4]
     expected = [exact.posterior(model, EVENTS, time) for time in times]

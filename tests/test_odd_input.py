@@ -101,6 +101,7 @@ def test_the_form_of_an_array_does_not_matter(form):
 @answers(0.15)
 @settings(SEEDED, max_examples=200)
 @given(ODD_ARRAYS)
+@pytest.mark.long
 def test_odd_arrays(x):
     rule = coal_rule()
     for call in (
@@ -125,6 +126,7 @@ def test_odd_arrays(x):
 @answers(0.3)
 @settings(SEEDED, max_examples=200)
 @given(SIZES, SIZES, SIZES, SIZES)
+@pytest.mark.long
 def test_huge_and_tiny_rates_in_the_posterior(rate, before, after, time):
     valid = inside(rate, before, after) and 1e-12 <= after / before <= 1e12 and 0 <= time <= 1e150
     with or_a_clear_error(valid):
@@ -183,6 +185,7 @@ TEXTS = st.lists(st.sampled_from([*CELLS, *",;\t \n\n\n\r"]), max_size=30).map("
 @answers(0.05)
 @settings(SEEDED, max_examples=600)
 @given(st.one_of(st.binary(max_size=40), TEXTS.map(str.encode)))
+@pytest.mark.long
 def test_odd_files(tmp_path, raw):
     (tmp_path / "odd").write_bytes(raw)
     with or_a_clear_error():
@@ -211,6 +214,7 @@ def spoil(record, data):
 @answers(0.1)
 @settings(SEEDED, max_examples=200)
 @given(st.data())
+@pytest.mark.long
 def test_a_spoilt_detector(tmp_path, data):
     record = json.loads((DATA / "version-1" / "detector.json").read_text())
     (tmp_path / "odd").write_bytes(spoil(record, data))

@@ -103,6 +103,7 @@ def test_holds_what_solve_finds_on_random_models(seed):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*is known only to within")
+@pytest.mark.sampled(2)
 def test_extreme_costs_and_stiff_priors_need_few_rows(prior, after, cost, tol):
     model = Model(prior, 5, after)
     proof, best = certify(model, delay_cost=cost, tol=tol), solve(model, delay_cost=cost, rtol=0.01)

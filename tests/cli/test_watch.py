@@ -79,6 +79,7 @@ def test_a_kill_and_a_restart(command):
     assert json.loads(finish(*command)[1])["alarm"] == found["alarm"]
 
 
+@pytest.mark.long
 def test_a_log_in_two_parts_is_the_whole_log(command):
     times = [at(s) for s in (0, 0.3, 0.5, 0.5, 0.5, 0.9, 1.6)]
     lines = [f"{moment:%Y-%m-%d %H:%M:%S.%f} ERROR failed\n" for moment in times]
@@ -95,6 +96,7 @@ def test_a_backlog_that_comes_late_still_sets_the_start(command):
     assert (json.loads(output)["start"], json.loads(output)["events"]) == (START.isoformat(), 1)
 
 
+@pytest.mark.long
 def test_a_second_watch_is_refused_and_nothing_is_left_behind(command):
     with launch(*command, "--lag", 60) as process:
         wait_for(command[-1], 0)

@@ -200,6 +200,7 @@ def ask(capsys, tmp_path, monkeypatch):
     return answer
 
 
+@pytest.mark.long
 def test_a_growing_log_gives_each_alarm_once(ask):
     lines, flags = log(4), "--bin 10min --history 4days"
     Path("app.log").write_text("".join(lines))

@@ -94,6 +94,7 @@ def test_the_waiting_time_attains_j0():
 
 
 @pytest.mark.parametrize(("name", "steps"), [("1cd", 3), ("2ab", 12)])
+@pytest.mark.long
 def test_the_event_rule_has_the_risk_v_m(name, steps):
     (model, cost), runs, rng = EXAMPLES[name], 30_000, np.random.default_rng(4)
     found = paper.value_sequence(model, delay_cost=cost, iterations=steps)

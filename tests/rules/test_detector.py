@@ -23,6 +23,7 @@ MODELS = [
 
 @pytest.mark.filterwarnings("ignore:the data are not Poisson")  # 1 in 100 by chance
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.sampled(1)
 def test_rings_at_the_first_crossing_live_and_in_batch(model):
     rule, rng = solve(model, delay_cost=0.5), np.random.default_rng(0)
     for _ in range(15):

@@ -62,6 +62,7 @@ def test_closed_form_with_a_kink():
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.sampled(1)
 def test_six_digits(name):
     model, cost = model_of(SMALL[name]), SMALL[name]["delay_cost"]
     value = value_iteration(model, delay_cost=cost, tol=1e-6)

@@ -11,6 +11,7 @@ from pdisorder import AccuracyWarning, Model, PhaseType, compare, simulate, solv
 
 
 @pytest.mark.parametrize("name", ["figure-1ab", "figure-2cd", "erlang-20"])
+@pytest.mark.sampled(1)
 def test_meets_the_reference(name):
     case = SMALL[name]
     found = simulate(solve(model_of(case), delay_cost=case["delay_cost"]), 300_000, rng=3)

@@ -225,6 +225,7 @@ def test_a_budget_that_cannot_be_spent():
     assert f"{rule.false_alarm:.4g}" in str(caught[-1].message)
 
 
+@pytest.mark.long
 def test_busy_bins_keep_their_budget():
     rule = solve(Model(PhaseType.exponential(0.05), 2000, 2100, bin_width=1), false_alarm=0.05)
     drawn = simulate(rule, 200_000, rng=0)

@@ -132,6 +132,7 @@ def test_lines_that_name_no_stream_are_skipped_aloud(tmp_path):
     assert any("has no 'host'" in text for text in outcome.said)
 
 
+@pytest.mark.long
 def test_a_multimonitor_from_python_through_the_command(tmp_path):
     saved("json", tmp_path)
     streams = read(tmp_path / "app.log", by="host", bin_width="1min")

@@ -154,6 +154,7 @@ def test_a_late_feed_after_a_restart(using, after, first, delay):
 
 
 @pytest.mark.parametrize("flags", [(), ("--start", SUMMER)])
+@pytest.mark.long
 def test_a_stall_is_no_silence_but_a_silence_rings_on_time(using, flags):
     pieces = [(NOW + 3, text(HOURS[:60])), (NOW + 7, text(HOURS[60:]))]
     right = rule(0.2).run([date(x) for x in HOURS], start=date(SUMMER), end=date(NOW + 1e4)).alarm

@@ -185,6 +185,7 @@ def test_a_wordy_header_is_still_one(header, row):
 @pytest.mark.parametrize("space", ["\u00a0", "\u202f"])
 @pytest.mark.parametrize("changed", [[7], range(len(TIMES))])
 @pytest.mark.parametrize("form", ["syslog", "web", "postgres", "level first", "american"])
+@pytest.mark.sampled(8)
 def test_no_break_spaces_in_a_stamp(from_pipe, form, changed, space):
     lines = log_of(form, TIMES).splitlines(keepends=True)
     raw = "".join(x.replace(" ", space) if i in changed else x for i, x in enumerate(lines))
