@@ -46,7 +46,7 @@ class Search:
         # Even an easy model needs this much, so there is no point in starting without room for it.
         whole.require(whole.sizes(math.ceil(min(0.16 / tol**0.5, 0.8 / tol ** (1 / 3))) + 1))
         sizes = self._even([8 if self._phases < 5 else 4, 40 / whole.octaves, whole.sizes(40)[2]])
-        expected, nudges = max(tol, 1e-3), iter([True] * 3)
+        expected, nudges = max(tol, 1e-3), 3
         found = best = self._solve(sizes, None, 10 * expected)[0]
         self._plan = _fitted(whole, found)
         sizes = self._even([sizes[0], 40 / self._plan.octaves, sizes[2]])
@@ -62,9 +62,9 @@ class Search:
             if found.error <= tol or self._record.stopped:
                 break
             wanted = self._next_sizes()
-            if wanted == sizes and expected <= tol and next(nudges, False):
+            if wanted == sizes and expected <= tol and nudges:
                 # A node on the boundary can flicker for good. On other levels it is unlikely to.
-                wanted = self._even([sizes[0], 1.1 * sizes[1], sizes[2]])
+                wanted, nudges = self._even([sizes[0], 1.1 * sizes[1], sizes[2]]), nudges - 1
             if not self._plan.fits(wanted) or (wanted == sizes and expected <= tol):
                 if found.table.size < MAX_NODES / 30:
                     self._plan.require(wanted)

@@ -65,7 +65,6 @@ _OPENING = r"(?:<\d+>(?:\d )?|\x1b\[[\d;]*m|[\[(]){0,3}"
 _AT_START = re.compile(rf"{_OPENING}(?:{_STAMP}|{_UNIX})")
 _ANYWHERE = re.compile(rf"(?<!\d)(?:{_STAMP})")
 _KEYED = re.compile(rf"\b(?:time|ts|timestamp|t|datetime|date)=\"?(?=(?:{_STAMP}|{_UNIX}))")
-_ANY_ODD = re.compile("|".join(_ODD))
 _AHEAD = 16  # characters after a stamp, which are enough to tell where it ends
 _NOT_ZONE = re.compile("GET|PUT|POST|START|ALERT|AUDIT|CRIT|EVENT|TEST|INIT|OUT")
 
@@ -118,6 +117,7 @@ def _finder(pattern: re.Pattern[str], sample: list[str]) -> Stamper:
     ends = sorted(found.end(1) for line in sample if (found := pattern.match(line)) and found[1])
     width = min(ends[len(ends) * 9 // 10] + 4 + _AHEAD, 256) if ends else 0
     known: dict[bytes, tuple[int, int]] = {}
+    odd = re.compile("|".join(_ODD))
 
     def search(encoded: bytes) -> tuple[str, tuple[int, int] | None]:
         line = encoded.decode("utf-8", "surrogatepass")
@@ -126,7 +126,7 @@ def _finder(pattern: re.Pattern[str], sample: list[str]) -> Stamper:
             return "", None
         end = len(line[: found.end(1)].encode("utf-8", "surrogatepass"))
         # Whether an odd stamp is one depends on its digits.
-        settled = end + _AHEAD <= width and stamp.isascii() and not _ANY_ODD.fullmatch(stamp)
+        settled = end + _AHEAD <= width and stamp.isascii() and not odd.fullmatch(stamp)
         return stamp, (end - len(stamp), end) if settled else None
 
     def find(text: str) -> list[str]:
