@@ -64,15 +64,33 @@ cdef inline Point integrand(
     return Point(alive, (job.top * alive - mass[n]) / (kept + 1e-300), under)
 
 
+cdef inline bint stays_negative(double early, double late) noexcept nogil:
+    """Whether the line through the values at an interval's two points is, from end to end."""
+    return (early < (2 - ROOT3) * late) & (late < (2 - ROOT3) * early)
+
+
+cdef inline Py_ssize_t count_negative(
+    const double* early, const double* late, Py_ssize_t size, Py_ssize_t count
+) noexcept nogil:
+    """How many stay negative, from a guess. Values rise with the odds, so these are the first."""
+    count = max(min(count, size) - 8, 0)  # the last few are near 0, where they may ripple
+    while count < size and stays_negative(early[count], late[count]):
+        count += 1
+    while count > 0 and not stays_negative(early[count - 1], late[count - 1]):
+        count -= 1
+    return count
+
+
 cdef inline void mend_kinks(
-    const Job* job, Py_ssize_t size, double on_early, double on_late, Output early, Output late
+    const Job* job, Py_ssize_t low, Py_ssize_t size, double on_early, double on_late,
+    Output early, Output late,
 ) noexcept nogil:
     """Where w crosses 0 within the interval, integrate the line through its two values exactly."""
     cdef const double* first = job.signs[0]
     cdef const double* second = job.signs[1]
     cdef double spread, inside, missed
     cdef Py_ssize_t i
-    for i in range(size):
+    for i in range(low, size):
         spread = ROOT3 / 2 * fabs(second[i] - first[i])
         inside = spread - fabs(first[i] + second[i]) / 2
         inside = inside if inside > 0 else 0
@@ -83,7 +101,7 @@ cdef inline void mend_kinks(
 
 
 cdef inline void minimise(
-    const Job* job, Py_ssize_t interval, Py_ssize_t size, double decay,
+    const Job* job, Py_ssize_t interval, Py_ssize_t low, Py_ssize_t size, double decay,
     Output total, Output least, bint timed,
 ) noexcept nogil:
     """Add an interval to Jw, which is a parabola in the share of the interval's mass gone by."""
@@ -92,7 +110,10 @@ cdef inline void minimise(
     cdef double on_early = ROOT3 / 2 * (1 + decay), on_late = on_early / decay
     cdef double both, tilt, start, share, dip
     cdef Py_ssize_t i
-    for i in range(size):
+    for i in range(low):
+        total[i] = dip = total[i] + (early[i] + late[i])
+        least[i] = dip if dip < least[i] else least[i]
+    for i in range(low, size):
         both, tilt = early[i] + late[i], on_late * late[i] - on_early * early[i]
         start = both - tilt
         share = start / (-2 * tilt)
@@ -106,10 +127,9 @@ cdef inline void minimise(
         least[i] = dip if dip < least[i] else least[i]
 
 
-cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
+cdef inline void wait_and_minimise(const Job* job) noexcept nogil:
     """J₀w at one direction."""
-    cdef const Job* job = <const Job*>work
-    cdef Py_ssize_t i, size = job.active
+    cdef Py_ssize_t i, under, size = job.active, smooth = size, falling = size
     cdef Point early, late = Point(1, job.top, 0)
     cdef double decay, onward
     job.wait[0] = 0
@@ -124,15 +144,18 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
         early = integrand(job, 2 * i, size, job.ratio, job.gains[0], job.signs[0])
         late = integrand(job, 2 * i + 1, size, job.ratio, job.gains[1], job.signs[1])
         if job.cubic:
+            under = max(early.under, late.under)
+            smooth = count_negative(job.signs[0], job.signs[1], under, smooth)
             mend_kinks(
-                job, max(early.under, late.under), job.rate_before * early.alive,
-                job.rate_before * late.alive, job.gains[0], job.gains[1],
+                job, smooth, under, job.rate_before * early.alive, job.rate_before * late.alive,
+                job.gains[0], job.gains[1],
             )
         decay = min(max(late.alive / early.alive, 0.2), 1 - 1e-12)
         if job.size == 1:
-            minimise(job, i, 1, decay, job.total, job.least, True)
+            minimise(job, i, 0, 1, decay, job.total, job.least, True)
         else:
-            minimise(job, i, size, decay, job.total, job.least, False)
+            falling = count_negative(job.gains[0], job.gains[1], size, falling)
+            minimise(job, i, falling, size, decay, job.total, job.least, False)
     while size > 0 and not job.phi[size - 1] < late.reaches_top:
         size -= 1
     if job.onward and size > 0:
@@ -141,6 +164,23 @@ cdef inline void wait_and_minimise "vector_body"(void* work) noexcept nogil:
             onward = job.total[i] + late.alive * min(job.signs[0][i], 0.0)
             if onward < job.least[i]:
                 job.least[i], job.wait[0] = onward, job.edges[job.intervals]
+
+
+cdef inline void with_phases(const Job* given, int n) noexcept nogil:
+    """In a copy of the job, the compiler knows a constant n, and unrolls the loops over it."""
+    cdef Job job = given[0]
+    job.n = n
+    wait_and_minimise(&job)
+
+
+cdef inline void any_phases "vector_body"(void* work) noexcept nogil:
+    cdef const Job* job = <const Job*>work
+    if job.n == 3:
+        with_phases(job, 3)
+    elif job.n == 4:
+        with_phases(job, 4)
+    else:
+        wait_and_minimise(job)
 
 
 cdef inline Py_ssize_t below_boundary(const Job* job, const double* odds) noexcept nogil:
@@ -219,15 +259,15 @@ cdef class Kernel:
         cdef Job job = self.job
         if table.shape[0] != self.rows.shape[0] or table.shape[1] != job.levels:
             raise ValueError("the table does not match the grid")
-        job.total = <double*>calloc(12 * size + 4 * job.levels + 5, sizeof(double))
+        job.total = <double*>calloc(8 * size + 3 * job.levels + 3, sizeof(double))
         if job.total == NULL:
             raise MemoryError
         job.least, job.wait = job.total + size, job.total + 2 * size
         job.gains[0], job.gains[1] = job.total + 3 * size, job.total + 4 * size
         job.signs[0], job.signs[1] = job.total + 5 * size, job.total + 6 * size
-        job.pairs, job.below = job.total + 7 * size, <int*>(job.total + 11 * size)
-        job.blended = job.total + 12 * size + 1  # with one 0 before it, and two after
-        job.bends, job.cells = job.blended + job.levels + 2, job.blended + 2 * job.levels + 2
+        job.below = <int*>(job.total + 7 * size)
+        job.blended = job.total + 8 * size + 1  # with one 0 before it, and two after
+        job.bends, job.slopes = job.blended + job.levels + 2, job.blended + 2 * job.levels + 2
         job.size, job.old, job.done, job.first, job.fresh = size, &table[0, 0], 0, 0, 0
         return job
 

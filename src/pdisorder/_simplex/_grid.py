@@ -121,10 +121,9 @@ class Grid:
         limit = abs(vectors[:, values.real.argmax()])
         plain = self._by_rank / self.vertex_weights
         plain /= plain.sum(axis=1, keepdims=True) if self.weights else 1
-        distance = (
-            abs((plain - limit / limit.sum()) @ phases_of(prior).means)
-            / phases_of(prior).means.max()
-        )
+        distance = abs((plain - limit / limit.sum()) @ phases_of(prior).means)
+        if prior.order > 2:  # neighbours in a layer then follow each other, and share the cache
+            distance = np.rint(distance / (distance.max() + 1e-300) * 2 * self.steps)
         # Saved tables are stored by rank, so rounding here cannot misplace them.
         return np.argsort(np.argsort(distance, kind="stable"))
 

@@ -56,11 +56,10 @@ cdef struct Job:
     double* total
     double* gains[2]
     double* signs[2]  # w after an event, before it is cut off at 0
-    double* pairs
     int* below
     double* blended
     double* bends
-    double* cells
+    double* slopes
 
 
 cdef inline double level_of(double z, double per_octave) noexcept nogil:
@@ -254,8 +253,10 @@ cdef inline void blend(
         blended[i] += bends[i] if bends[i] > 0 else 0
 
 
-cdef inline void bulges(const Job* job, int low, int high, Output cells) noexcept nogil:
-    """Write each level's value, and four times the bulge halfway up to the next."""
+cdef inline void parabolas(
+    const Job* job, int low, int high, Output slopes, Output bulges
+) noexcept nogil:
+    """A share s of the way up from level i, w is blended[i] + s (slopes[i] - s bulges[i])."""
     cdef const double* w = job.blended
     cdef const double* taps = job.taps
     cdef Py_ssize_t i, levels = job.levels
@@ -265,7 +266,8 @@ cdef inline void bulges(const Job* job, int low, int high, Output cells) noexcep
             taps[i] * w[i - 1] + taps[levels + i] * w[i]
             + taps[2 * levels + i] * w[i + 1] + taps[3 * levels + i] * w[i + 2]
         )
-        cells[2 * i], cells[2 * i + 1] = w[i], bulge if bulge > 0 else 0
+        bulges[i] = bulge = bulge if bulge > 0 else 0
+        slopes[i] = w[i + 1] - w[i] + bulge
 
 
 cdef inline void between_levels(
@@ -274,23 +276,18 @@ cdef inline void between_levels(
     """Interpolate at `shares` of the way up from the levels `job.below`."""
     cdef const int* below = job.below
     cdef const double* blended = job.blended
-    cdef const double* cells = job.cells
-    cdef double* pairs = job.pairs
-    cdef int low = below[0], high = below[size - 1] + 2
-    cdef Py_ssize_t i
+    cdef const double* slopes = job.slopes
+    cdef const double* bulges = job.bends
+    cdef int low = below[0], high = below[size - 1] + 1
+    cdef Py_ssize_t i, k
     if not job.cubic:
-        blend(job, cell, low, min(high, job.levels), job.blended, job.bends)
-        # Copying pairs is three times as fast as the processor's own gather.
+        blend(job, cell, low, min(high + 1, job.levels), job.blended, job.bends)
         for i in range(size):
-            memcpy(pairs + 2 * i, blended + below[i], 2 * sizeof(double))
-        for i in range(size):
-            w[i] = pairs[2 * i] + shares[i] * (pairs[2 * i + 1] - pairs[2 * i])
+            k = below[i]
+            w[i] = blended[k] + shares[i] * (blended[k + 1] - blended[k])
         return
-    blend(job, cell, max(low - 1, 0), min(high + 1, job.levels), job.blended, job.bends)
-    bulges(job, low, min(high, job.levels), job.cells)
+    blend(job, cell, max(low - 1, 0), min(high + 2, job.levels), job.blended, job.bends)
+    parabolas(job, low, high, job.slopes, job.bends)
     for i in range(size):
-        memcpy(pairs + 4 * i, cells + 2 * below[i], 4 * sizeof(double))
-    for i in range(size):
-        w[i] = pairs[4 * i] + shares[i] * (
-            pairs[4 * i + 2] - pairs[4 * i] + (1 - shares[i]) * pairs[4 * i + 1]
-        )
+        k = below[i]
+        w[i] = blended[k] + shares[i] * (slopes[k] - shares[i] * bulges[k])
