@@ -27,7 +27,7 @@ PATIENCE = 40
 
 def settings(direction="both", ratio=None, **changes):
     """The numbers are the tests' own, so that tuning the monitor does not move their alarms."""
-    sizes = sizes_for(direction, ratio)
+    sizes = dict(sizes_for(direction, ratio))
     if ratio is None:
         sizes["steps"], sizes["lasting"] = np.tile([[1, 1.5, 2.5, 4.5], [1, 1, 0.7, 1]], 2)
         sizes["weights"] = np.full(at.LANES, 1 / sizes["watched"].sum())
@@ -385,13 +385,20 @@ def history(mean):
 
 
 @pytest.mark.parametrize("mean", [0.2, 5, 200, 1e5])
-def test_the_reference_learns_the_same(mean):
-    models = seasonal(mean), seasonal(2 * mean, level_drift=1e-3, slope=1e-4)
+@pytest.mark.parametrize(("fading", "width"), [(1, WIDEST), (0.9, 0)])
+def test_the_reference_learns_the_same(mean, fading, width):
+    """Eight models go abreast, of which only some grow vague in the gap, and two go alone."""
+    models = [
+        seasonal(mean * (1 + k / 9), 1e-3 if k % 2 else 1e-6, 1e-4 * (k % 3), fading)
+        for k in range(10)
+    ]
+    for k, model in enumerate(models):
+        model.noise[:3] *= 1 + k, 1 + k, 1 - k / 20
     results = []
     for backend in (COMPILED, PLAIN):
         noises, drifts, moments = map(np.array, zip(*models, strict=True))
         bins, harmonics = history(mean)
-        terms = backend.log_likelihoods(noises, drifts, moments, bins, harmonics, WIDEST)
+        terms = backend.log_likelihoods(noises, drifts, moments, bins, harmonics, width)
         results.append((terms, moments, bins))
     ours, theirs = results
     assert_allclose(ours[0], theirs[0], rtol=0, atol=3e-7)

@@ -9,6 +9,7 @@ from pdisorder._base._exponential cimport exp_and_expm1
 
 cdef enum:
     FORECASTS = 20  # two for each size and one for no change, rounded up to whole vectors
+    ABREAST = 8  # the most models that are filtered side by side
 
 
 cdef inline double quick_exp(double x) noexcept nogil:
@@ -67,18 +68,32 @@ cdef inline double count_at(double target, double mean, double excess) noexcept 
 
 
 cdef inline double stirling_error(double x) noexcept nogil:
-    """log Γ(x + 1) less Stirling's approximation to it."""
-    if x < 3:
-        return lgamma(x + 1) - (x + 0.5) * quick_log(x) + x - 0.9189385332046728
+    """log Γ(x + 1) less Stirling's approximation to it, for x of at least 3."""
     x = 1 / x
     return x * (1 / 12. - x * x * (1 / 360. - x * x * (1 / 1260.)))
 
 
-cdef inline double log_peak(double count, double size) noexcept nogil:
-    """The log-probability of a count at a mean equal to it, short of a term in the count alone."""
-    if count == 0:
+cdef inline double beyond_series(double x) noexcept nogil:
+    """What that lacks for a smaller x."""
+    if x >= 3:
         return 0
-    return stirling_error(count + size) - stirling_error(size) - quick_log(1 + count / size) / 2
+    return lgamma(x + 1) - (x + 0.5) * quick_log(x) + x - 0.9189385332046728 - stirling_error(3)
+
+
+cdef inline void log_peaks(
+    double count, const double* sizes, double* logs, int abreast
+) noexcept nogil:
+    """The log-probability of a count at a mean equal to it, short of a term in the count alone."""
+    cdef double[ABREAST] large, larger
+    cdef int j
+    for j in range(abreast):
+        large[j], larger[j] = max(sizes[j], 3.0), max(count + sizes[j], 3.0)
+    for j in range(abreast):
+        logs[j] = stirling_error(larger[j]) - stirling_error(large[j])
+        logs[j] -= quick_log(1 + count / sizes[j]) / 2
+    for j in range(abreast):
+        if count and sizes[j] < 3:
+            logs[j] += beyond_series(count + sizes[j]) - beyond_series(sizes[j])
 
 
 cdef inline void log_chances(

@@ -8,14 +8,15 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
-from pdisorder._monitor._core._densities cimport log_peak, quick_log, score
+from pdisorder._monitor._core._densities cimport ABREAST, log_peaks, quick_log, score
 from pdisorder._monitor._core._draws cimport negative_binomial, uniform
 from pdisorder._monitor._core._episodes cimport (
     MOST_BACK, Bin, Episode, Settings, Watch, bin_at, learn_from, move_on, move_slowly, predict,
     step, wander, weigh,
 )
 from pdisorder._monitor._core._kalman cimport (
-    FIRST_HARMONIC, MAX_STATES, Kalman, Noise, advance, excess_at, observe, shift_level,
+    FIRST_HARMONIC, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
+    project, propagate, pulled_in, step_of,
 )
 from pdisorder._monitor._core._odds cimport (
     FALL, LANES, RISE, SIZES, Sizes, accumulate, clear, propose, total,
@@ -31,7 +32,7 @@ cdef tuple numbers = (float, int, np.integer)
 
 
 cdef enum:
-    LEARN, REHEARSE, WATCH, SIMULATE
+    LEARN, LEARN_ABREAST, REHEARSE, WATCH, SIMULATE
     LONGEST_RUN = 2000  # bins of one simulated run
     REFUSED = -1
     SPENT = 16
@@ -49,6 +50,7 @@ cdef struct Job:
     const double* hazards
     Py_ssize_t first, stop
     double* output
+    const Noise* noises  # of the filters that learn abreast
     # For a simulation.
     uint64_t seed
     Py_ssize_t lane, levels, steps
@@ -61,31 +63,59 @@ cdef inline Bin* turn_to(Job* job, Py_ssize_t at) noexcept nogil:
     return bin_at(w, at)
 
 
-cdef inline void take_jump(Kalman* f, const Bin* bin) noexcept nogil:
+cdef inline void take_jump(double* x, const Watch* w, int abreast) noexcept nogil:
     """A shift that is known from an earlier pass. Its size is an estimate."""
-    if bin.jump:
-        shift_level(f, bin.jump, min(bin.jump * bin.jump / 4, f.noise.vague))
+    cdef double jump = bin_at(w, w.at).jump
+    cdef int j
+    if jump:
+        for j in range(abreast):
+            x[j] += jump
+            x[w.filter.size * abreast + j] += min(jump * jump / 4, w.filter.noise.vague)
 
 
-cdef inline void learn(Job* job) noexcept nogil:
+cdef inline void learn(Job* job, int abreast) noexcept nogil:
     cdef Watch* w = &job.watch
     cdef Kalman* f = &w.filter
-    cdef double found, limit = f.noise.outlier
-    cdef Py_ssize_t at
+    cdef double[MAX_STATES * ABREAST] cross
+    cdef double[ABREAST] linear, quadratic, persistence, log_median, variance, bounded, mean
+    cdef double[ABREAST] excess, found, size, peak, taught, move, shrink
+    cdef double count, limit = f.noise.outlier
+    cdef Py_ssize_t at, j
     cdef Bin* bin
+    cdef bint seen
+    for j in range(abreast):
+        linear[j], quadratic[j] = job.noises[j].linear, job.noises[j].quadratic
+        persistence[j] = job.noises[j].persistence
     for at in range(job.stop):
         bin = turn_to(job, at)
-        advance(f, not (isnan(bin.count) or bin.anomalous))
-        predict(w, f)
-        bin.forecast, bin.expected, bin.excess, job.output[at] = f.mean, f.mean, f.excess, 0
-        if not (isnan(bin.count) or bin.anomalous):
-            found = score(bin.count, f.mean, f.excess)
-            job.output[at] = log_peak(bin.count, f.mean / f.excess) - (
-                found * found / 2 if fabs(found) < limit
-                else limit * limit * (0.5 + quick_log(fabs(found) / limit))
-            )
-            observe(f, bin.count, found)
-        take_jump(f, bin)
+        count, seen = bin.count, not (isnan(bin.count) or bin.anomalous)
+        propagate(f.state, f.size, f.drift, persistence, &f.noise, seen, abreast)
+        project(
+            f.state, f.size, w.harmonics, bin.exposure + bin.profile, cross, log_median, variance,
+            abreast,
+        )
+        for j in range(abreast):
+            bounded[j] = min(variance[j], 2.0)
+        for j in range(abreast):
+            mean[j] = mean_of(log_median[j], bounded[j], linear[j], quadratic[j], &excess[j])
+        bin.forecast = bin.expected = mean[abreast - 1]
+        bin.excess = excess[abreast - 1]
+        if seen:
+            for j in range(abreast):
+                found[j], size[j] = score(count, mean[j], excess[j]), mean[j] / excess[j]
+            log_peaks(count, size, peak, abreast)
+            for j in range(abreast):
+                job.output[j * job.stop + at] = peak[j] - (
+                    found[j] * found[j] / 2 if fabs(found[j]) < limit
+                    else limit * limit * (0.5 + quick_log(fabs(found[j]) / limit))
+                )
+                taught[j] = pulled_in(count, found[j], limit, mean[j], excess[j])
+            for j in range(abreast):
+                move[j] = step_of(
+                    taught[j], mean[j], variance[j], linear[j], quadratic[j], &shrink[j]
+                )
+            correct(f.state, f.size, cross, move, shrink, abreast)
+        take_jump(f.state, w, abreast)
 
 
 cdef inline void rehearse(Job* job) noexcept nogil:
@@ -113,7 +143,7 @@ cdef inline void rehearse(Job* job) noexcept nogil:
                 job.output[6 * at + 2 + side] = farthest[side]
                 highest[side] = farthest[side] = 0
                 clear(&w.odds, &w.filter, side)
-        take_jump(&w.filter, bin)
+        take_jump(w.filter.state, w, 1)
         w.episode.slow += bin.jump
 
 
@@ -161,7 +191,9 @@ cdef inline void simulate(Job* job) noexcept nogil:
 cdef inline void any_task "vector_body"(void* work) noexcept nogil:
     cdef Job* job = <Job*>work
     if job.task == LEARN:
-        learn(job)
+        learn(job, 1)
+    elif job.task == LEARN_ABREAST:
+        learn(job, ABREAST)
     elif job.task == REHEARSE:
         rehearse(job)
     elif job.task == WATCH:
@@ -188,16 +220,26 @@ cdef int prepare(
     return 0
 
 
+cdef void transpose(
+    const double* table, Py_ssize_t rows, Py_ssize_t columns, double* into
+) noexcept nogil:
+    cdef Py_ssize_t i, k
+    for i in range(rows):
+        for k in range(columns):
+            into[k * rows + i] = table[i * columns + k]
+
+
 def log_likelihoods(
     const double[:, ::1] noises, const double[:, ::1] drifts, double[:, :, ::1] moments, bins,
     harmonics, int width,
 ):
     """Filter the bins with each model. Returns a row for each, short of terms in the counts alone.
 
-    The moments become those after the bins, and the bins get the last model's forecasts.
+    The moments become those after the bins, and the bins get the last model's forecasts. The models
+    must share their `outlier`, `vague` and `fading`.
     """
     cdef Job job
-    cdef Py_ssize_t i, count = noises.shape[0], size = drifts.shape[1]
+    cdef Py_ssize_t i = 0, abreast, count = noises.shape[0], size = drifts.shape[1]
     prepare(&job, LEARN, size, bins, harmonics, 0)
     if (
         noises.shape[1] * sizeof(double) != sizeof(Noise)
@@ -205,14 +247,22 @@ def log_likelihoods(
         or (moments.shape[0], moments.shape[1], moments.shape[2]) != (count, size + 1, size)
     ):
         raise ValueError("the parts of the models do not match")
-    cdef double[:, ::1] result = np.empty((count, job.stop))
-    width = min(width, widest_supported())
+    cdef double[:, ::1] result = np.zeros((count, job.stop))
+    cdef double[::1] room = np.empty((size + 2) * size * min(count, ABREAST))
+    cdef Kalman* f = &job.watch.filter
+    cdef double* own
+    width, f.drift = min(width, widest_supported()), &room[0]
     with nogil:
-        for i in range(count):
-            job.watch.filter.noise = (<const Noise*>&noises[i, 0])[0]
-            job.watch.filter.drift, job.watch.filter.state = &drifts[i, 0], &moments[i, 0, 0]
-            job.output = &result[i, 0]
+        while i < count:
+            abreast = ABREAST if count - i >= ABREAST else 1
+            job.task = LEARN if abreast == 1 else LEARN_ABREAST
+            job.noises, job.output = <const Noise*>&noises[i, 0], &result[i, 0]
+            f.noise, f.state, own = job.noises[0], &room[size * abreast], &moments[i, 0, 0]
+            transpose(&drifts[i, 0], abreast, size, &room[0])
+            transpose(own, abreast, (size + 1) * size, f.state)
             run_vectorised(width, &job)
+            transpose(f.state, (size + 1) * size, abreast, own)
+            i += abreast
     return np.asarray(result)
 
 

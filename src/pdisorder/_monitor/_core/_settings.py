@@ -62,13 +62,9 @@ def patience_for(history: int) -> float:
     return min(max(history * c.PATIENCE_SHARE, c.LEAST_PATIENCE), c.MOST_PATIENCE)
 
 
-def sizes_for(direction: str, ratio: float | None) -> Record:
-    """The weights of the watched sizes add up to 1."""
-    return dict(_sizes(direction, ratio))
-
-
 @lru_cache(maxsize=16)
-def _sizes(direction: str, ratio: float | None) -> Record:
+def sizes_for(direction: str, ratio: float | None) -> Record:
+    """The weights of the watched sizes add up to 1. Callers share the result."""
     steps, lasting, weights = np.tile(np.transpose(c.SIZES), 2)
     watched = np.repeat([direction != "fall", direction != "rise"], LANES // 2).astype(float)
     log_ratios = np.zeros(LANES)

@@ -56,7 +56,10 @@ def median(values: Array) -> float:
 
 def harmonics_at(places: Array, frequencies: Array) -> Array:
     """A row for each bin, with the cosine and the sine of each harmonic side by side."""
-    return np.asarray(np.exp(2j * np.pi * (places[:, None] * frequencies % 1))).view(float)
+    turns, waves = places[:, None] * frequencies, np.empty((len(places), 2 * len(frequencies)))
+    angles = 2 * np.pi * (turns - np.floor(turns))
+    waves[:, ::2], waves[:, 1::2] = np.cos(angles), np.sin(angles)
+    return waves
 
 
 def regress(
