@@ -138,7 +138,8 @@ def assert_same(report, expected):
 
 def test_workers_change_nothing(done_here, monkeypatch):
     report = scan(weekly(6), workers=2)
-    assert done_here == []
+    assert 0 < len(done_here) < 6
+    done_here.clear()
     expected = scan(weekly(6), workers=1)
     assert len(done_here) == 6
     assert_same(report, expected)
@@ -165,6 +166,15 @@ def test_workers_that_fail_are_a_warning(done_here, monkeypatch, tmp_path, fault
 def test_other_processes_take_part():
     task = "__import__('time').sleep(0.05) or __import__('os').getpid()"
     assert len(set(_processes.results(eval, [task] * 4, 2, None, True)) - {os.getpid()}) == 2
+
+
+def test_this_process_shares_small_tasks_and_keeps_their_order():
+    task = "__import__('time').sleep(0.05) or ({}, __import__('os').getpid())"
+    found = _processes.results(eval, map(task.format, range(8)), 2, None, True, small=True)
+    order, processes = zip(*found, strict=True)
+    assert order == tuple(range(8))
+    assert len(set(processes)) == 2
+    assert os.getpid() in processes
 
 
 def test_the_task_of_a_killed_worker_is_done_again():

@@ -14,6 +14,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 from . import _workers
@@ -21,6 +22,13 @@ from ._warnings import warn
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _MOST_WAITING = 256  # tasks, which bounds the memory that they and their results hold
+_FEW = 4  # workers. More keep this process busy with their messages.
+
+
+@dataclass
+class _Entry:
+    task: Any
+    future: Future[Any]
 
 
 def results(
@@ -29,26 +37,38 @@ def results(
     workers: int | None,
     executor: Executor | None,
     heavy: bool,
+    small: bool = False,
 ) -> Iterator[Any]:
-    """`function` of each task, in order. Only `heavy` work repays starting processes."""
+    """`function` of each task, in order. Only `heavy` work repays starting processes.
+
+    This process takes a share of `small` tasks, and so saves the start of one worker. Larger ones
+    would wake its BLAS threads, which then spin on the workers' processors.
+    """
     _workers.check_executor(executor, workers)
     count = _workers.count(workers)
     with contextlib.ExitStack() as stack:
         if executor is None and (count < 2 or not heavy):
             yield from map(function, tasks)
             return
-        crew = _Crew(function)
+        crew, send = _Crew(function), function
+        helps = small and executor is None and count <= _FEW
         if executor is None:
-            executor, function = stack.enter_context(ThreadPoolExecutor(count)), crew.call
+            executor, send = stack.enter_context(ThreadPoolExecutor(count - helps)), crew.call
             stack.callback(crew.dismiss)
-        futures: deque[Future[Any]] = deque()
-        submitted = (executor.submit(function, task) for task in tasks)
-        stack.callback(lambda: [future.cancel() for future in futures])
+        waiting: deque[_Entry] = deque()
+        submitted = (_Entry(task, executor.submit(send, task)) for task in tasks)
+        stack.callback(lambda: [entry.future.cancel() for entry in waiting])
         warned = False
-        futures.extend(itertools.islice(submitted, _MOST_WAITING))
-        while futures:
-            result = futures.popleft().result()
-            futures.extend(itertools.islice(submitted, 1))
+        waiting.extend(itertools.islice(submitted, _MOST_WAITING))
+        while waiting:
+            for entry in waiting if helps else ():
+                if waiting[0].future.done():
+                    break
+                if entry.future.cancel():  # no worker has begun it
+                    entry.future = Future()
+                    entry.future.set_result(function(entry.task))
+            result = waiting.popleft().future.result()
+            waiting.extend(itertools.islice(submitted, 1))
             # The threads cannot warn, since the user's filters and line belong to this one.
             if crew.failures and not warned:
                 warned = True
@@ -71,10 +91,7 @@ def serve() -> None:
 
 
 class _Crew:
-    """Each thread has a process. If that fails, the thread does the work itself.
-
-    This process does none, because its BLAS threads would spin on the workers' processors.
-    """
+    """Each thread has a process. If that fails, the thread does the work itself."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function

@@ -19,6 +19,7 @@ from .._statespace._counts import Given
 
 _HEAVY = 40_000  # bins in all, with _FIT for each fit, which take about two seconds
 _FIT, _FEW_BINS = 300, 8  # the second do not repay sending a monitor to another process
+_SHORT = 600  # bins, whose regression is too small for BLAS to use threads
 
 
 class Crew(NamedTuple):
@@ -32,7 +33,8 @@ class Crew(NamedTuple):
     ) -> Iterator[Any]:
         """For `count` tasks, each with a fit and so many bins."""
         heavy = count > 1 and count * (bins + _FIT) > _HEAVY
-        return _processes.results(function, tasks, self.workers, self.executor, heavy)
+        small = bins <= _SHORT
+        return _processes.results(function, tasks, self.workers, self.executor, heavy, small)
 
 
 @dataclass(frozen=True)

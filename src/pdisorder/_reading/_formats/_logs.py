@@ -62,9 +62,11 @@ _STAMP = "|".join(
 _UNIX = r"\d{9,19}(?:\.\d+)?(?=[\]:]?\s|$)"
 # Brackets, syslog's priority and colours may come before a stamp that begins its line.
 _OPENING = r"(?:<\d+>(?:\d )?|\x1b\[[\d;]*m|[\[(]){0,3}"
-_AT_START = re.compile(rf"{_OPENING}(?:{_STAMP}|{_UNIX})")
-_ANYWHERE = re.compile(rf"(?<!\d)(?:{_STAMP})")
-_KEYED = re.compile(rf"\b(?:time|ts|timestamp|t|datetime|date)=\"?(?=(?:{_STAMP}|{_UNIX}))")
+_AT_START = rf"{_OPENING}(?:{_STAMP}|{_UNIX})"
+_ANYWHERE = rf"(?<!\d)(?:{_STAMP})"
+_KEYED = rf"\b(?:time|ts|timestamp|t|datetime|date)=\"?(?=(?:{_STAMP}|{_UNIX}))"
+# Those three are slow to compile and to search, and each stamp holds one of these.
+_SIGN = re.compile(r"\d(?::\d|\d{5}|[-_ T]\d\d[.-]\d\d[.-]\d)")
 _AHEAD = 16  # characters after a stamp, which are enough to tell where it ends
 _NOT_ZONE = re.compile("GET|PUT|POST|START|ALERT|AUDIT|CRIT|EVENT|TEST|INIT|OUT")
 
@@ -72,9 +74,9 @@ _NOT_ZONE = re.compile("GET|PUT|POST|START|ALERT|AUDIT|CRIT|EVENT|TEST|INIT|OUT"
 def stamper_of(sample: list[str], source: Source) -> Stamper | None:
     """How to find the stamps of a log that has these lines, or None if they have none."""
     sample = [_plain_spaces(line[:1000]) for line in sample]
-    opening = sum(_AT_START.match(line) is not None for line in sample)
-    found = [m for line in sample if line[:1].strip() and (m := _ANYWHERE.search(line))]
-    keyed = Counter(m[0] for line in sample if (m := _KEYED.search(line)))
+    opening = sum(re.match(_AT_START, line) is not None for line in sample)
+    found = [m for line in sample if line[:1].strip() and (m := re.search(_ANYWHERE, line))]
+    keyed = Counter(m[0] for line in sample if (m := re.search(_KEYED, line)))
     field = unix_field(sample)
     if _begin_with_files(found):
         before = rf"\S{{0,300}}?(?:{_STAMP})[^\n]{{0,200}}?(?<!\d)(?!{_UNIX})"
@@ -156,7 +158,7 @@ def _begin_with_files(found: list[re.Match[str]]) -> bool:
         named = re.fullmatch(r"\S*[^\W\d]\S*[._-]", before) or (
             not re.search(r"\s", before) and re.match(r"[\w-]*\.[a-z]", after)
         )
-        return bool(named and _ANYWHERE.search(after[:200]))
+        return bool(named and re.search(_ANYWHERE, after[:200]))
 
     return sum(map(is_named, found)) > len(found) / 2
 
@@ -198,7 +200,8 @@ def _speller(sample: list[str], source: Source) -> Callable[[list[str]], list[st
 
 
 def search_stamp(line: str) -> re.Match[str] | None:
-    return _AT_START.match(line := _plain_spaces(line[:1000])) or _ANYWHERE.search(line)
+    line = _plain_spaces(line[:1000])
+    return _SIGN.search(line) and (re.match(_AT_START, line) or re.search(_ANYWHERE, line))
 
 
 def _plain_spaces(text: str) -> str:
