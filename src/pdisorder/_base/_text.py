@@ -1,8 +1,10 @@
 """Users' text, times and numbers, as they are shown to people."""
 
 import datetime as dt
+import math
 import sys
 from collections.abc import Iterable, Iterator
+from time import monotonic
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -39,20 +41,29 @@ def plural(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"
 
 
+class Bar:
+    """A bar of progress on standard error. Each drawing replaces the one before."""
+
+    def __init__(self, wanted: bool) -> None:
+        self.wanted, self._drawn = wanted, -math.inf
+
+    @property
+    def is_due(self) -> bool:
+        return self.wanted and monotonic() > self._drawn + 0.1
+
+    def draw(self, share: float, text: str, end: str = "") -> None:
+        self._drawn, bar = monotonic(), "#" * int(20 * min(share, 1))
+        print(f"\r[{bar:<20}] {text}", end=end, file=sys.stderr, flush=True)
+
+
 def with_progress(items: Iterable[T], total: int, what: str) -> Iterator[T]:
     """The same items, with a bar on standard error if that is a terminal."""
-    shown = total > 1 and sys.stderr is not None and sys.stderr.isatty()
+    bar = Bar(total > 1 and sys.stderr is not None and sys.stderr.isatty())
     try:
         for done, item in enumerate(items, 1):
-            if shown:
-                bar = "#" * (30 * done // total)
-                print(
-                    f"\r[{bar:<30}] {done:,} of {total:,} {what}",
-                    end="",
-                    file=sys.stderr,
-                    flush=True,
-                )
+            if bar.is_due or (bar.wanted and done == total):
+                bar.draw(done / total, f"{done:,} of {total:,} {what}")
             yield item
     finally:
-        if shown:
+        if bar.wanted:
             print("\r" + " " * 70 + "\r", end="", file=sys.stderr, flush=True)

@@ -198,10 +198,11 @@ class Certificate(Pickled):
             if builder.begin() and (mesh := builder.finish()):
                 return mesh.bounds(directions, odds)
         low, high = np.full(len(odds), -1.0), np.zeros(len(odds))
+        groups = np.split(np.argsort(which.ravel()), np.bincount(which.ravel()).cumsum())
 
         def prove(k: int) -> None:
             if trial := Search(planes, distinct[k]).meet(self.tol, guess) if k else first:
-                points = which.ravel() == k
+                points = groups[k]
                 low[points], high[points] = trial.row.bounds(odds[points])
 
         spread(prove, range(len(distinct)))

@@ -3,11 +3,11 @@
 import contextlib
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 
 from .._base import _workers
+from .._base._text import Bar
 from .._base._workers import Spread
 
 
@@ -16,7 +16,7 @@ class Effort:
 
     def __init__(self, progress: bool = False) -> None:
         self.done = self.expected = 0.0
-        self._progress, self._shown = progress, -float("inf")
+        self._bar = Bar(progress)
         self._lock, self._ended = threading.Lock(), False
 
     def add(self, work: float) -> None:
@@ -24,7 +24,7 @@ class Effort:
             raise CancelledError
         with self._lock:
             self.done += work
-            if self._progress and time.monotonic() > self._shown + 0.1:
+            if self._bar.is_due:
                 self._show(min(self.done / self.expected, 0.99) if self.expected else 0.0, "")
 
     @contextlib.contextmanager
@@ -38,12 +38,10 @@ class Effort:
                 finally:
                     self._ended = True
         finally:
-            if self._progress and share:
+            if self._bar.wanted and share:
                 self._show(share, "\n")
-            elif self._progress and self.done:
+            elif self._bar.wanted and self.done:
                 print(file=sys.stderr)
 
     def _show(self, share: float, end: str) -> None:
-        self._shown = time.monotonic()
-        line = f"\r[{'#' * int(20 * share):<20}] {share:4.0%} of the proof"
-        print(line, end=end, file=sys.stderr, flush=True)
+        self._bar.draw(share, f"{share:4.0%} of the proof", end)

@@ -3,14 +3,13 @@
 For the acceleration, see Walker and Ni (2011), SIAM J. Numer. Anal. 49, 1715-1735.
 """
 
-import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base._pickles import Pickled
+from .._base._text import Bar
 from .._base._types import Array
 from .._base._workers import Spread
 from .._prior._phase_type import phases_of
@@ -50,8 +49,7 @@ class SweepLog:
     ) -> None:
         self.history: list[Sweep] = []
         self.cancelled = False
-        self._max_iter, self._callback, self._progress = max_iter, callback, progress
-        self._shown = -np.inf
+        self._max_iter, self._callback, self._bar = max_iter, callback, Bar(progress)
 
     @property
     def stopped(self) -> bool:
@@ -60,7 +58,7 @@ class SweepLog:
     def record(self, nodes: int, change: float, goal: float) -> None:
         sweep = Sweep(len(self.history) + 1, nodes, change)
         self.history.append(sweep)
-        if self._progress and time.monotonic() > self._shown + 0.1:
+        if self._bar.is_due:
             self._show(np.log(np.clip(change, goal, 1)) / np.log(min(goal, 0.5)), "")
         try:
             answer = self._callback(sweep) if self._callback else None
@@ -69,14 +67,13 @@ class SweepLog:
         self.cancelled = isinstance(answer, bool | np.bool_) and bool(answer)
 
     def close(self) -> None:
-        if self._progress and self.history:
+        if self._bar.wanted and self.history:
             self._show(1.0, "\n")
 
     def _show(self, share: float, end: str) -> None:
-        self._shown, sweep = time.monotonic(), self.history[-1]
-        bar = "#" * int(20 * min(share, 1))
+        sweep = self.history[-1]
         line = f"sweep {sweep.iteration}, {sweep.nodes:,} nodes, change {sweep.change:.1e}"
-        print(f"\r[{bar:<20}] {line:<52}", end=end, file=sys.stderr, flush=True)
+        self._bar.draw(share, f"{line:<52}", end)
 
 
 def amplification(operator: Operator) -> float:
@@ -107,16 +104,17 @@ def settle(
 def _settle_head(
     operator: Operator, whole: Array, head: int, goal: float, sweeps: SweepLog, spread: Spread
 ) -> tuple[Array, float | None]:
-    table, masses = whole[:head].copy(), operator.grid.plain_masses[:head]
+    table, masses = whole[:head], operator.grid.plain_masses[:head, 0]
     mixer = _Anderson(table.size)
     best, since, second_looks = np.inf, 0, 5
     stalled, plain, resume = np.inf, 0, 0
     while not sweeps.stopped:
-        whole[:head] = table
-        swept = operator.sweep(whole, spread, head)
-        values = swept.clip(-1, 0)
-        residual = values - table.clip(-1, 0)
-        change = float((abs(residual).max(axis=1, keepdims=True) / masses).max())
+        if head < len(whole):
+            whole[:head] = table
+        swept = operator.sweep(whole if head < len(whole) else table, spread, head)
+        values, residual = swept.clip(-1, 0), table.clip(-1, 0)
+        np.subtract(values, residual, out=residual)
+        change = float((np.maximum(residual.max(axis=1), -residual.min(axis=1)) / masses).max())
         sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
         moved = change <= goal and ((swept < 0) != (table < 0)).any()
