@@ -34,11 +34,10 @@ from .._statespace._result import FitResult
 from ._budget import Budget
 from ._peaks import Tail, ordinary_peaks, records_of
 
-_RUNS, _MOST_STEPS = 400, 6000  # of the simulation, which give its rate to about a tenth
-# Higher thresholds take longer runs, and get fewer steps. Averaging over the levels around each
-# then takes out the chance in the overshoot. Rates are good to about a tenth, or to a third for
-# strongly correlated counts, for which more steps gain little.
-_RARE, _FEWER_STEPS, _AROUND = 5e4, 2400, 2
+# The simulation gives rates to a twentieth for busy streams and common alarms, and to a third for
+# strongly correlated counts and rare alarms. Those take longer runs, and gain little from more.
+_RUNS, _MOST_STEPS, _RARE, _FEWER_STEPS = 256, 6000, 5e4, 2400
+_AROUND = 2  # levels on each side, over which averaging takes out the chance in the overshoot
 _AHEAD = 256  # bins to come, whose seasons the simulation uses
 _LEVELS, _MOST_OVERSHOOT = 40, 1000  # the thresholds that it tries, and how low they go
 # A low-discrepancy sequence spreads the runs over the sizes evenly, however soon they stop.
@@ -128,9 +127,8 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     hazards, thresholds = hazards[np.arange(_RUNS) % len(hazards)], np.exp(levels)
     steps = _FEWER_STEPS if odds[0] > _RARE else _MOST_STEPS
     rates = kernel.simulate(state, bins, harmonics, lanes, hazards, thresholds, steps)
-    if odds[0] > _RARE:
-        window, inner = np.ones(2 * _AROUND + 1) / (2 * _AROUND + 1), slice(_AROUND, -_AROUND)
-        rates[inner] = np.convolve(rates * thresholds, window, "valid") / thresholds[inner]
+    window, inner = np.ones(2 * _AROUND + 1) / (2 * _AROUND + 1), slice(_AROUND, -_AROUND)
+    rates[inner] = np.convolve(rates * thresholds, window, "valid") / thresholds[inner]
     return np.asarray(np.interp(np.log(odds), -np.log(rates + 1e-300), levels))
 
 
