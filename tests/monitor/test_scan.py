@@ -177,6 +177,13 @@ def test_this_process_shares_small_tasks_and_keeps_their_order():
     assert os.getpid() in processes
 
 
+def test_an_error_waits_for_the_results_before_it():
+    found = _processes.results(eval, ["1", "2", "3", "1 / 0"], 2, None, True, small=True)
+    assert [next(found) for _ in range(3)] == [1, 2, 3]
+    with pytest.raises(ZeroDivisionError):
+        next(found)
+
+
 def test_the_task_of_a_killed_worker_is_done_again():
     kill = f"(os := __import__('os')).getpid() == {os.getpid()} or os.kill(os.getpid(), 9)"
     with pytest.warns(RuntimeWarning, match="it ended early"):

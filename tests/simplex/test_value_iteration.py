@@ -162,6 +162,21 @@ def test_a_node_that_flickers_on_the_boundary_does_not_end_the_search():
     assert value.risk == pytest.approx(best.risk, abs=value.error + best.error)
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "cost"),
+    [(205, 194.6, 0.11), (498, 545.9, 4), (192, 198.6, 5.4), (200, 210, 1)],
+)
+def test_extrapolation_that_runs_wild_is_taken_back(before, after, cost):
+    """With hundreds of events before the change, it leaps far, and past the stopping boundary."""
+    model = Model(PhaseType.exponential(1), before, after)
+    value, best = (
+        value_iteration(model, delay_cost=cost, max_iter=3000),
+        solve(model, delay_cost=cost),
+    )
+    assert value.converged
+    assert value.risk == pytest.approx(best.risk, abs=value.error + best.error)
+
+
 def test_workers_change_no_bit(monkeypatch):
     points, pools = random_points(3, 100), record_tasks(monkeypatch)
     one, three = (

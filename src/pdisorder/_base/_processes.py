@@ -65,8 +65,7 @@ def results(
                 if waiting[0].future.done():
                     break
                 if entry.future.cancel():  # no worker has begun it
-                    entry.future = Future()
-                    entry.future.set_result(function(entry.task))
+                    entry.future = _done_here(function, entry.task)
             result = waiting.popleft().future.result()
             waiting.extend(itertools.islice(submitted, 1))
             # The threads cannot warn, since the user's filters and line belong to this one.
@@ -78,6 +77,16 @@ def results(
                     RuntimeWarning,
                 )
             yield result
+
+
+def _done_here(function: Callable[[Any], Any], task: Any) -> Future[Any]:
+    """An error waits for its turn, so that timing does not decide which of two is raised."""
+    future: Future[Any] = Future()
+    try:
+        future.set_result(function(task))
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 def serve() -> None:

@@ -225,7 +225,7 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
     def run(jobs: Iterable[Job], count: int) -> Iterator[Outcome]:
         alone = count < 2 and len(streams) > 1  # a lone sum
         crew = Crew() if alone else Crew(plan.workers, plan.executor)
-        for outcome in crew.results(work, jobs, count, size):
+        for outcome in crew.results(work, jobs, count, size, max(offset, 0)):
             if outcome.damage:
                 raise ValueError(f"{plan.state} is cut off or damaged: {outcome.damage}")
             yield outcome

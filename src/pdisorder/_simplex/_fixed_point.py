@@ -107,6 +107,7 @@ def _settle_head(
     table, masses = whole[:head], operator.grid.plain_masses[:head, 0]
     mixer = _Anderson(table.size)
     best, since, second_looks = np.inf, 0, 5
+    least, nearest = np.inf, table  # the smallest change of all, and the table that it gave
     stalled, plain, resume = np.inf, 0, 0
     while not sweeps.stopped:
         if head < len(whole):
@@ -124,15 +125,16 @@ def _settle_head(
         if change <= goal or sweeps.stopped:
             return swept, None if moved or change > goal else change
         best, since = (change, 0) if change < best else (best, since + 1)
+        least, nearest = (change, swept) if change < least else (least, nearest)
         if since > 1 and change <= 3 * goal:
             return swept, None  # such jumps can go on for long
         if since == _PATIENCE:
-            # J₀ is not smooth, so extrapolation can stall. A fresh start frees it, or else plain
-            # sweeps do, for longer each time that it comes back to the same place.
-            if best > 0.8 * stalled and plain > 2 * amplification(operator):
-                return swept, None  # plain sweeps would have shown a fixed point by now
-            plain = 2 * plain + _PATIENCE if best > 0.8 * stalled else 0
-            table, mixer, stalled, best = swept, _Anderson(table.size), best, np.inf
+            # J₀ is not smooth, so extrapolation can stall or run wild. A fresh start from the best
+            # table frees it, or else plain sweeps do, for longer each time that it gains little.
+            if least > 0.8 * stalled and plain > 2 * amplification(operator):
+                return nearest, None  # plain sweeps would have shown a fixed point by now
+            plain = 2 * plain + _PATIENCE if least > stalled / 4 else plain
+            table, mixer, stalled, best = nearest, _Anderson(table.size), least, np.inf
             resume = len(sweeps.history) + plain
         elif len(sweeps.history) < resume:
             table, best = swept, np.inf

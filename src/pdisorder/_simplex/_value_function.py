@@ -37,7 +37,7 @@ class ValueFunction(Pickled):
     converged : bool
         Whether `tol` was met.
     history : tuple of Sweep
-        One entry for each sweep.
+        One entry for each sweep of a whole grid.
     """
 
     _PICKLE_VERSION = 3

@@ -41,7 +41,7 @@ def value_iteration(
     resolution : int, optional
         Fixes the grid at about this many steps a side. `tol` then bounds only the iteration.
     max_iter : int, optional
-        The most sweeps to make, over all grids. The default is 20,000.
+        The most sweeps of a whole grid to make, over all grids. The default is 20,000.
     workers : int, optional
         Threads; all processors by default. The result does not depend on it.
     callback : callable, optional

@@ -29,11 +29,16 @@ class Crew(NamedTuple):
     executor: Executor | None = None
 
     def results(
-        self, function: Callable[[Any], Any], tasks: Iterable[Any], count: int, bins: int
+        self,
+        function: Callable[[Any], Any],
+        tasks: Iterable[Any],
+        count: int,
+        bins: int,
+        old: int = 0,
     ) -> Iterator[Any]:
-        """For `count` tasks, each with a fit and so many bins."""
+        """For `count` tasks, each with a fit and so many new bins, after `old` ones."""
         heavy = count > 1 and count * (bins + _FIT) > _HEAVY
-        small = bins <= _SHORT
+        small = old + bins <= _SHORT
         return _processes.results(function, tasks, self.workers, self.executor, heavy, small)
 
 
@@ -86,7 +91,9 @@ class Fleet:
         tasks = ((monitor_on(x), x.table(block.given(i))) for i, x in enumerate(self.states))
         size = len(block.counts)
         crew = crew if size > _FEW_BINS and len(self.states) > 1 else Crew()
-        for i, (monitor, *found) in enumerate(crew.results(_run, tasks, len(self.states), size)):
+        old = max((len(state.recent) for state in self.states), default=0)
+        done = crew.results(_run, tasks, len(self.states), size, old)
+        for i, (monitor, *found) in enumerate(done):
             self.states[i] = state_of(monitor)
             self._cursors[i] = self.states[i].cursor
             yield found[0], found[1]

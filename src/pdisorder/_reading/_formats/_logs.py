@@ -115,7 +115,7 @@ def stamper_of(sample: list[str], source: Source) -> Stamper | None:
 
 
 def _finder(pattern: re.Pattern[str], sample: list[str]) -> Stamper:
-    """The same as `pattern.findall`, and faster."""
+    """As `pattern.findall`, but lines that differ only in their digits share one search."""
     ends = sorted(found.end(1) for line in sample if (found := pattern.match(line)) and found[1])
     width = min(ends[len(ends) * 9 // 10] + 4 + _AHEAD, 256) if ends else 0
     known: dict[bytes, tuple[int, int]] = {}
