@@ -93,12 +93,13 @@ test-sanitizers: .venv/built .venv/extra-test
 	PYTHONPATH=$(CURDIR)/build/$@/lib PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" $(PYTEST)
 
-# The lowest NumPy, SciPy and matplotlib that pyproject.toml allows. They need Python 3.11.
-# That matplotlib makes calls that pyparsing 3.3 warns of.
+# The lowest dependencies that pyproject.toml allows, with those of plots and Parquet.
+# They need Python 3.11. That matplotlib makes calls that pyparsing 3.3 warns of.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	build/oldest/bin/pip install -q ".[test]" numpy==1.26.1 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0
-	build/oldest/bin/python -m pytest -q -n auto
+	build/oldest/bin/pip install -q ".[test]" numpy==1.26.1 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0 \
+		charset-normalizer==3.3.0 holidays==0.80 python-dateutil==2.8.2 pyarrow==14.0.0
+	OPENBLAS_NUM_THREADS=1 build/oldest/bin/python -m pytest -q -n auto --dist worksteal
 
 clean:
 	rm -rf .venv build dist wheelhouse figures src/*.egg-info

@@ -25,6 +25,8 @@ COUNTS = {
 
 
 def unpickled(name):
+    if name == "monitor_prior" and np.__version__.startswith("1."):
+        pytest.skip("SciPy's prior holds a generator of NumPy 2, which NumPy 1 cannot unpickle")
     return pickle.loads((FOLDER / "pickles" / f"{name}.pickle").read_bytes())
 
 

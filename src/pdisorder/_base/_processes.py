@@ -139,4 +139,6 @@ class _Crew:
             env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
         self._processes.append(process)
+        if self._dismissed:  # while it was starting
+            self.dismiss()
         return process
