@@ -10,9 +10,12 @@
 
 #include <cpuid.h>
 
-/* The body takes on a caller's instruction set only if all of it is inlined there. */
+/* The body takes on a caller's instruction set only if all of it is inlined there. With a
+   sanitizer's checks in each copy, that would take half an hour to compile. */
+#ifndef __SANITIZE_ADDRESS__
 #undef CYTHON_INLINE
 #define CYTHON_INLINE __inline__ __attribute__((always_inline))
+#endif
 static CYTHON_INLINE void vector_body(void *job);
 
 #define AVX2 "avx2,fma"
