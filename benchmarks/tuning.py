@@ -18,6 +18,7 @@ from unittest import mock
 import numpy as np
 
 from pdisorder._monitor import _constants
+from pdisorder._monitor._core._settings import sizes_for
 
 from .kinds import KINDS, ONSET, delays, false_alarms, monitor_rings, trials
 
@@ -57,6 +58,7 @@ def figures(name: str, factor: float, streams: tuple[int, int]) -> np.ndarray:
     """By kind and history: the two delays, the false alarms, and the repeats of a step's alarm."""
     (constant, value), (seed, history), found = TUNED[name], streams, []
     with mock.patch.object(_constants, constant, value(factor)):
+        sizes_for.cache_clear()  # it holds what it read of the constants in an earlier trial
         for kind in KINDS:
             rings = np.array([monitor_rings(x) for x in trials(kind, history, HISTORIES, seed)])
             repeats = np.maximum(rings[:, 1, :, ONSET:].sum(axis=-1) - 1, 0).mean(axis=-1)
