@@ -30,7 +30,7 @@ def settings(direction="both", ratio=None, **changes):
     sizes = dict(sizes_for(direction, ratio))
     if ratio is None:
         sizes["steps"], sizes["lasting"] = np.tile([[1, 1.5, 2.5, 4.5], [1, 1, 0.7, 1]], 2)
-        sizes["weights"] = np.full(at.LANES, 1 / sizes["watched"].sum())
+        sizes["weights"] = np.full(at.LANES, 1 / sum(sizes["watched"]))
     own = {
         "slow_rate": 0.01,
         "outage": 0.03,

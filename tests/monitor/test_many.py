@@ -347,6 +347,22 @@ def test_the_kernel_agrees_with_its_reference():
         assert events % 64 == (statistics > limits).ravel() @ 2 ** np.arange(6)
 
 
+@pytest.mark.parametrize("streams", [1, 31, 32, 33, 100])
+def test_a_rehearsal_pools_the_cusums_of_all_streams(streams):
+    rng, chosen = np.random.default_rng(streams), _factor.settings()
+    residuals, order = 3 * rng.normal(size=(60, streams + 1)), rng.permutation(60)
+    gains, offsets = rng.uniform(0.5, 1.5, (2, streams + 1))
+    found = _pooling.rehearse(chosen, residuals, order, gains, offsets)
+    scores = np.clip(residuals[order] * gains + offsets, -chosen["clip"], chosen["clip"])
+    for side, sign in enumerate((1, -1)):
+        # Page's statistic is the height of a walk above its lowest point so far.
+        walk = (chosen["shift"] * (sign * scores - chosen["shift"] / 2)).cumsum(axis=0)
+        page = walk - np.minimum.accumulate(np.minimum(walk, 0))
+        some = np.maximum(page[:, :-1] - chosen["soft"], 0).sum(axis=1)
+        expected = np.column_stack([page[:, :-1].max(axis=1), some, page[:, -1]])
+        assert found[:, side] == pytest.approx(expected, abs=1e-9)
+
+
 def test_a_residual_is_the_gaussian_conditional_score(monkeypatch):
     monkeypatch.setattr(_factor.c, "FACTOR_WIDTH", 1e9)
     b, v, x = np.array([[0.9, 0.5, 0.7], [0.2, 0.8, 0.4], [1.0, -0.3, 0.4]])

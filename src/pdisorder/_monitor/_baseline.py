@@ -19,6 +19,7 @@ from .._reading._source import Source
 from ._core._arrays import AR, DOUBT, EXPECTED, FIRST_HARMONIC, LEVEL, PROFILE, SLOPE, Noise
 from ._statespace._counts import given_counts, log_exposure
 from ._statespace._known import Known
+from ._statespace._regression import median
 from ._statespace._remarks import effects_of
 from ._statespace._result import FitResult, learn
 
@@ -126,7 +127,7 @@ class Baseline(Pickled):
     def spread(self) -> float:
         """A typical count's standard deviation about its level, over that of a Poisson count."""
         fit = self._result.fit
-        noise, typical = Noise(*fit.noise), np.median(fit.bins[:, EXPECTED])
+        noise, typical = Noise(*fit.noise), median(fit.bins[:, EXPECTED])
         ar = fit.drift[AR] / (1 - noise.persistence**2)
         ratio = 1 + noise.linear + (noise.quadratic + ar) * typical
         return math.sqrt(ratio / self._result.known.scale)

@@ -106,7 +106,7 @@ def new_state(moments: Array) -> Array:
 def parts_of(state: Array, size: int) -> Parts:
     first, middle = EPISODE_SIZE, EPISODE_SIZE + (1 + size) * LANES
     odds, filters = state[first:middle].reshape(-1, LANES), state[middle:].reshape(2, -1, size)
-    return Parts(state[:first].view(EPISODE)[0], odds[0], odds[1:], *filters)
+    return Parts(np.frombuffer(state, EPISODE, 1)[0], odds[0], odds[1:], filters[0], filters[1])
 
 
 def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) -> Array:

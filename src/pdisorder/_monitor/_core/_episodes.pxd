@@ -220,7 +220,7 @@ cdef inline void follow(Watch* w, Segment found) noexcept nogil:
     cdef Episode* e = w.episode
     cdef double observed = max(found.observed, min(found.forecast, 1.0) / 2)
     cdef double variance = noise_ratio(f, observed / found.length) / observed
-    shift_level(f, log(observed / found.forecast), min(variance, 1.0))
+    shift_level(f, log(observed / found.forecast), min(variance, 1.0), 1)
     restart(w)
     e.moved, e.usual = found.observed, found.expected
     e.previous = e.sign * departure(w, found.forecast, found.expected)
@@ -334,7 +334,7 @@ cdef inline void hold_normal(Watch* w) noexcept nogil:
     advance(f, False)
     slope = f.state[LEVEL] - level
     w.episode.lapse += 1
-    shift_level(f, -slope, (2 * w.episode.lapse - 1) * slope * slope)
+    shift_level(f, -slope, (2 * w.episode.lapse - 1) * slope * slope, 1)
     predict(w, f)
 
 

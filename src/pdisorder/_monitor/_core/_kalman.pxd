@@ -136,15 +136,22 @@ cdef inline void advance(Kalman* f, bint observed) noexcept nogil:
     propagate(f.state, f.size, f.drift, &f.noise.persistence, &f.noise, observed, 1)
 
 
-cdef inline void shift_level(Kalman* f, double shift, double variance) noexcept nogil:
-    f.state[LEVEL] += shift
-    f.state[f.size + LEVEL] += variance
+cdef inline void shift_level(Kalman* f, double shift, double variance, int abreast) noexcept nogil:
+    cdef int j
+    for j in range(abreast):
+        f.state[LEVEL * abreast + j] += shift
+        f.state[(f.size + LEVEL) * abreast + j] += variance
+
+
+cdef inline double tamed(double variance) noexcept nogil:
+    """The most of a log's variance that may raise its mean."""
+    return min(variance, 2.0)
 
 
 cdef inline double mean_of(
     double log_median, double variance, double linear, double quadratic, double* excess
 ) noexcept nogil:
-    """For a variance of at most 2."""
+    """For a variance that is `tamed`."""
     cdef double unused, mean = exp_and_expm1(log_median + variance / 2, &unused)
     excess[0] = linear + mean * (quadratic + (1 + quadratic) * variance * (1 + variance / 2))
     return mean
@@ -152,9 +159,7 @@ cdef inline double mean_of(
 
 cdef inline void forecast(Kalman* f, const double* harmonics, double offset) noexcept nogil:
     project(f.state, f.size, harmonics, offset, f.cross, &f.log_median, &f.variance, 1)
-    f.mean = mean_of(
-        f.log_median, min(f.variance, 2.0), f.noise.linear, f.noise.quadratic, &f.excess
-    )
+    f.mean = mean_of(f.log_median, tamed(f.variance), f.noise.linear, f.noise.quadratic, &f.excess)
 
 
 cdef inline double excess_at(const Kalman* f, double ratio) noexcept nogil:
@@ -184,7 +189,7 @@ cdef inline double step_of(
     cdef double ratio = (noise + variance * count) / (noise + variance * mean)
     mean *= ratio
     shrink[0] = mean / (1 + linear + quadratic * mean + variance * mean)
-    return quick_log(ratio) / variance + shrink[0] * min(variance, 2.0) / 2
+    return quick_log(ratio) / variance + shrink[0] * tamed(variance) / 2
 
 
 cdef inline void observe(Kalman* f, double count, double score) noexcept nogil:

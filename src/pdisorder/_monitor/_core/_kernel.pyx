@@ -16,7 +16,7 @@ from pdisorder._monitor._core._episodes cimport (
 )
 from pdisorder._monitor._core._kalman cimport (
     FIRST_HARMONIC, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
-    project, propagate, pulled_in, step_of,
+    project, propagate, pulled_in, shift_level, step_of, tamed,
 )
 from pdisorder._monitor._core._odds cimport (
     FALL, LANES, RISE, SIZES, Sizes, accumulate, clear, propose, total,
@@ -63,14 +63,11 @@ cdef inline Bin* turn_to(Job* job, Py_ssize_t at) noexcept nogil:
     return bin_at(w, at)
 
 
-cdef inline void take_jump(double* x, const Watch* w, int abreast) noexcept nogil:
+cdef inline void take_jump(Watch* w, int abreast) noexcept nogil:
     """A shift that is known from an earlier pass. Its size is an estimate."""
     cdef double jump = bin_at(w, w.at).jump
-    cdef int j
     if jump:
-        for j in range(abreast):
-            x[j] += jump
-            x[w.filter.size * abreast + j] += min(jump * jump / 4, w.filter.noise.vague)
+        shift_level(&w.filter, jump, min(jump * jump / 4, w.filter.noise.vague), abreast)
 
 
 cdef inline void learn(Job* job, int abreast) noexcept nogil:
@@ -95,7 +92,7 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
             abreast,
         )
         for j in range(abreast):
-            bounded[j] = min(variance[j], 2.0)
+            bounded[j] = tamed(variance[j])
         for j in range(abreast):
             mean[j] = mean_of(log_median[j], bounded[j], linear[j], quadratic[j], &excess[j])
         bin.forecast = bin.expected = mean[abreast - 1]
@@ -115,7 +112,7 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
                     taught[j], mean[j], variance[j], linear[j], quadratic[j], &shrink[j]
                 )
             correct(f.state, f.size, cross, move, shrink, abreast)
-        take_jump(f.state, w, abreast)
+        take_jump(w, abreast)
 
 
 cdef inline void rehearse(Job* job) noexcept nogil:
@@ -143,7 +140,7 @@ cdef inline void rehearse(Job* job) noexcept nogil:
                 job.output[6 * at + 2 + side] = farthest[side]
                 highest[side] = farthest[side] = 0
                 clear(&w.odds, &w.filter, side)
-        take_jump(w.filter.state, w, 1)
+        take_jump(w, 1)
         w.episode.slow += bin.jump
 
 

@@ -13,6 +13,7 @@ from .. import _constants as c
 from ._arrays import LANES
 
 Pair = tuple[float, float]  # for rises, and for falls
+_NORMAL = NormalDist()
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Thresholds:
 
 def score_of(every: float) -> float:
     """The score that a standard normal one passes once in so many bins."""
-    return -NormalDist().inv_cdf(1 / every)
+    return -_NORMAL.inv_cdf(1 / every)
 
 
 def patience_for(history: int) -> float:
@@ -72,12 +73,13 @@ def sizes_for(direction: str, ratio: float | None) -> Record:
         own = 0 if ratio > 1 else LANES // 2
         weights[watched > 0] *= c.OTHER_SIZES
         steps[own], log_ratios[own], lasting[own], weights[own] = 0, math.log(ratio), 1, 1
+    # The kernel copies these far sooner from lists than from arrays.
     return {
-        "steps": steps,
-        "log_ratios": log_ratios,
-        "lasting": lasting,
-        "weights": weights / (weights @ watched),
-        "watched": watched,
+        "steps": steps.tolist(),
+        "log_ratios": log_ratios.tolist(),
+        "lasting": lasting.tolist(),
+        "weights": (weights / (weights @ watched)).tolist(),
+        "watched": watched.tolist(),
     }
 
 

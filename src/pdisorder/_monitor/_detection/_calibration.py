@@ -117,11 +117,12 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     """The logs of the thresholds that give these odds, if the forecasts are right."""
     fit, (bins, harmonics) = result.fit, result.ahead(_AHEAD)
     # The history may end in a gap or a jump, but the thresholds must suit the usual uncertainty.
-    bins[:, COUNT] = np.nan
-    fit.filter(bins, harmonics)
-    bins[: c.LEAST_PATIENCE, COUNT] = bins[: c.LEAST_PATIENCE, EXPECTED]
-    state = new_state(fit.filter(bins[: c.LEAST_PATIENCE], harmonics[: c.LEAST_PATIENCE]))
-    lanes = np.searchsorted((sizes["weights"] * sizes["watched"]).cumsum(), _SHARES)
+    usual, its_harmonics = bins[: c.LEAST_PATIENCE], harmonics[: c.LEAST_PATIENCE]
+    usual[:, COUNT] = np.nan
+    fit.filter(usual, its_harmonics)
+    usual[:, COUNT] = usual[:, EXPECTED]
+    state = new_state(fit.filter(usual, its_harmonics))
+    lanes = np.multiply(sizes["weights"], sizes["watched"]).cumsum().searchsorted(_SHARES)
     kernel = fit.kernel(settings_for(sizes, Thresholds((1, 1), (1, 1), (1, 1), 1)))
     levels = np.linspace(math.log(odds.min() / _MOST_OVERSHOOT), math.log(odds[0]), _LEVELS)
     hazards, thresholds = hazards[np.arange(_RUNS) % len(hazards)], np.exp(levels)

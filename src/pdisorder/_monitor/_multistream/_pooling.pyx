@@ -27,6 +27,7 @@ cdef enum:
     FLAGGED = 4
     RETURNED = 64
     ROUNDS = 4
+    STRANDS = 32
 
 
 cdef struct Settings:
@@ -115,11 +116,18 @@ cdef inline void pooled(
     const Settings* s, const double* evidence, Py_ssize_t n, double* found
 ) noexcept nogil:
     """The statistics of one side: for any one stream, for some, and for what is common."""
-    cdef double most = 0, total = 0
-    cdef Py_ssize_t i
-    for i in range(n):
-        most = max(most, evidence[i])
-        total += max(evidence[i] - s.soft, 0.0)
+    cdef double[STRANDS] mosts, totals  # several of each, so that no step waits for the last
+    cdef double most = 0, total = 0, soft = s.soft
+    cdef Py_ssize_t i = 0, j, strands = min(n, STRANDS)
+    for j in range(strands):
+        mosts[j] = totals[j] = 0
+    while i < n:
+        for j in range(min(n - i, STRANDS)):
+            mosts[j] = max(mosts[j], evidence[i + j])
+            totals[j] += max(evidence[i + j] - soft, 0.0)
+        i += STRANDS
+    for j in range(strands):
+        most, total = max(most, mosts[j]), total + totals[j]
     found[0], found[1], found[2] = most, total, evidence[n]
 
 

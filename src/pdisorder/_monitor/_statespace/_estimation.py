@@ -52,7 +52,8 @@ def estimate(bins: Array, timeline: Timeline, earlier: Fit | None = None) -> Fit
 def _alike(marks: Array, others: Array) -> bool:
     """Whether the two have as many jumps, and differ in too few bins to move a fit."""
     same_jumps = np.count_nonzero(marks[:, 0]) == np.count_nonzero(others[:, 0])
-    return bool(same_jumps and np.mean(marks[:, 1] != others[:, 1]) < _FEW_MARKS)
+    changed = int(np.count_nonzero(marks[:, 1] != others[:, 1]))
+    return same_jumps and changed / len(marks) < _FEW_MARKS
 
 
 def _choose(bins: Array, timeline: Timeline, period: int | None) -> Candidate:

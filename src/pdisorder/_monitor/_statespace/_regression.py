@@ -4,6 +4,7 @@ It tells the filter which harmonics to carry, how large they may be, and where t
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,7 +73,8 @@ def regress(
 ) -> Regression:
     """`shifts` are the known changes of the log of the level. Covariates are standardised."""
     size, seen = len(counts), np.isfinite(counts)
-    frequencies, orders, seasons = _harmonics(periods, seen.sum())
+    observed = np.count_nonzero(seen)
+    frequencies, orders, seasons = _harmonics(tuple(periods), observed)
     pieces = max(int(min(_MOST_PIECES, size / max([_SHORTEST_PIECE, *periods]))), 1)
     hats = np.maximum(1 - abs(np.linspace(0, pieces, size)[:, None] - np.arange(pieces + 1)), 0)
     design = np.hstack([hats, harmonics_at(places, frequencies), covariates])
@@ -83,10 +85,11 @@ def regress(
     spread, mean = _spread(residuals[seen], means[seen]), float(means[seen].mean())
     residuals = np.clip(residuals, -c.OUTLIER * spread, c.OUTLIER * spread)
 
-    waves, slopes = np.split(coefficients[pieces + 1 :], [2 * len(frequencies)])
+    split = pieces + 1 + 2 * len(frequencies)
+    waves, slopes = coefficients[pieces + 1 : split], coefficients[split:]
     powers = (waves.reshape(-1, 2) ** 2).mean(axis=1)
     noise, ordinates = _noise_at(residuals, frequencies)
-    noise = np.maximum(noise / seen.mean() ** 2, 2 / seen.sum()) / mean
+    noise = np.maximum(noise / (observed / size) ** 2, 2 / observed) / mean
     chances = (1 + powers / noise / ordinates) ** -ordinates  # of so much power, by Fisher's F
     # The first harmonic has half of a season's significance level, the second a sixth, and so on.
     found = seasons[chances * orders * (orders + 1) < c.SEASON_LEVEL]
@@ -106,14 +109,15 @@ def regress(
         np.append(slopes**2, powers),
         np.append(slopes, start),
         # A covariate may be hard to tell from a season, so its slope begins uncertain by half.
-        np.append(slopes**2 / 4 + c.START_WIDTH * spread**2 / mean / seen.sum(), variances),
+        np.append(slopes**2 / 4 + c.START_WIDTH * spread**2 / mean / observed, variances),
         mean * float(np.exp(median(shifts)) / np.exp(shifts).mean()),
         spread**2,
         _spread(steps, means[seen][1:]) ** 2,
     )
 
 
-def _harmonics(periods: list[float], observed: int) -> tuple[Array, Array, Array]:
+@lru_cache(maxsize=256)
+def _harmonics(periods: tuple[float, ...], observed: int) -> tuple[Array, Array, Array]:
     """Their frequencies, orders and periods, without those that a shorter season already has."""
     found: list[tuple[float, int, float]] = []
     most = min(_MOST_HARMONICS, max(observed // _BINS_PER_HARMONIC // max(len(periods), 1), 1))

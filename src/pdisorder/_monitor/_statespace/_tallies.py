@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._base._types import Array
 from .. import _constants as c
 from ._days import Days, Flags, weekday
-from ._regression import robust_spread
+from ._regression import median, robust_spread
 
 PSEUDO = 2.0  # events added to both sides of a ratio, so that zeros have a logarithm
 
@@ -53,7 +53,7 @@ class Tallies:
         (logs, noise), days = pairs[0], [week == day for day in range(7)]
         totals = np.array([_variance(logs[day]) for day in days])
         extras = np.maximum(totals - [noise[day].mean() for day in days], 0)
-        usual = np.median(extras)
+        usual = median(extras)
         # The log of a ratio of two such variances has a standard error of about 2 / √cycles.
         clear = totals > (totals - extras + usual) * np.exp(2 * c.WEEKDAY_SCORE / np.sqrt(cycles))
         return np.where(clear, extras, usual)[None] if clear.any() else found
@@ -67,7 +67,7 @@ class Tallies:
         if self.days.slots > 1:
             whole = np.nansum(scores, axis=0) / np.sqrt(self.days.slots)
             scores = np.vstack([scores, whole / max(robust_spread(whole[self.ordinary]), 1)])
-        return np.asarray(np.nan_to_num(scores) * self.ordinary)
+        return np.where(np.isnan(scores), 0, scores) * self.ordinary
 
     def unlike_rest(self) -> Array:
         """By slot and weekday, the log of a day of rest's mean over this day's.

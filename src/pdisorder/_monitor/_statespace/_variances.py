@@ -62,6 +62,7 @@ class Search:
         self._width = _simd.width()
         self._first_levels = {at: regression.level_at(at) for at in {0, self._first}}
         self._constants, self._factors = self._linear_parts()
+        self._priors = _Priors()
 
     def guess(self) -> Array:
         """From robust moments of the residuals, which a few shifts cannot move."""
@@ -130,23 +131,26 @@ class Search:
         model = self.model(moved, self._first)
         terms = log_likelihoods(*model, self._bins, self._harmonics, self._width)
         scores = (terms[1:] - terms[0]) / _DIFFERENCE
-        penalty, gradient, curvature = _penalty(logs)
+        penalty, gradient, curvature = self._priors.penalty(logs)
         gradient -= scores.sum(axis=1)
         # A variance is the exponential of its parameter, which bends the loss by its own slope.
         hessian = scores @ scores.T + np.diag(curvature + abs(gradient) / 3 + 0.01)
         return penalty - terms[0].sum(), gradient, hessian
 
 
-def _penalty(logs: Array) -> tuple[float, Array, Array]:
-    """Minus the log of the priors, with its first and second derivatives."""
-    pulls = np.array(
-        [c.SPREAD_PULL, 0, c.AR_PULL, 0, c.DRIFT_PULL, c.TREND_PULL, c.BEND_PULL, c.RESHAPE_PULL]
-    )
-    firmness = np.array([0, c.SHAPE_FIRMNESS, 0, c.MEMORY_FIRMNESS, 0, 0, 0, 0])
-    gaps = logs - np.log([1, c.LINEAR_ODDS, 1, c.MEMORY, 1, 1, 1, 1])
-    pulled, shapes = pulls * np.exp(logs / 2), c.PRIOR_SHAPE * (firmness == 0)
-    return (
-        float(pulled.sum() - shapes @ logs / 2 + firmness @ gaps**2),
-        (pulled - shapes) / 2 + 2 * firmness * gaps,
-        pulled / 4 + 2 * firmness,
-    )
+class _Priors:
+    def __init__(self) -> None:
+        slow = c.DRIFT_PULL, c.TREND_PULL, c.BEND_PULL, c.RESHAPE_PULL
+        self._pulls = np.array([c.SPREAD_PULL, 0, c.AR_PULL, 0, *slow])
+        self._firmness = np.array([0, c.SHAPE_FIRMNESS, 0, c.MEMORY_FIRMNESS, 0, 0, 0, 0])
+        self._centres = np.log([1, c.LINEAR_ODDS, 1, c.MEMORY, 1, 1, 1, 1])
+        self._shapes = c.PRIOR_SHAPE * (self._firmness == 0)
+
+    def penalty(self, logs: Array) -> tuple[float, Array, Array]:
+        """Minus the log of the priors, with its first and second derivatives."""
+        pulled, gaps = self._pulls * np.exp(logs / 2), logs - self._centres
+        return (
+            float(pulled.sum() - self._shapes @ logs / 2 + self._firmness @ gaps**2),
+            (pulled - self._shapes) / 2 + 2 * self._firmness * gaps,
+            pulled / 4 + 2 * self._firmness,
+        )
