@@ -138,7 +138,7 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
         bins.name,
         calendar,
         shown,
-        state.result.shown(table[shown - first :], shown),
+        state.result.shown(table[shown - first :].copy(), shown),
         history_of(both[: len(past) + shown - first]),
     )
 

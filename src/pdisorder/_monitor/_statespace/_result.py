@@ -119,8 +119,8 @@ class FitResult:
         return bins, self.regressors(bins, self.end)
 
     def shown(self, bins: Array, first: int) -> Array:
-        """A table in the user's terms: the counts as given, and the holidays marked."""
-        bins, scale = bins.copy(), self.known.scale
+        """The table, rewritten in the user's terms: the counts as given, and holidays marked."""
+        scale = self.known.scale
         bins[:, COUNT] = bins[:, GIVEN]
         if scale != 1:
             bins[:, EXPECTED] /= scale
