@@ -5,7 +5,7 @@ BIN := .venv/bin
 ON_PATH := PATH="$(CURDIR)/$(BIN):$$PATH"
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 # Each processor has a process, so BLAS needs no threads of its own.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 # Tests and benchmarks start many interpreters, which should not each compile the source.
 BYTECODE := $(BIN)/python -m compileall -q src
 KERNELS := $(shell find src -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
@@ -95,11 +95,12 @@ test-sanitizers: .venv/built .venv/extra-test
 
 # The lowest dependencies that pyproject.toml allows, with those of plots and Parquet.
 # They need Python 3.11. That matplotlib makes calls that pyparsing 3.3 warns of.
+test-oldest: BIN := build/oldest/bin
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	build/oldest/bin/pip install -q ".[test]" numpy==1.26.1 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0 \
+	$(BIN)/pip install -q ".[test]" numpy==1.26.1 scipy==1.15.0 "pyparsing<3.3" matplotlib==3.8.0 \
 		charset-normalizer==3.3.0 holidays==0.80 python-dateutil==2.8.2 pyarrow==14.0.0
-	OPENBLAS_NUM_THREADS=1 build/oldest/bin/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST)
 
 clean:
 	rm -rf .venv build dist wheelhouse figures src/*.egg-info
