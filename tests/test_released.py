@@ -1,7 +1,8 @@
 """What a release promised still holds: its names, parameters, flags and pickles.
 
-The files in data/version-1 were written by release 0.1.0, and those in data/0.2.0 by that release.
-Never write them again. `monitor/test_released_monitors.py` goes on from the saved monitors.
+The files in data/version-1 were written by release 0.1.0, and those in data/0.2.0 and data/0.3.0 by
+those releases. Never write them again. `monitor/test_released_monitors.py` and
+`monitor/test_release_0_3.py` go on from the saved monitors.
 """
 
 import json
@@ -12,12 +13,14 @@ import pytest
 import surface
 from cases import COAL, DATA, YEARLY
 from numpy.testing import assert_allclose
+from released import FOLDER_0_3
 
 from pdisorder import datasets, load, read, read_counts, read_events, scan
 
 RELEASED = DATA / "version-1"
-RELEASES = RELEASED, DATA / "0.2.0"
+RELEASES = RELEASED, DATA / "0.2.0", FOLDER_0_3
 ANSWERS = json.loads((RELEASED / "pickles/answers.json").read_text())
+ANSWERS_0_3 = json.loads((FOLDER_0_3 / "answers.json").read_text())
 PUBLIC = dict(surface.public())
 
 
@@ -129,3 +132,34 @@ def test_a_pickle_from_a_newer_release_is_refused():
     make, arguments, record = load(RELEASED / "rule.json").__reduce__()
     with pytest.raises(ValueError, match="newer"):
         make(*arguments).__setstate__(record | {"version": record["version"] + 1})
+
+
+@pytest.fixture(params=["file", "pickle", "saved again", "pickled again"])
+def archived(request, tmp_path):
+    """What release 0.3.0 wrote both as an archive and as a pickle."""
+
+    def thing(name):
+        if "pickle" in request.param:
+            found = pickle.loads((FOLDER_0_3 / "pickles" / f"{name}.pickle").read_bytes())
+            return pickle.loads(pickle.dumps(found)) if "again" in request.param else found
+        if "again" not in request.param:
+            return load(FOLDER_0_3 / f"{name}.npz")
+        load(FOLDER_0_3 / f"{name}.npz").save(tmp_path / "again.npz")
+        return load(tmp_path / "again.npz")
+
+    return thing
+
+
+def test_a_value_function_of_version_3_keeps_its_values(archived):
+    value, old, points = archived("value"), ANSWERS_0_3["value"], ANSWERS_0_3["points"]
+    assert {name: getattr(value, name) for name in old} == pytest.approx(old, rel=1e-12)
+    assert_allclose(value(points), ANSWERS_0_3["values"], rtol=1e-12)
+    assert value.should_stop(points).tolist() == ANSWERS_0_3["stops"]
+
+
+def test_a_certificate_keeps_its_bounds_and_its_rule(archived):
+    proof, old = archived("certificate"), ANSWERS_0_3["certificate"]
+    assert {name: getattr(proof, name) for name in old} == pytest.approx(old, rel=1e-9)
+    assert_allclose(proof.bounds(ANSWERS_0_3["points"]), ANSWERS_0_3["bounds"], rtol=1e-9)
+    thresholds = proof.rule().threshold([0, 0.5, 2])
+    assert_allclose(thresholds, ANSWERS_0_3["certified_threshold"], rtol=1e-9)
