@@ -30,7 +30,7 @@ def settings(direction="both", ratio=None, **changes):
     sizes = dict(sizes_for(direction, ratio))
     if ratio is None:
         sizes["steps"], sizes["lasting"] = np.tile([[1, 1.5, 2.5, 4.5], [1, 1, 0.7, 1]], 2)
-        sizes["weights"] = np.full(at.LANES, 1 / sum(sizes["watched"]))
+        sizes["weights"] = np.full(at.ALTERNATIVES, 1 / sum(sizes["watched"]))
     own = {
         "slow_rate": 0.01,
         "outage": 0.03,
@@ -109,7 +109,7 @@ def test_the_likelihood_is_negative_binomial(backend, mean, excess):
 def test_the_score_is_the_deviance_residual(backend, mean, excess):
     counts = quantiles(mean, excess)
     kernel, state = kernel_of(backend, known(mean, excess), settings())
-    found = kernel.rehearse(state, *flat(counts))[:, at.SCORE]
+    found = kernel.replay(state, *flat(counts))[:, at.SCORE]
     assert_allclose(found, deviance_score(counts, mean, mean / excess), rtol=1e-7)
 
 
@@ -124,9 +124,9 @@ def shiryaev(ratios, hazard):
 def one_size(ratio, **changes):
     """Settings that test for this ratio alone, and the index of its odds."""
     chosen = settings("rise" if ratio > 1 else "fall", ratio, **{"clips": NEVER} | changes)
-    lane = int(np.flatnonzero(chosen["sizes"]["log_ratios"])[0])
-    chosen["sizes"]["weights"] = np.eye(at.LANES)[lane]
-    return chosen | {"odds": NEVER, "scores": NEVER}, lane
+    alternative = int(np.flatnonzero(chosen["sizes"]["log_ratios"])[0])
+    chosen["sizes"]["weights"] = np.eye(at.ALTERNATIVES)[alternative]
+    return chosen | {"odds": NEVER, "scores": NEVER}, alternative
 
 
 def last_odds(backend, model, chosen, counts, hazard):
@@ -144,9 +144,9 @@ def test_with_known_rates_the_odds_are_shiryaevs(backend, hazard, ratio):
     ratios = stats.poisson.pmf(counts, 10 * ratio) / stats.poisson.pmf(counts, 10)
     # Under a prior a change may begin in a missing bin. Without one, that bin does not count.
     ratios = ratios[~np.isnan(ratios)] if np.isnan(hazard) else np.nan_to_num(ratios, nan=1)
-    chosen, lane = one_size(ratio)
+    chosen, alternative = one_size(ratio)
     found = last_odds(backend, known(10, 1e-9), chosen, counts, hazard)
-    assert found[lane] == pytest.approx(shiryaev(ratios, hazard), rel=1e-7)
+    assert found[alternative] == pytest.approx(shiryaev(ratios, hazard), rel=1e-7)
 
 
 @BACKENDS
@@ -156,9 +156,9 @@ def test_an_outlier_adds_to_the_odds_what_a_count_at_the_clip_would(backend, cou
         return np.sign(x - 100) * np.sqrt(2 * special.kl_div(x, 100))
 
     edge = optimize.brentq(lambda x: poisson_score(x) - clip, 1, 1000)
-    chosen, lane = one_size(ratio, clips=(3, 2))
+    chosen, alternative = one_size(ratio, clips=(3, 2))
     found = last_odds(backend, known(100, 1e-9), chosen, [count], np.nan)
-    assert found[lane] == pytest.approx(ratio**edge * np.exp(100 - 100 * ratio), rel=1e-7)
+    assert found[alternative] == pytest.approx(ratio**edge * np.exp(100 - 100 * ratio), rel=1e-7)
 
 
 def seasonal(mean, level_drift=1e-6, slope=0.0, fading=1.0):
@@ -408,7 +408,7 @@ def test_the_reference_learns_the_same(mean, fading, width):
 
 def rehearsed(backend, mean, width=WIDEST):
     kernel, state = kernel_of(backend, seasonal(mean, 1e-3, 1e-4), settings(), width)
-    return kernel.rehearse(state, *history(mean)), state
+    return kernel.replay(state, *history(mean)), state
 
 
 @pytest.mark.parametrize("mean", [0.2, 5, 200, 1e5])
@@ -461,9 +461,9 @@ def test_the_reference_gives_the_same_report(options, monkeypatch):
 
 
 def simulated(mean, ratio, hazard, thresholds, width=WIDEST):
-    chosen, lane = one_size(ratio)
+    chosen, alternative = one_size(ratio)
     kernel, state = kernel_of(COMPILED, known(mean, 1e-6), chosen, width)
-    runs = np.full(20_000, lane, np.intp), np.full(20_000, hazard)
+    runs = np.full(20_000, alternative, np.intp), np.full(20_000, hazard)
     return kernel.simulate(state, *flat([np.nan]), *runs, np.array(thresholds, float), 10**9)
 
 
@@ -557,7 +557,7 @@ def test_a_model_with_too_few_or_too_many_states_is_refused(size):
     model = Model(known(1, 1).noise, np.zeros(size), np.zeros((size + 1, size)))
     kernel, state = kernel_of(COMPILED, model, settings())
     with pytest.raises(ValueError, match="do not match"):
-        kernel.rehearse(state, flat([1])[0], np.zeros((1, max(size - at.FIRST_HARMONIC, 0))))
+        kernel.replay(state, flat([1])[0], np.zeros((1, max(size - at.FIRST_HARMONIC, 0))))
 
 
 def test_noise_of_the_wrong_length_is_refused():
@@ -565,8 +565,10 @@ def test_noise_of_the_wrong_length_is_refused():
         _kernel.Kernel(np.ones(4), np.zeros(3), settings(), WIDEST)
 
 
-@pytest.mark.parametrize("lanes", [[0], [0, at.LANES], [-1, 0]])
-def test_a_simulation_refuses_wrong_runs(lanes):
+@pytest.mark.parametrize("alternatives", [[0], [0, at.ALTERNATIVES], [-1, 0]])
+def test_a_simulation_refuses_wrong_runs(alternatives):
     kernel, state = kernel_of(COMPILED, known(1, 1), settings())
     with pytest.raises(ValueError, match="each run needs"):
-        kernel.simulate(state, *flat([1]), np.array(lanes, np.intp), np.zeros(2), np.ones(1), 10)
+        kernel.simulate(
+            state, *flat([1]), np.array(alternatives, np.intp), np.zeros(2), np.ones(1), 10
+        )

@@ -352,7 +352,7 @@ def test_a_rehearsal_pools_the_cusums_of_all_streams(streams):
     rng, chosen = np.random.default_rng(streams), _factor.settings()
     residuals, order = 3 * rng.normal(size=(60, streams + 1)), rng.permutation(60)
     gains, offsets = rng.uniform(0.5, 1.5, (2, streams + 1))
-    found = _pooling.rehearse(chosen, residuals, order, gains, offsets)
+    found = _pooling.replay(chosen, residuals, order, gains, offsets)
     scores = np.clip(residuals[order] * gains + offsets, -chosen["clip"], chosen["clip"])
     for side, sign in enumerate((1, -1)):
         # Page's statistic is the height of a walk above its lowest point so far.

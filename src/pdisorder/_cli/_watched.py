@@ -99,7 +99,7 @@ def _check(monitor: MonitorState, options: argparse.Namespace) -> None:
             f"watch runs on the wall clock, but the monitor in {options.rule} has no dates; make "
             "it from data that have, as with `pdisorder scan LOG -o`"
         )
-    if monitor.result.exposure is not None or monitor.result.known.covariates:
+    if monitor.result.exposure is not None or monitor.result.inputs.covariates:
         needs = "covariates" if monitor.result.exposure is None else "an exposure"
         raise ValueError(
             f"the monitor in {options.rule} needs {needs}, which a log lacks; use `scan --state`"

@@ -16,9 +16,9 @@ from .._base._text import figure
 from .._base._types import Array, FilePath, Record, Seed
 from .._base._warnings import DataWarning, warn
 from .._reading._source import Source
-from ._core._arrays import AR, DOUBT, EXPECTED, FIRST_HARMONIC, LEVEL, PROFILE, SLOPE, Noise
+from ._core._arrays import AR, EFFECT_ERROR, EXPECTED, FIRST_HARMONIC, LEVEL, PROFILE, SLOPE, Noise
 from ._statespace._counts import given_counts, log_exposure
-from ._statespace._known import Known
+from ._statespace._inputs import CalendarInputs
 from ._statespace._regression import median
 from ._statespace._remarks import effects_of
 from ._statespace._result import FitResult, learn
@@ -92,8 +92,10 @@ class Baseline(Pickled):
             if the fit did not converge.
         """
         given, source = given_counts("history", history, exposure, covariates), Source("history")
-        known = Known.of(given.calendar or Calendar(), len(given.counts), holidays, ignore, source)
-        result, warnings = learn(given, periods, known)
+        inputs = CalendarInputs.of(
+            given.calendar or Calendar(), len(given.counts), holidays, ignore, source
+        )
+        result, warnings = learn(given, periods, inputs)
         for warning in warnings:
             warn(warning, DataWarning)
         return cls(result)
@@ -101,7 +103,7 @@ class Baseline(Pickled):
     @property
     def level(self) -> float:
         """A bin's mean at the end of the history, without seasons, per unit of exposure."""
-        return math.exp(min(self._mean[LEVEL], 600)) / self._result.known.scale
+        return math.exp(min(self._mean[LEVEL], 600)) / self._result.inputs.scale
 
     @property
     def trend(self) -> float:
@@ -130,7 +132,7 @@ class Baseline(Pickled):
         noise, typical = Noise(*fit.noise), median(fit.bins[:, EXPECTED])
         ar = fit.drift[AR] / (1 - noise.persistence**2)
         ratio = 1 + noise.linear + (noise.quadratic + ar) * typical
-        return math.sqrt(ratio / self._result.known.scale)
+        return math.sqrt(ratio / self._result.inputs.scale)
 
     def sample(self, bins: int, *, rng: Seed = None, exposure: ArrayLike | None = None) -> Array:
         """Draw a future in which nothing changes, though the level goes on drifting.
@@ -157,7 +159,7 @@ class Baseline(Pickled):
         bins = _checks.integer("bins", bins, least=0, most=1e8)
         exposure = result.exposure if exposure is None else exposure
         table, harmonics = result.ahead(bins)
-        profile = table[:, PROFILE] + table[:, DOUBT] ** 2 / 2
+        profile = table[:, PROFILE] + table[:, EFFECT_ERROR] ** 2 / 2
         harmonics[:, : bool(fit.effects)] = 0  # holidays come as they are forecast
         offsets = log_exposure(exposure, result.calendar, result.end, bins) + profile
         start = random.multivariate_normal(fit.last[0], fit.last[1:], check_valid="ignore")
@@ -170,7 +172,7 @@ class Baseline(Pickled):
         excess = noise.linear + noise.quadratic * means
         counts = random.poisson(np.minimum(random.gamma(means / excess, excess), 1e12))
         return np.asarray(
-            np.minimum(np.rint(counts / result.known.scale), _checks.MAX_COUNT), float
+            np.minimum(np.rint(counts / result.inputs.scale), _checks.MAX_COUNT), float
         )
 
     def save(self, path: FilePath) -> None:

@@ -77,7 +77,7 @@ PEAK_SHARE = 0.35
 # How many standard errors the peaks are forgiven before a threshold follows them. For the odds it
 # is more, since their threshold decides the delay, but less where the scores show a heavy tail.
 # Tuned.
-SCORE_DOUBT, ODDS_DOUBT = 0.5, 1.5
+SCORE_ALLOWANCE, ODDS_ALLOWANCE = 0.5, 1.5
 # Up to MOST_EVENTS glaring peaks that are EVENT_GAP times as high as the next are events, and no
 # noise. Even for Student's t with 3 degrees of freedom, only 1 highest peak in 8 stands out so far.
 EVENT_GAP, MOST_EVENTS = 2.0, 10
@@ -108,13 +108,19 @@ CROWD, OVERRUN = 3, 8
 
 # The gamma priors on the standard deviations: their shape less 1, and their rates. Tuned.
 PRIOR_SHAPE = 0.15
-AR_PULL, DRIFT_PULL, TREND_PULL, BEND_PULL, RESHAPE_PULL = 3.0, 4.5, 0.5, 0.5, 2.0
+AR_PRIOR_RATE, DRIFT_PRIOR_RATE, TREND_PRIOR_RATE, BEND_PRIOR_RATE, RESHAPE_PRIOR_RATE = (
+    3.0,
+    4.5,
+    0.5,
+    0.5,
+    2.0,
+)
 # The rate for the overdispersion. It matters only where events are so few that any would fit.
-SPREAD_PULL = 0.7
+SPREAD_PRIOR_RATE = 0.7
 # The log-normal priors on the odds that overdispersion is linear in the mean, and on the AR(1)
 # component's memory in bins: their medians, and half their precisions. Tuned.
 LINEAR_ODDS, MEMORY = 2.6, 3.0
-SHAPE_FIRMNESS, MEMORY_FIRMNESS = 0.1, 0.3
+SHAPE_PRIOR_PRECISION, MEMORY_PRIOR_PRECISION = 0.1, 0.3
 # The filter's harmonics begin at the regression's, with this many times their variance. So the
 # history counts a tenth more than it should towards the seasons.
 START_WIDTH = 10.0
@@ -148,7 +154,7 @@ TYPICAL_EFFECT, OCCASION_SPREADS = 0.3, (0.0, 0.2, 0.3, 0.15)
 EFFECT_FREEDOM = 4.0
 # The variance of an effect is cut off here, so that an outage of 100 events still has a score of
 # 4.5.
-MOST_DOUBT = 0.3
+MOST_EFFECT_VARIANCE = 0.3
 # The days in which the error of a holiday's forecast fades. A holiday's morning may differ from its
 # night in another way. With half a day, the taxis rang on the morning after a holiday.
 OCCASION_DAYS = 0.125
@@ -192,7 +198,7 @@ COMMON_CLIP = 4.0
 # A stream this many standard deviations from the common factor has half the weight in it.
 FACTOR_WIDTH = 3.0
 # Beyond a common factor of this size the loadings are uncertain, by this share of the excess.
-USUAL_FACTOR, LOADING_DOUBT = 2.0, 0.25
+USUAL_FACTOR, LOADING_ERROR = 2.0, 0.25
 # How fast a stream's distance from the others is forgotten. A change keeps 90% of it for 10 bins.
 POOL_GAIN = 0.01
 # After an episode of its own, a stream's new level may be off by much more than its residuals are.

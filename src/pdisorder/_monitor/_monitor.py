@@ -19,7 +19,7 @@ from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
 from ._detection._budget import Budget
 from ._detection._saving import monitor_from, monitor_record
-from ._detection._state import MonitorState, Passage
+from ._detection._state import MonitorState, UpdateResult
 from ._report import Alarm, Report, incidents_of
 from ._statespace._counts import Given, given_counts
 from ._statespace._covariates import of_one_bin
@@ -129,12 +129,12 @@ class Monitor(Pickled):
         DataWarning
             If the recent forecasts have stopped fitting.
         """
-        names = list(self._state.result.known.covariates)
+        names = list(self._state.result.inputs.covariates)
         if covariates is None and names and set(names) <= set(column_names(counts)):
             covariates = names
         given, first = given_counts("counts", counts, exposure, covariates), self.bins
         bins, history = self._state.table(given), history_of(self._state.recent)
-        passage, result = self._advance(bins, given), self._state.result
+        update, result = self._advance(bins, given), self._state.result
         calendar = result.calendar
         summary = [
             f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
@@ -142,9 +142,9 @@ class Monitor(Pickled):
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
         track = Track(None, calendar, first, result.shown(bins, first), history)
-        before = next((alarm for _, alarm in passage.news[:1] if alarm.end is not None), None)
-        incidents = incidents_of(alarms := passage.alarms, before)
-        return Report(alarms, passage.warnings, summary, [track], incidents)
+        before = next((alarm for _, alarm in update.news[:1] if alarm.end is not None), None)
+        incidents = incidents_of(alarms := update.alarms, before)
+        return Report(alarms, update.warnings, summary, [track], incidents)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -178,9 +178,9 @@ class Monitor(Pickled):
         if values.ndim:
             raise ValueError(f"count must be one number, but has shape {values.shape}; use run")
         given = Given(_checks.counts("count", values[None]), exposure, None, of_one_bin(covariates))
-        passage = self._advance(state.table(given), given)
+        update = self._advance(state.table(given), given)
         state.prepare()
-        return next(iter(passage.alarms), None)
+        return next(iter(update.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, as for planned work.
@@ -219,10 +219,10 @@ class Monitor(Pickled):
     def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
         return self.__copy__()
 
-    def _advance(self, bins: Array, given: Given) -> Passage:
-        passage = self._state.advance(bins)
-        passage.warnings[:0] = given.gaps_in_covariates()
-        return _warned(passage)
+    def _advance(self, bins: Array, given: Given) -> UpdateResult:
+        update = self._state.advance(bins)
+        update.warnings[:0] = given.gaps_in_covariates()
+        return _warned(update)
 
     def _record(self) -> Record:
         return monitor_record(self._state)
@@ -243,11 +243,11 @@ def _is_usual(exposure: Any) -> bool:
     return isinstance(exposure, float | int) and _checks.SMALLEST <= exposure <= _checks.LARGEST
 
 
-def _warned(passage: Passage) -> Passage:
+def _warned(update: UpdateResult) -> UpdateResult:
     """This comes last of all, since a filter may turn a warning into an error."""
-    for note in passage.warnings[:3]:
+    for note in update.warnings[:3]:
         warn(note, DataWarning)
-    return passage
+    return update
 
 
 def state_of(monitor: Monitor) -> MonitorState:

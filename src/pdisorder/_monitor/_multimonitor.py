@@ -27,7 +27,7 @@ from ._multistream._state import MultiState, Order, Progress, fit_one
 from ._multistream._sums import budget_of_stream
 from ._multistream._tables import Table, bin_in, name_of, table_in
 from ._report import Incident, Report, remarks_on_many
-from ._statespace._known import Known
+from ._statespace._inputs import CalendarInputs
 from ._statespace._result import valid_periods
 from ._track import Track, history_of
 
@@ -122,7 +122,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         table = table_in("history", history, exposure, covariates, by)
         calendar, (size, count) = table.calendar or Calendar(), table.block.counts.shape
         budget = Budget.of(calendar, false_alarm_every, direction, ratio, prior, false_alarm)
-        known = Known.of(calendar, size, holidays, ignore, Source("history"))
+        known = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
         seasons = None if periods is None else valid_periods(periods, calendar)
         givens = (
             dataclasses.replace(table.block.given(i), calendar=calendar) for i in range(count)
@@ -184,7 +184,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             If a stream's forecasts have stopped fitting, or it has been left out for long.
         """
         state, columns = self._state, set(column_names(table))
-        names = list(state.like.result.known.covariates)
+        names = list(state.like.result.inputs.covariates)
         if covariates is None and names and set(names) <= columns:
             covariates = names
         if hasattr(table, "shape") and not len(table):
@@ -206,8 +206,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         ]
         alarms = [
             dataclasses.replace(alarm, stream=state.names[i])
-            for i, passage in progress.passages.items()
-            for alarm in passage.alarms
+            for i, update in progress.passages.items()
+            for alarm in update.alarms
         ]
         summary = (
             f"Watched {state.calendar.span(len(block.counts))} of "
@@ -241,7 +241,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         list of Incident
             Those that rang in this bin.
         """
-        state, names = self._state, self._state.like.result.known.covariates
+        state, names = self._state, self._state.like.result.inputs.covariates
         if (
             covariates is None
             and names

@@ -21,7 +21,7 @@ from .._monitor._multistream._panel import GROWING, Cells, cells_of
 from .._monitor._report import Alarm
 from .._monitor._statespace._counts import Given
 from .._monitor._statespace._covariates import checked
-from .._monitor._statespace._known import Known
+from .._monitor._statespace._inputs import CalendarInputs
 from .._monitor._statespace._remarks import remarks_on, yearly_outliers
 from .._monitor._statespace._result import learn
 from .._monitor._track import Track, history_of
@@ -39,7 +39,7 @@ class Job:
     periods: Any
     budget: Budget
     saved: bytes | None  # the text of a checkpoint
-    known: Known
+    known: CalendarInputs
     provisional: int | None
     clock: Calendar | None  # that numbers the bins and the spans, if the stream's own does not
     alone: bool  # whether it is the only stream
@@ -111,7 +111,7 @@ def _work(job: Job, old: Checkpoint | None) -> Outcome:
         pending[-1:, [COUNT, GIVEN]] = np.nan
     both = np.concatenate([past, table])
     if job.traced:
-        cells = cells_of(both, state.result.known.scale, start - first + len(past))
+        cells = cells_of(both, state.result.inputs.scale, start - first + len(past))
         cells["flags"][len(past) + growing :] |= GROWING
         outcome.trace = Trace(first - len(past), cells, both[:, COVARIATES].copy())
     seen = np.flatnonzero(np.isfinite(table[:, GIVEN]))
@@ -182,7 +182,7 @@ def _resume(
 ) -> tuple[MonitorState, Array, int]:
     """The monitor, the bins that it has yet to see, and the first of them that is news."""
     state = state_of(checkpoint.monitor)
-    state.spend(job.budget)
+    state.set_budget(job.budget)
     # Release 0.2.0 numbered the bins of a stream that came later from its own first.
     shift = job.clock.index_of(state.result.calendar, 2, "a stream") if job.clock else 0
     state.ignore([(start - shift, stop - shift) for start, stop in job.known.ignored])
@@ -201,7 +201,7 @@ def _resume(
     if job.bins.unfinished[1] and first + len(table) <= state.index:
         table = table[:-1]  # a part of a bin is no revision of the whole
     if waiting := min(max(start - state.index, 0), len(pending), len(table)):
-        table[:waiting] = state.result.known.blank(pending[:waiting].copy(), state.index)
+        table[:waiting] = state.result.inputs.blank(pending[:waiting].copy(), state.index)
     if given.calendar is None and len(
         old := state.recent[first - state.index or len(state.recent) :]
     ):
@@ -231,15 +231,15 @@ def _watch(
     # Counts with no times, and those of events up to a stated end, are whole unless the user says.
     growing = job.provisional or unfinished or (bins.calendar and bins.span is None)
     if growing:
-        tried, passage, notes = try_growing(after, table[final:])
+        tried, update, notes = try_growing(after, table[final:])
         outcome.notes += [] if unfinished and provisional == 1 else notes
     else:
-        passage = (tried := after.copy()).advance(table[final:])
+        update = (tried := after.copy()).advance(table[final:])
     if provisional > 1 or unfinished:
         # Counts that are short of their whole cannot show that an episode is over.
-        passage.news = [x for x in passage.news if x.alarm.outcome in (None, "superseded")]
+        update.news = [x for x in update.news if x.alarm.outcome in (None, "superseded")]
     else:
         after = tried
     outcome.warnings += [text for one in passages for text in one.warnings]
-    news = [x for one in (*passages, passage) for x in one.news]
+    news = [x for one in (*passages, update) for x in one.news]
     return news, final if growing else len(table), after

@@ -11,7 +11,7 @@ from .._base._types import Array, Record
 from .._monitor._constants import LEAST_PATIENCE
 from .._monitor._core._arrays import COUNT, GIVEN
 from .._monitor._core._kernel import LOOKBACK
-from .._monitor._detection._state import MonitorState, Passage
+from .._monitor._detection._state import MonitorState, UpdateResult
 from .._monitor._report import Alarm, Incident
 from .._reading._stream import Bins
 
@@ -31,25 +31,25 @@ def boundaries(table: Array, provisional: int) -> tuple[int, int]:
     return int(before[-LEAST_PATIENCE:][gaps[0] if len(gaps) else -1]) + 1, final
 
 
-def try_growing(state: MonitorState, table: Array) -> tuple[MonitorState, Passage, list[str]]:
+def try_growing(state: MonitorState, table: Array) -> tuple[MonitorState, UpdateResult, list[str]]:
     """These counts can only grow, so they can show a rise. One that shows a fall is left out."""
     low = []
     while True:
         after, tried = state.copy(), table.copy()
-        passage = after.advance(tried)
-        falls = [alarm.bin - state.index for alarm in passage.alarms if alarm.direction == "fall"]
+        update = after.advance(tried)
+        falls = [alarm.bin - state.index for alarm in update.alarms if alarm.direction == "fall"]
         if not falls:
             break
         low.append(table[falls[0], GIVEN])
         table[falls[0], COUNT] = np.nan
     table[:] = tried
     if not low:
-        return after, passage, []
+        return after, update, []
     if np.isfinite(table[:, GIVEN]).sum() == 1:
         note = f"the last bin is low, with {low[0]:,.0f}, but may be unfinished; it rings"
-        return after, passage, [f"{note} if it still is once another follows"]
+        return after, update, [f"{note} if it still is once another follows"]
     note = f"counts are low in {plural(len(low), 'provisional bin')}, which may be unfinished"
-    return after, passage, [f"{note}; they ring if they still are once they are final"]
+    return after, update, [f"{note}; they ring if they still are once they are final"]
 
 
 def at_the_last_event(alarm: Rung, calendar: Calendar, bins: Bins) -> Rung:

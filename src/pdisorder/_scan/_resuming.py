@@ -15,7 +15,7 @@ from .._monitor._detection._budget import Budget
 from .._monitor._monitor import state_of
 from .._monitor._multistream._checkpoints import Archive, Checkpoint, Reading
 from .._monitor._statespace._covariates import names_in
-from .._monitor._statespace._known import Known
+from .._monitor._statespace._inputs import CalendarInputs
 from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES, FitResult
 from .._reading._source import Options, Source
 from .._reading._stream import Bins, Events
@@ -134,17 +134,19 @@ class Saved:
             kept = replace(kept, direction=asked.direction, ratio=asked.ratio)
         return kept
 
-    def known(self, asked: Known, periods: tuple[float, ...] | None, calendar: Calendar) -> Known:
+    def known(
+        self, asked: CalendarInputs, periods: tuple[float, ...] | None, calendar: Calendar
+    ) -> CalendarInputs:
         """What the streams are told. Other seasons cannot be."""
         if not self._monitor:
             return asked
         old = self._monitor.result
         if self.result and periods is not None and periods != old.candidates:
             raise self.refusal(f"with other {self._source.flag('periods')}")
-        known = Known(old.known.holidays) if self.plan.holidays is None else asked
+        known = CalendarInputs(old.inputs.holidays) if self.plan.holidays is None else asked
         if self.result:
-            return known.with_spans(old.known.ignored)
-        spans = [calendar.bins_of(old.calendar.starts(x)).tolist() for x in old.known.ignored]
+            return known.with_spans(old.inputs.ignored)
+        spans = [calendar.bins_of(old.calendar.starts(x)).tolist() for x in old.inputs.ignored]
         return known.with_spans([(start, max(stop, start + 1)) for start, stop in spans])
 
     def _check(self, name: str) -> None:
@@ -165,10 +167,10 @@ class Saved:
     def _covariates(self) -> tuple[str, ...]:
         asked: Any = self.plan.covariates
         if asked is None:
-            return self.result.known.covariates if self.result else ()
+            return self.result.inputs.covariates if self.result else ()
         if not (names := names_in(asked)) and len(asked):
             raise TypeError("covariates must be names of columns; put their values in the table")
-        if self.result and set(names) != set(self.result.known.covariates):
+        if self.result and set(names) != set(self.result.inputs.covariates):
             raise self.refusal("with other covariates")
         return names
 

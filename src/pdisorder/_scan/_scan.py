@@ -21,7 +21,7 @@ from .._monitor._multistream._checkpoints import Archive, Shelf
 from .._monitor._multistream._fleet import Crew
 from .._monitor._multistream._sums import budget_of_stream, turn_of
 from .._monitor._report import Report
-from .._monitor._statespace._known import Known
+from .._monitor._statespace._inputs import CalendarInputs
 from .._monitor._statespace._result import valid_periods
 from .._reading._formats._opening import name_of
 from .._reading._formats._prometheus import query_of
@@ -173,12 +173,12 @@ def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
     asked = plan.false_alarm_every, plan.direction, plan.ratio, plan.prior, plan.false_alarm
     budget = saved.budget(Budget.of(calendar, *asked))
     periods = None if plan.periods is None else valid_periods(plan.periods, calendar)
-    known = Known.of(calendar, len(streams[0].counts), plan.holidays, None, source)
+    known = CalendarInputs.of(calendar, len(streams[0].counts), plan.holidays, None, source)
     known = saved.known(known, periods, calendar)
     seasons = tuple(calendar.seasons()) if periods is None else periods
 
     @functools.cache
-    def known_on(calendar: Calendar) -> Known:
+    def known_on(calendar: Calendar) -> CalendarInputs:
         return known.ignoring(plan.ignore, calendar, source)
 
     if any(stop <= 0 for _, stop in known_on(calendar).ignored) and not old.streams:

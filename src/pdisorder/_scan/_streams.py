@@ -52,7 +52,7 @@ def streams_in(thing: Any, source: Source, saved: Saved) -> list[Bins]:
 def _empty_streams(source: Source, saved: Saved) -> list[Bins]:
     """The state's streams from where it stopped, with no counts."""
     assert saved.result
-    if saved.result.exposure is not None or saved.result.known.covariates:
+    if saved.result.exposure is not None or saved.result.inputs.covariates:
         raise source.error("it holds no data, and the state needs an exposure or covariates")
     calendar, listed = saved.result.calendar.shifted(saved.stop), saved.archive.listings
     streams = (Bins(name, np.empty(0), calendar, groups=x.groups) for name, x in listed.items())

@@ -18,7 +18,7 @@ from .._monitor._multistream._panel import Members, Panel
 from .._monitor._multistream._signals import Message
 from .._monitor._multistream._sums import Adder, Means, budget_of_sum, groups_of, turn_of
 from .._monitor._report import Incident, incidents_of
-from .._monitor._statespace._known import Known
+from .._monitor._statespace._inputs import CalendarInputs
 from .._reading._stream import Bins
 from ._job import Job, Outcome
 from ._provisional import at_the_last_event
@@ -123,7 +123,7 @@ class Together:
                 history=None if goes_on else first_watched(panel, joint.origin) - first,
                 budget=budget_of_sum(joint.budget, name, len(groups)),
                 saved=old.sums[name] if goes_on else None,
-                known=Known(like.known.holidays, like.known.ignored),
+                known=CalendarInputs(like.known.holidays, like.known.ignored),
                 provisional=int(seen[-1] - final) if len(seen) else 0,
                 clock=self._clock,
                 turn=turn_of(name, len(groups), joint.origin),

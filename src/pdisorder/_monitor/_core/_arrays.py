@@ -32,14 +32,14 @@ NAMES = (
     "holiday",
 )
 COUNT, EXPOSURE, PROFILE, JUMP, ANOMALOUS, FORECAST, EXPECTED, EXCESS, EVIDENCE = range(9)
-GIVEN, DOUBT, IGNORED, HOLIDAY = range(EVIDENCE + 1, len(NAMES))
+GIVEN, EFFECT_ERROR, IGNORED, HOLIDAY = range(EVIDENCE + 1, len(NAMES))
 COVARIATES = slice(len(NAMES), None)
 
 # The filter's states. One for each regressor follows, such as a harmonic's cosine and its sine.
 LEVEL, SLOPE, AR, FIRST_HARMONIC = range(4)
 # The two sides, and the number of sizes of change on both together.
-RISE, FALL, LANES = 0, 1, 8
-# The columns of a rehearsal. The first two have one for each side, and are 0 but where a peak ends.
+RISE, FALL, ALTERNATIVES = 0, 1, 8
+# The columns of a replay. The first two have one for each side, and are 0 but where a peak ends.
 HIGHEST_ODDS, HIGHEST_SCORE, SCORE, WANDER = 0, 2, 4, 5
 # What `watch` stops for. One bin may bring several.
 RANG, RETURNED, SETTLED, MISFIT = 1, 2, 4, 8
@@ -97,15 +97,18 @@ class Parts(NamedTuple):
 
 def new_state(moments: Array) -> Array:
     size = moments.shape[1]
-    state = np.zeros(EPISODE_SIZE + (1 + size) * (LANES + 2 * size))
+    state = np.zeros(EPISODE_SIZE + (1 + size) * (ALTERNATIVES + 2 * size))
     parts = parts_of(state, size)
     parts.moments[:], parts.episode["slow"], parts.episode["fit"] = moments, moments[0, LEVEL], 1
     return state
 
 
 def parts_of(state: Array, size: int) -> Parts:
-    first, middle = EPISODE_SIZE, EPISODE_SIZE + (1 + size) * LANES
-    odds, filters = state[first:middle].reshape(-1, LANES), state[middle:].reshape(2, -1, size)
+    first, middle = EPISODE_SIZE, EPISODE_SIZE + (1 + size) * ALTERNATIVES
+    odds, filters = (
+        state[first:middle].reshape(-1, ALTERNATIVES),
+        state[middle:].reshape(2, -1, size),
+    )
     return Parts(np.frombuffer(state, EPISODE, 1)[0], odds[0], odds[1:], filters[0], filters[1])
 
 
@@ -118,7 +121,7 @@ def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) ->
 def as_given(bins: Array) -> Array:
     """A copy without anything that a fit or a watch wrote."""
     bins = bins.copy()
-    bins[:, PROFILE : EVIDENCE + 1] = bins[:, DOUBT] = 0
+    bins[:, PROFILE : EVIDENCE + 1] = bins[:, EFFECT_ERROR] = 0
     return bins
 
 

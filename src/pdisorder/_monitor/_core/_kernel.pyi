@@ -16,13 +16,13 @@ class Kernel:
     def watch(
         self, state: Array, bins: Array, harmonics: Array, hazards: Array, first: int
     ) -> tuple[int, int]: ...
-    def rehearse(self, state: Array, bins: Array, harmonics: Array) -> Array: ...
+    def replay(self, state: Array, bins: Array, harmonics: Array) -> Array: ...
     def simulate(
         self,
         state: Array,
         bins: Array,
         harmonics: Array,
-        lanes: NDArray[np.intp],
+        alternatives: NDArray[np.intp],
         hazards: Array,
         thresholds: Array,
         most_steps: int,

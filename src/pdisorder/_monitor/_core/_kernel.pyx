@@ -19,7 +19,7 @@ from pdisorder._monitor._core._kalman cimport (
     project, propagate, pulled_in, shift_level, step_of, tamed,
 )
 from pdisorder._monitor._core._odds cimport (
-    FALL, LANES, RISE, SIZES, Sizes, accumulate, clear, propose, total,
+    FALL, ALTERNATIVES, RISE, SIZES, Sizes, accumulate, clear, propose, total,
 )
 
 import numpy as np
@@ -32,7 +32,7 @@ cdef tuple numbers = (float, int, np.integer)
 
 
 cdef enum:
-    LEARN, LEARN_ABREAST, REHEARSE, WATCH, SIMULATE
+    LEARN, LEARN_ABREAST, REPLAY, WATCH, SIMULATE
     LONGEST_RUN = 2000  # bins of one simulated run
     REFUSED = -1
     SPENT = 16
@@ -53,7 +53,7 @@ cdef struct Job:
     const Noise* noises  # of the filters that learn abreast
     # For a simulation.
     uint64_t seed
-    Py_ssize_t lane, levels, steps
+    Py_ssize_t alternative, levels, steps
     const double* thresholds
 
 
@@ -115,7 +115,7 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
         take_jump(w, abreast)
 
 
-cdef inline void rehearse(Job* job) noexcept nogil:
+cdef inline void replay(Job* job) noexcept nogil:
     cdef Watch* w = &job.watch
     cdef double[2] highest = [0, 0], farthest = [0, 0]
     cdef double odds
@@ -168,8 +168,8 @@ cdef inline void simulate(Job* job) noexcept nogil:
         advance(f, True)
         predict(w, f)
         propose(&w.odds, f, sizes, w.harmonics)
-        ratio = 1 + w.odds.growths[job.lane if age else LANES + job.lane]
-        weight *= w.odds.survival[job.lane] if age else 1
+        ratio = 1 + w.odds.growths[job.alternative if age else ALTERNATIVES + job.alternative]
+        weight *= w.odds.survival[job.alternative] if age else 1
         count = negative_binomial(&job.seed, f.mean * ratio, excess_at(f, ratio))
         accumulate(&w.odds, f, sizes, count, w.hazard)
         learn_from(w, count)
@@ -191,8 +191,8 @@ cdef inline void any_task "vector_body"(void* work) noexcept nogil:
         learn(job, 1)
     elif job.task == LEARN_ABREAST:
         learn(job, ABREAST)
-    elif job.task == REHEARSE:
-        rehearse(job)
+    elif job.task == REPLAY:
+        replay(job)
     elif job.task == WATCH:
         watch(job)
     else:
@@ -283,13 +283,13 @@ cdef class Kernel:
         cdef Py_ssize_t n = self.drift.shape[0], episode = sizeof(Episode) // sizeof(double)
         cdef Watch* w = &job.watch
         prepare(job, task, n, bins, harmonics, first)
-        if state.shape[0] != episode + (1 + n) * (LANES + 2 * n):
+        if state.shape[0] != episode + (1 + n) * (ALTERNATIVES + 2 * n):
             raise ValueError("the state does not match the model")
         w.settings, w.episode = &self.settings, <Episode*>&state[0]
-        w.odds.odds, w.odds.absorbed = &state[episode], &state[episode + LANES]
+        w.odds.odds, w.odds.absorbed = &state[episode], &state[episode + ALTERNATIVES]
         w.filter.noise, w.filter.drift = self.noise, &self.drift[0]
         w.normal.noise, w.normal.drift, w.normal.size = self.noise, &self.drift[0], n
-        w.filter.state = &state[episode + (1 + n) * LANES]
+        w.filter.state = &state[episode + (1 + n) * ALTERNATIVES]
         w.normal.state = w.filter.state + (1 + n) * n
         return 0
 
@@ -304,10 +304,10 @@ cdef class Kernel:
             run_vectorised(self.width, &job)
         return job.stop, job.events
 
-    def rehearse(self, state, bins, harmonics):
+    def replay(self, state, bins, harmonics):
         """Weigh the bins with no alarms. Returns the six columns that `_arrays.py` names."""
         cdef Job job
-        self.prepare(&job, REHEARSE, state, bins, harmonics, 0)
+        self.prepare(&job, REPLAY, state, bins, harmonics, 0)
         cdef double[:, ::1] peaks = np.zeros((job.stop, 6))
         job.output = &peaks[0, 0]
         with nogil:
@@ -315,23 +315,25 @@ cdef class Kernel:
         return np.asarray(peaks)
 
     def simulate(
-        self, const double[::1] state, bins, harmonics, const Py_ssize_t[::1] lanes,
+        self, const double[::1] state, bins, harmonics, const Py_ssize_t[::1] alternatives,
         const double[::1] hazards, const double[::1] thresholds, Py_ssize_t most_steps,
     ):
         """The mean of 1 / odds on passing each rising threshold, over runs with these changes."""
         cdef Job job
         cdef double[::1] copy = np.array(state)
         cdef double[::1] rates = np.zeros(thresholds.shape[0])
-        cdef Py_ssize_t run = 0
+        cdef Py_ssize_t run = 0, runs = alternatives.shape[0]
         self.prepare(&job, SIMULATE, copy, bins, harmonics, 0)
-        if hazards.shape[0] != lanes.shape[0] or not 0 <= np.min(lanes) <= np.max(lanes) < LANES:
+        if hazards.shape[0] != runs or not (
+            0 <= np.min(alternatives) <= np.max(alternatives) < ALTERNATIVES
+        ):
             raise ValueError("each run needs a hazard, and the index of a size")
         job.seed, job.steps, job.levels = 0, 0, rates.shape[0]
         job.thresholds, job.output = &thresholds[0], &rates[0]
         with nogil:
-            while run < lanes.shape[0] and (job.steps < most_steps or run <= lanes.shape[0] // 10):
+            while run < runs and (job.steps < most_steps or run <= runs // 10):
                 memcpy(&copy[0], &state[0], state.shape[0] * sizeof(double))
-                job.lane, job.watch.hazard = lanes[run], hazards[run]
+                job.alternative, job.watch.hazard = alternatives[run], hazards[run]
                 run_vectorised(self.width, &job)
                 run += 1
         return np.asarray(rates) / run

@@ -12,16 +12,16 @@ from pdisorder._monitor._core._kalman cimport (
 cdef enum:
     RISE, FALL
     SIZES = 4  # in each direction
-    LANES = 8  # the rises, then the falls
+    ALTERNATIVES = 8  # the rises, then the falls
     UNCHANGED = 16
 
 
 cdef struct Sizes:
-    double steps[LANES]  # in standard deviations of a bin
-    double log_ratios[LANES]  # a fixed size, on top of that
-    double lasting[LANES]  # the probability that the change goes on into the next bin
-    double weights[LANES]
-    double watched[LANES]  # 1 if an alarm is wanted, and so the prior applies, and else 0
+    double steps[ALTERNATIVES]  # in standard deviations of a bin
+    double log_ratios[ALTERNATIVES]  # a fixed size, on top of that
+    double lasting[ALTERNATIVES]  # the probability that the change goes on into the next bin
+    double weights[ALTERNATIVES]
+    double watched[ALTERNATIVES]  # 1 if an alarm is wanted, and so the prior applies, and else 0
 
 
 cdef struct Odds:
@@ -29,7 +29,7 @@ cdef struct Odds:
     double* absorbed  # for each state and size, how much of the change the filter has taken in
     # The relative change of the mean: for changes under way, for those that begin now, and 0.
     double growths[FORECASTS]
-    double survival[LANES]
+    double survival[ALTERNATIVES]
 
 
 cdef inline void propose(
@@ -37,30 +37,30 @@ cdef inline void propose(
 ) noexcept nogil:
     """The forecast under each hypothesis."""
     cdef Py_ssize_t j, k
-    cdef double whole[LANES]
-    cdef double taken[LANES]
+    cdef double whole[ALTERNATIVES]
+    cdef double taken[ALTERNATIVES]
     cdef double* a = o.absorbed
     cdef double spread = sqrt((1 + f.excess) / f.mean), sign
-    for j in range(LANES):
-        a[LEVEL * LANES + j] += a[SLOPE * LANES + j]
-        a[AR * LANES + j] *= f.noise.persistence
-        taken[j] = a[LEVEL * LANES + j] + a[AR * LANES + j]
+    for j in range(ALTERNATIVES):
+        a[LEVEL * ALTERNATIVES + j] += a[SLOPE * ALTERNATIVES + j]
+        a[AR * ALTERNATIVES + j] *= f.noise.persistence
+        taken[j] = a[LEVEL * ALTERNATIVES + j] + a[AR * ALTERNATIVES + j]
     if f.noise.fading < 1 and f.size > FIRST_HARMONIC:
-        for j in range(LANES):
-            a[FIRST_HARMONIC * LANES + j] *= f.noise.fading
+        for j in range(ALTERNATIVES):
+            a[FIRST_HARMONIC * ALTERNATIVES + j] *= f.noise.fading
     for k in range(FIRST_HARMONIC, f.size):
-        for j in range(LANES):
-            taken[j] += harmonics[k - FIRST_HARMONIC] * a[k * LANES + j]
-    for j in range(LANES):
+        for j in range(ALTERNATIVES):
+            taken[j] += harmonics[k - FIRST_HARMONIC] * a[k * ALTERNATIVES + j]
+    for j in range(ALTERNATIVES):
         sign = 1 if j < SIZES else -1
         whole[j] = sign * quick_log(1 + sizes.steps[j] * spread) + sizes.log_ratios[j]
         taken[j] /= whole[j]
     # A bound has a loop of its own. Among other work it becomes a branch, which AVX2 lacks.
-    for j in range(LANES):
+    for j in range(ALTERNATIVES):
         taken[j] = min(max(taken[j], 0.0), 1.0)
-    for j in range(LANES):
+    for j in range(ALTERNATIVES):
         exp_and_expm1(whole[j] * (1 - taken[j]), &o.growths[j])
-        exp_and_expm1(whole[j], &o.growths[LANES + j])
+        exp_and_expm1(whole[j], &o.growths[ALTERNATIVES + j])
         o.survival[j] = sizes.lasting[j] * (1 - taken[j] * taken[j] * taken[j])
     for j in range(UNCHANGED, FORECASTS):
         o.growths[j] = 0
@@ -75,8 +75,8 @@ cdef inline void accumulate(
     cdef double excesses[FORECASTS]
     cdef double logs[FORECASTS]
     cdef double ratios[FORECASTS]
-    cdef double kept[LANES]
-    cdef double odds[LANES]
+    cdef double kept[ALTERNATIVES]
+    cdef double odds[ALTERNATIVES]
     cdef double old, new, unused, seen = not isnan(count), fresh = seen, growth = 1
     if not isnan(hazard):
         fresh, growth = hazard, 1 / (1 - hazard)
@@ -84,37 +84,37 @@ cdef inline void accumulate(
         new = 1 + o.growths[j]
         means[j], excesses[j] = f.mean * new, excess_at(f, new)
     log_chances(count if seen else 0, means, excesses, logs, ratios)
-    for j in range(2 * LANES):
+    for j in range(2 * ALTERNATIVES):
         logs[j] = min(max(seen * (logs[j] - logs[UNCHANGED]), -200.0), 100.0)
-    for j in range(2 * LANES):
+    for j in range(2 * ALTERNATIVES):
         ratios[j] *= exp_and_expm1(logs[j], &unused) / ratios[UNCHANGED]
-    for j in range(LANES):
+    for j in range(ALTERNATIVES):
         old = o.odds[j] * o.survival[j] * ratios[j]
         new = (fresh * sizes.watched[j] + seen * (1 - sizes.watched[j])) * sizes.weights[j]
-        new *= ratios[LANES + j]
+        new *= ratios[ALTERNATIVES + j]
         kept[j] = old / (old + new + 1e-280)
         odds[j] = (old + new) * (1 + (growth - 1) * sizes.watched[j])
-    for j in range(LANES):
+    for j in range(ALTERNATIVES):
         kept[j] = kept[j] if kept[j] > 1e-30 else 0  # subnormal numbers would be slow
         o.odds[j] = min(odds[j], 1e250)
-    for j in range(LANES):
-        o.growths[j] = kept[j] * o.growths[j] + (1 - kept[j]) * o.growths[LANES + j]
+    for j in range(ALTERNATIVES):
+        o.growths[j] = kept[j] * o.growths[j] + (1 - kept[j]) * o.growths[ALTERNATIVES + j]
     for k in range(f.size):
-        for j in range(LANES):
-            o.absorbed[k * LANES + j] *= kept[j]
+        for j in range(ALTERNATIVES):
+            o.absorbed[k * ALTERNATIVES + j] *= kept[j]
 
 
 cdef inline void absorb(Odds* o, const Kalman* f) noexcept nogil:
     """What the filter takes in of each change when it observes this bin."""
     cdef Py_ssize_t j, k
-    cdef double signal[LANES]
+    cdef double signal[ALTERNATIVES]
     cdef double gain = f.mean / (noise_ratio(f, f.mean) + f.variance * f.mean), cross
-    for j in range(LANES):
+    for j in range(ALTERNATIVES):
         signal[j] = gain * 2 * o.growths[j] / (2 + o.growths[j])
     for k in range(f.size):
         cross = f.cross[k]
-        for j in range(LANES):
-            o.absorbed[k * LANES + j] += cross * signal[j]
+        for j in range(ALTERNATIVES):
+            o.absorbed[k * ALTERNATIVES + j] += cross * signal[j]
 
 
 cdef inline double total(const Odds* o, int side) noexcept nogil:
@@ -127,7 +127,7 @@ cdef inline void clear(Odds* o, const Kalman* f, int side) noexcept nogil:
     for j in range(side * SIZES, side * SIZES + SIZES):
         o.odds[j] = 0
         for k in range(f.size):
-            o.absorbed[k * LANES + j] = 0
+            o.absorbed[k * ALTERNATIVES + j] = 0
 
 
 cdef inline void give_back(Odds* o, Kalman* f, int side) noexcept nogil:
@@ -136,4 +136,4 @@ cdef inline void give_back(Odds* o, Kalman* f, int side) noexcept nogil:
     cdef Py_ssize_t j, k
     for j in range(side * SIZES, side * SIZES + SIZES):
         for k in range(f.size):
-            f.state[k] -= o.absorbed[k * LANES + j] * (o.odds[j] / whole)
+            f.state[k] -= o.absorbed[k * ALTERNATIVES + j] * (o.odds[j] / whole)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._base import _checks
 from ..._base._types import Record
 from .. import _constants as c
-from ._arrays import LANES
+from ._arrays import ALTERNATIVES
 
 Pair = tuple[float, float]  # for rises, and for falls
 _NORMAL = NormalDist()
@@ -67,10 +67,10 @@ def patience_for(history: int) -> float:
 def sizes_for(direction: str, ratio: float | None) -> Record:
     """The weights of the watched sizes add up to 1. Callers share the result."""
     steps, lasting, weights = np.tile(np.transpose(c.SIZES), 2)
-    watched = np.repeat([direction != "fall", direction != "rise"], LANES // 2).astype(float)
-    log_ratios = np.zeros(LANES)
+    watched = np.repeat([direction != "fall", direction != "rise"], ALTERNATIVES // 2).astype(float)
+    log_ratios = np.zeros(ALTERNATIVES)
     if ratio is not None:
-        own = 0 if ratio > 1 else LANES // 2
+        own = 0 if ratio > 1 else ALTERNATIVES // 2
         weights[watched > 0] *= c.OTHER_SIZES
         steps[own], log_ratios[own], lasting[own], weights[own] = 0, math.log(ratio), 1, 1
     # The kernel copies these far sooner from lists than from arrays.

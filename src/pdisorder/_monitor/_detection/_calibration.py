@@ -14,11 +14,11 @@ import numpy as np
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
+    ALTERNATIVES,
     AR,
     COUNT,
     EXPECTED,
     FALL,
-    LANES,
     LEVEL,
     RISE,
     SCORE,
@@ -61,19 +61,21 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     bins = without_shifts(fit.bins)
     harmonics = fit.regressors(bins, result.calendar.places(result.end - len(bins), len(bins)))
 
-    def rehearse(clips: Pair) -> Array:
+    def replay(clips: Pair) -> Array:
         settings = settings_for(sizes, Thresholds((1, 1), clips, clips, patience))
-        return fit.kernel(settings).rehearse(new_state(fit.first), bins, harmonics)
+        return fit.kernel(settings).replay(new_state(fit.first), bins, harmonics)
 
-    rehearsal = rehearse((score, score))
-    peaks = [ordinary_peaks(rehearsal, side) for side in (RISE, FALL)]
+    replayed = replay((score, score))
+    peaks = [ordinary_peaks(replayed, side) for side in (RISE, FALL)]
     usual = np.array(list(map(score_of, tail.spacings.tolist()))) ** 2 / 2
-    widths = [math.sqrt(tail.stretch(scores**2 / 2, usual, c.SCORE_DOUBT)) for _, scores in peaks]
+    widths = [
+        math.sqrt(tail.stretch(scores**2 / 2, usual, c.SCORE_ALLOWANCE)) for _, scores in peaks
+    ]
     # Where outliers are common, no single one may bring the odds near their threshold.
     clips = max(score / widths[RISE], c.LEAST_CLIP), max(score / widths[FALL], c.LEAST_CLIP)
     if clips != (score, score):
-        rehearsal = rehearse(clips)
-        peaks = [ordinary_peaks(rehearsal, side) for side in (RISE, FALL)]
+        replayed = replay(clips)
+        peaks = [ordinary_peaks(replayed, side) for side in (RISE, FALL)]
 
     # The threshold, and then the peaks of the history, as the model would have them.
     targets = odds * np.append(1 / (1 - c.SINGLE_SHARE), tail.spacings / every)
@@ -86,7 +88,7 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
 
     def thresholds(side: int) -> Pair:
         lasting, scores = peaks[side]
-        doubt = max(c.ODDS_DOUBT / widths[side] ** 2, c.SCORE_DOUBT)
+        doubt = max(c.ODDS_ALLOWANCE / widths[side] ** 2, c.SCORE_ALLOWANCE)
         stretch = tail.stretch(lasting, usual, doubt)
         log_odds = height + max(margin, max(height, 1) * (stretch - 1))
         caution = 1 + c.SINGLE_MARGIN * tail.reach
@@ -96,7 +98,7 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
             record = c.RECORD_MARGIN * scores[tail.rank - 2]
             beyond = record * max((tail.rank - 1) * every / observed, 1) ** (1 / c.HEAVIEST_TAIL)
             single = min(single, max(caution * score, record, min(beyond, c.GLARING)))
-        if sizes["watched"][side * LANES // 2]:
+        if sizes["watched"][side * ALTERNATIVES // 2]:
             return hazard * math.exp(min(log_odds, _HIGHEST)), single
         return max(math.exp(min(log_odds, _HIGHEST)), c.STRICT), max(single, score_of(c.STRICT))
 
@@ -108,8 +110,8 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
         patience=patience,
         records=records_of(fit.bins, tail.rank - 1),
         record_score=score,
-        wander=robust_spread(rehearsal[seen, WANDER]) ** 2,
-        fit=_usual_fit(rehearsal[np.isfinite(bins[:, COUNT]), SCORE]),
+        wander=robust_spread(replayed[seen, WANDER]) ** 2,
+        fit=_usual_fit(replayed[np.isfinite(bins[:, COUNT]), SCORE]),
     )
 
 
@@ -122,12 +124,12 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     fit.filter(usual, its_harmonics)
     usual[:, COUNT] = usual[:, EXPECTED]
     state = new_state(fit.filter(usual, its_harmonics))
-    lanes = np.multiply(sizes["weights"], sizes["watched"]).cumsum().searchsorted(_SHARES)
+    alternatives = np.multiply(sizes["weights"], sizes["watched"]).cumsum().searchsorted(_SHARES)
     kernel = fit.kernel(settings_for(sizes, Thresholds((1, 1), (1, 1), (1, 1), 1)))
     levels = np.linspace(math.log(odds.min() / _MOST_OVERSHOOT), math.log(odds[0]), _LEVELS)
     hazards, thresholds = hazards[np.arange(_RUNS) % len(hazards)], np.exp(levels)
     steps = _FEWER_STEPS if odds[0] > _RARE else _MOST_STEPS
-    rates = kernel.simulate(state, bins, harmonics, lanes, hazards, thresholds, steps)
+    rates = kernel.simulate(state, bins, harmonics, alternatives, hazards, thresholds, steps)
     window, inner = np.ones(2 * _AROUND + 1) / (2 * _AROUND + 1), slice(_AROUND, -_AROUND)
     rates[inner] = np.convolve(rates * thresholds, window, "valid") / thresholds[inner]
     return np.asarray(np.interp(np.log(odds), -np.log(rates + 1e-300), levels))

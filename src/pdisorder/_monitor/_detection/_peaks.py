@@ -40,12 +40,12 @@ class Tail:
         return stretch * math.exp(self.reach * min(math.log(stretch), c.MOST_GROWTH))
 
 
-def ordinary_peaks(rehearsal: Array, side: int) -> tuple[Array, Array]:
+def ordinary_peaks(replayed: Array, side: int) -> tuple[Array, Array]:
     """The log-odds and the scores of one side's peaks, each in falling order.
 
     A few glaring ones that stand far above all others are events, and no part of the noise.
     """
-    peaks = rehearsal[rehearsal[:, HIGHEST_ODDS + side] > 0]
+    peaks = replayed[replayed[:, HIGHEST_ODDS + side] > 0]
     peaks = peaks[np.argsort(-peaks[:, HIGHEST_SCORE + side])]
     top = [*peaks[: c.MOST_EVENTS + 1, HIGHEST_SCORE + side].tolist(), 0][: c.MOST_EVENTS + 1]
     gaps = (k for k in range(1, len(top)) if top[k - 1] > max(c.EVENT_GAP * top[k], c.GLARING))

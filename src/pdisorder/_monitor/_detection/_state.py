@@ -17,12 +17,12 @@ from ..._base._calendar import YEAR, Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
+    ALTERNATIVES,
     ANOMALOUS,
     COUNT,
     EPISODE_SIZE,
     FIRST_HARMONIC,
     FORECAST,
-    LANES,
     LEVEL,
     MISFIT,
     RANG,
@@ -56,7 +56,7 @@ class News(NamedTuple):
 
 
 @dataclass
-class Passage:
+class UpdateResult:
     """What happened in some bins."""
 
     news: list[News] = field(default_factory=list)
@@ -138,7 +138,7 @@ class MonitorState:
             log_exposure(given.exposure, calendar, 0, len(given.counts))
             given = given.part(-gap)
         table = self.complete(given).table(calendar, first, self.result.exposure)
-        return self.result.known.prepare(table, first)
+        return self.result.inputs.prepare(table, first)
 
     def gap_before(self, other: Calendar, size: int, name: str) -> int:
         """How many bins lie between its own and the first `size` of another calendar."""
@@ -160,14 +160,14 @@ class MonitorState:
                     "the baseline was fitted with an exposure, so give exposure here too"
                 )
             given = dataclasses.replace(given, exposure=math.nan)
-        names = self.result.known.covariates
+        names = self.result.inputs.covariates
         return given.with_covariates(names) if names or given.covariates else given
 
     def take_turns(self, turn: tuple[int, int]) -> None:
         if turn != self.turn:
             self.turn, self.cursor.stop = turn, 0
 
-    def spend(self, budget: Budget) -> None:
+    def set_budget(self, budget: Budget) -> None:
         """Go on under another budget."""
         if budget.record() != self.budget.record():
             same = (budget.direction, budget.ratio) == (self.budget.direction, self.budget.ratio)
@@ -178,62 +178,62 @@ class MonitorState:
 
     def take_holidays(self, holidays: Mapping[str, Sequence[int]]) -> None:
         """Fit again if these change its calendar. In an episode or a long gap it cannot as yet."""
-        before, known = self.result, self.result.known.with_holidays(holidays)
-        if known is not before.known and not self.episode:
-            self.result = dataclasses.replace(before, known=known)
-            self._refit(Passage())
+        before, inputs = self.result, self.result.inputs.with_holidays(holidays)
+        if inputs is not before.inputs and not self.episode:
+            self.result = dataclasses.replace(before, inputs=inputs)
+            self._refit(UpdateResult())
             if self.result.fit is before.fit:
                 self.result = before
 
     def ignore(self, spans: Sequence[tuple[int, int]]) -> None:
         """These are ranges of bins. If it has learned from any of them, a new fit is due."""
-        known, recent = self.result.known.with_spans(spans), self.recent
-        self.result, self.cursor.stop = dataclasses.replace(self.result, known=known), 0
+        inputs, recent = self.result.inputs.with_spans(spans), self.recent
+        self.result, self.cursor.stop = dataclasses.replace(self.result, inputs=inputs), 0
         before = np.isnan(recent[:, COUNT]).sum()
-        if np.isnan(known.blank(recent, self.index - len(recent))[:, COUNT]).sum() > before:
+        if np.isnan(inputs.blank(recent, self.index - len(recent))[:, COUNT]).sum() > before:
             self._refit_at = self.index
 
-    def advance(self, bins: Array) -> Passage:
+    def advance(self, bins: Array) -> UpdateResult:
         """Take in a table of bins, and write the forecasts into it."""
-        passage, done = Passage(), 0
+        update, done = UpdateResult(), 0
         if len(bins) and self._is_stale():
             settled = self._parts.episode["remembered"] and not self.episode
-            self._end_alarm(self.index, "settled" if settled else "returned", passage)
+            self._end_alarm(self.index, "settled" if settled else "returned", update)
         if len(bins):
-            self._refit_if_due(passage)
+            self._refit_if_due(update)
         while done < len(bins):
-            done += self._take(self._kernel, bins[done : done + self._until_refit()], passage)
-            self._refit_if_due(passage)
-        return passage
+            done += self._take(self._kernel, bins[done : done + self._until_refit()], update)
+            self._refit_if_due(update)
+        return update
 
     def prepare(self) -> None:
         """Let the cursor take the next bins. Whatever else is done to the monitor undoes this."""
         cursor, result = self.cursor, self.result
-        if result.known.covariates or self._is_stale() or self._refit_is_due():
+        if result.inputs.covariates or self._is_stale() or self._refit_is_due():
             return
         size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_refit())
         if cursor.at + size > len(self._bins):
             self._make_room()
         lengths = log_exposure(None, result.calendar, self.index, size)
-        bins = result.known.blank(table_of(np.zeros(size), lengths), self.index)
+        bins = result.inputs.blank(table_of(np.zeros(size), lengths), self.index)
         harmonics = result.regressors(bins, self.index)
         self._bins[cursor.at : cursor.at + size] = bins
         arrays = self._state, self._bins, harmonics, self._hazards(size)
-        cursor.prepare(self._kernel, *arrays, result.known.scale, result.exposure is not None)
+        cursor.prepare(self._kernel, *arrays, result.inputs.scale, result.exposure is not None)
 
-    def follow_up(self, events: int) -> Passage:
+    def follow_up(self, events: int) -> UpdateResult:
         """Deal with the events of the bin that the cursor has just taken."""
-        self._report(events, passage := Passage())
-        self._refit_if_due(passage)
+        self._report(events, update := UpdateResult())
+        self._refit_if_due(update)
         self.cursor.stop = 0
         self.prepare()
-        return passage
+        return update
 
     def force(self, row: Array, direction: str) -> None:
         """Take in one bin, which opens an episode in this direction if its counts allow one."""
         odds = (0, math.inf) if direction == "rise" else (math.inf, 0)
         kernel = self._kernel_for(dataclasses.replace(self.thresholds, odds=odds))
-        self._take(kernel, row[None], Passage())
+        self._take(kernel, row[None], UpdateResult())
 
     @property
     def _ringing(self) -> Alarm | None:
@@ -247,9 +247,9 @@ class MonitorState:
         cycle, phase = self.turn
         return self.index >= self._refit_at and not ((self.index - phase) % cycle or self.episode)
 
-    def _refit_if_due(self, passage: Passage) -> None:
+    def _refit_if_due(self, update: UpdateResult) -> None:
         if self._refit_is_due():
-            self._refit(passage)
+            self._refit(update)
 
     def _until_refit(self) -> int:
         """How many bins can be taken before one may be due."""
@@ -277,7 +277,7 @@ class MonitorState:
         else:
             self._bins[: self._window], self.cursor.at = self.recent, self._window
 
-    def _take(self, kernel: Kernel, bins: Array, passage: Passage) -> int:
+    def _take(self, kernel: Kernel, bins: Array, update: UpdateResult) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
         cursor = self.cursor
         if cursor.at == len(self._bins):
@@ -289,39 +289,39 @@ class MonitorState:
         self.index += (taken := cursor.at - first)
         bins[:taken] = self._bins[first : cursor.at]
         if events:
-            self._report(events, passage)
+            self._report(events, update)
         return taken
 
-    def _report(self, events: int, passage: Passage) -> None:
+    def _report(self, events: int, update: UpdateResult) -> None:
         episode = self._parts.episode
         rang = events & RANG and self.budget.direction in ("both", self.episode)
         onset = self.index - 1 - int(episode["onset"])
         overrun = rang and not self._escalates() and self._count_alarm()
         if self._ringing and events & RANG:
-            self._end_alarm(onset, "superseded", passage)
+            self._end_alarm(onset, "superseded", update)
         elif self._ringing and events & (RETURNED | SETTLED):
             outcome = "settled" if events & SETTLED else "returned"
-            self._end_alarm(self.index - int(episode["end"]), outcome, passage)
+            self._end_alarm(self.index - int(episode["end"]), outcome, update)
         if rang:
-            scale = self.result.known.scale
+            scale = self.result.inputs.scale
             sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
             rise = self.episode == "rise"
             self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
-            passage.news.append(News(self.index - 1, self.alarm))
+            update.news.append(News(self.index - 1, self.alarm))
         shift = episode["slow"] - episode["former"]
-        large = abs(shift) > math.log(c.ESCALATION) or self.result.known.scale != 1
+        large = abs(shift) > math.log(c.ESCALATION) or self.result.inputs.scale != 1
         if events & SETTLED and large:
             # Only now can a fit see how the spread grows with the level.
             self._refit_at = self.index
         if events & MISFIT:
             more = episode["fit"] > self.thresholds.fit[1]
-            self._warn(f"the counts vary {'more' if more else 'less'} than they did", passage)
+            self._warn(f"the counts vary {'more' if more else 'less'} than they did", update)
             episode["fit"] = 1
             soon = max(self.index, self.result.end + self._window // _LEAST_PAUSE)
             self._refit_at = min(self._refit_at, soon)
         if overrun:
-            self._warn("alarms come far more often than the budget allows", passage)
-            self._begin_again(passage)
+            self._warn("alarms come far more often than the budget allows", update)
+            self._begin_again(update)
 
     def _escalates(self) -> bool:
         """Whether the alarm that has just rung is further from normal than the open one."""
@@ -333,7 +333,7 @@ class MonitorState:
             episode["sign"] * math.log(ratio / (old.ratio + 1e-300)) > math.log(c.ESCALATION) / 2
         )
 
-    def _begin_again(self, passage: Passage) -> None:
+    def _begin_again(self, update: UpdateResult) -> None:
         """Episodes that run on for cycle after cycle are a new kind of stream, with no history."""
         length = int(np.append(self.recent[::-1, ANOMALOUS], 0).argmin())
         cycle = min(self.result.candidates, default=0)
@@ -341,14 +341,14 @@ class MonitorState:
             self.keep(as_given(self.recent[-length:]))
             result = self.result.again(self.recent, self.index)
             self._adopt(result, calibrate(result, self.budget))
-            self._end_alarm(self.index, "settled", passage)
+            self._end_alarm(self.index, "settled", update)
 
-    def _end_alarm(self, end: int, outcome: str, passage: Passage) -> None:
+    def _end_alarm(self, end: int, outcome: str, update: UpdateResult) -> None:
         assert self.alarm
         end = max(end, self.alarm.bin + 1)
         ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
         self.alarm, self.prior_start = Alarm(**vars(self.alarm) | ending), self.index
-        passage.news.append(News(self.index - 1, self.alarm))
+        update.news.append(News(self.index - 1, self.alarm))
 
     def _count_alarm(self) -> bool:
         """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
@@ -362,13 +362,13 @@ class MonitorState:
             self._crowd = 0.0
         return overrun
 
-    def _warn(self, cause: str, passage: Passage) -> None:
-        passage.warnings.append(
+    def _warn(self, cause: str, update: UpdateResult) -> None:
+        update.warnings.append(
             f"the recent forecasts do not fit at bin {self.index - 1}: {cause}, so false alarms "
             "may not come as often as asked; the monitor fits its baseline again"
         )
 
-    def _refit(self, passage: Passage) -> None:
+    def _refit(self, update: UpdateResult) -> None:
         before, thresholds = self._parts, self.thresholds
         bins = without_outages(self.recent, thresholds.patience)
         observed = (np.isfinite(x[:, COUNT]).sum() for x in (bins, self.result.fit.bins))
@@ -377,7 +377,7 @@ class MonitorState:
             return
         result = self.result.again(bins, self.index)
         if not result.fit.converged:
-            passage.warnings.append(UNCONVERGED)
+            update.warnings.append(UNCONVERGED)
         self._adopt(result, calibrate(result, self.budget))
         after = self._parts
         self._state[:EPISODE_SIZE] = before.episode.tolist()
@@ -393,7 +393,7 @@ class MonitorState:
     def _shares_of(self, before: Thresholds) -> Array:
         """Evidence that is building up is kept, as the same share of a threshold that fell."""
         shares = np.minimum(np.divide(self.thresholds.odds, before.odds), 1)
-        return np.asarray(shares.repeat(LANES // 2))
+        return np.asarray(shares.repeat(ALTERNATIVES // 2))
 
     def record(self) -> Record:
         """The part of a saved monitor that belongs to this method."""

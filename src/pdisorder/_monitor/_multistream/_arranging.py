@@ -50,7 +50,7 @@ def arrange(state: MultiState, table: Table, by: Sequence[str]) -> tuple[Block, 
     if exposures is not None and stopped.any():
         typical = [monitor.result.exposure or 1 for monitor in state.streams.states]
         exposures = np.where(stopped, typical, exposures)
-    covariates = {name: placed(block.covariates[name]) for name in result.known.covariates}
+    covariates = {name: placed(block.covariates[name]) for name in result.inputs.covariates}
     for values in covariates.values():
         values[:] = np.where(stopped, np.fmax.reduce(values, axis=1, keepdims=True), values)
     gone = [state.names[i] for i in np.flatnonzero(stopped.any(axis=0) & ~before)]
@@ -69,7 +69,7 @@ def _check_newcomers(state: MultiState, table: Table, new: list[str]) -> None:
         raise ValueError(
             f"none of the streams {some_of(new)} is known; the history had {some_of(state.names)}"
         )
-    if result.exposure is not None or result.known.covariates:
+    if result.exposure is not None or result.inputs.covariates:
         raise ValueError(
             f"the stream {new[0]!r} is new, and has no history of its "
             f"{'covariates' if result.exposure is None else 'exposure'}; fit again with it"
@@ -93,7 +93,7 @@ def _gap_before(state: MultiState, table: Table) -> int:
 
 def _completed(state: MultiState, block: Block) -> Block:
     """With just the exposure and the covariates that the history had."""
-    if not (block.covariates or state.like.result.known.covariates) and (
+    if not (block.covariates or state.like.result.inputs.covariates) and (
         block.exposures is None
     ) == (state.like.result.exposure is None):
         return block

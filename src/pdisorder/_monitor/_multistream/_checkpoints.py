@@ -171,7 +171,7 @@ class Archive:
         """For use with no pool beside it, and so with an equal share of the whole budget."""
         assert self.budget
         monitor = self.checkpoint(name).monitor
-        state_of(monitor).spend(self.budget.shared_by(self.sharers))
+        state_of(monitor).set_budget(self.budget.shared_by(self.sharers))
         return monitor
 
     def system(self, crew: Crew) -> MultiState:

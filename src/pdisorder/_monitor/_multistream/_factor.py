@@ -41,7 +41,7 @@ def settings() -> Record:
         "clip": c.POOL_CLIP,
         "width": c.FACTOR_WIDTH,
         "usual": c.USUAL_FACTOR,
-        "doubt": c.LOADING_DOUBT,
+        "doubt": c.LOADING_ERROR,
         "gain": c.POOL_GAIN,
         "back": math.log(c.RETURN_ODDS),
         "recall": c.MOST_PATIENCE,
@@ -142,7 +142,7 @@ def _common_evidence(common: Array, steps: int, random: np.random.Generator) -> 
     drawn = random.choice(shocks - shocks.mean(), steps)
     series = np.convolve(drawn, persistence ** np.arange(_ECHO))[:steps, None]
     gains = np.full(1, 1 + c.POOL_ERROR / size)
-    return _pooling.rehearse(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
+    return _pooling.replay(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
 
 
 def _thresholds(
@@ -161,7 +161,7 @@ def _thresholds(
         order = (blocks[blocks < size] + random.integers(size)) % size
         gains = 1 + c.POOL_ERROR * errors**2 + errors * random.standard_normal(width) / 2
         offsets = drifts * errors * random.standard_normal(width)
-        peaks.append(_pooling.rehearse(settings(), residuals, order, gains, offsets))
+        peaks.append(_pooling.replay(settings(), residuals, order, gains, offsets))
     found = np.concatenate(peaks)
     if len(common) >= _LEAST_ROWS:
         found[..., ALL] = _common_evidence(common, len(found), random)

@@ -13,7 +13,7 @@ from ..._base import _processes
 from ..._base._types import Array
 from .._core._arrays import NAMES, REFUSED
 from .._core._kernel import take_each
-from .._detection._state import MonitorState, Passage
+from .._detection._state import MonitorState, UpdateResult
 from .._monitor import Monitor, monitor_on, state_of
 from .._statespace._counts import Given
 
@@ -60,7 +60,7 @@ class Fleet:
     def __init__(self, states: Sequence[MonitorState]) -> None:
         self.states = list(states)
         self._cursors = [state.cursor for state in states]
-        self.scales = np.array([state.result.known.scale for state in states])
+        self.scales = np.array([state.result.inputs.scale for state in states])
 
     def copy(self) -> Fleet:
         return Fleet([state.copy() for state in self.states])
@@ -69,7 +69,7 @@ class Fleet:
         for state in self.states:
             state.prepare()
 
-    def step(self, block: Block) -> tuple[Array, dict[int, Passage]]:
+    def step(self, block: Block) -> tuple[Array, dict[int, UpdateResult]]:
         """One bin. Returns each stream's row of its table, and what happened to some."""
         counts, logs = np.array(block.counts[0]), np.full(len(self.states), np.nan)
         if block.exposures is not None:
@@ -86,7 +86,7 @@ class Fleet:
                 passages[i] = state.follow_up(int(events[i]))
         return rows, passages
 
-    def run(self, block: Block, crew: Crew) -> Iterator[tuple[Array, Passage]]:
+    def run(self, block: Block, crew: Crew) -> Iterator[tuple[Array, UpdateResult]]:
         """Each stream's table, with its forecasts, and what happened in it."""
         tasks = ((monitor_on(x), x.table(block.given(i))) for i, x in enumerate(self.states))
         size = len(block.counts)
@@ -99,6 +99,6 @@ class Fleet:
             yield found[0], found[1]
 
 
-def _run(task: tuple[Monitor, Array]) -> tuple[Monitor, Array, Passage]:
+def _run(task: tuple[Monitor, Array]) -> tuple[Monitor, Array, UpdateResult]:
     monitor, table = task
     return monitor, table, state_of(monitor).advance(table)

@@ -21,7 +21,7 @@ from .. import _constants as c
 from .._report import Incident, deepens
 from ._panel import COMMON, Members, Panel
 from ._pool import WINDOW
-from ._signals import APART, KINDS, OWN, SUM, Message, Signal
+from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
 _BROAD = 1 / 3  # of the streams, which can move the common factor
@@ -91,7 +91,7 @@ class Collator:
             self.settle(panel, at)
             self._dwarfed.clear()
             signals, known = [message.signal for message in group], len(self.events)
-            apart = [x for x in signals if x.kind == APART and x.end is None]
+            apart = [x for x in signals if x.kind == IDIOSYNCRATIC and x.end is None]
             # Of two sides that ring at once, the first is the one that the counts show better.
             apart.sort(key=lambda x: -_support(x, panel))
             touched = [self._take(x, panel, at) for x in signals if x not in apart]
@@ -285,7 +285,7 @@ def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
         for event in events
         if event.sign != signal.sign and signal.onset <= (event.end or math.inf) + c.TOGETHER
     ]
-    if signal.kind == APART and _support(signal, panel) < c.RETURN_SCORE:
+    if signal.kind == IDIOSYNCRATIC and _support(signal, panel) < c.RETURN_SCORE:
         # The streams that a broad event spares seem to move against the rest.
         common = panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
         young = (x for x in others if signal.onset < x.latest + c.NAMING_SPAN)
@@ -299,7 +299,7 @@ def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
 
 def _rebounds(signal: Signal, event: Event, panel: Panel) -> bool:
     """As an event ends, the forecasts that have followed it a part of the way are left behind."""
-    streams = _streams_of(signal, panel) if signal.kind == APART else signal.members
+    streams = _streams_of(signal, panel) if signal.kind == IDIOSYNCRATIC else signal.members
 
     def move(start: int, stop: int) -> float:
         cells = panel.cells(start, stop)[:, streams if len(streams) else slice(None)]

@@ -20,7 +20,7 @@ from .._detection._budget import Budget
 from . import _factor, _pooling
 from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, LOADING, SOME, STATE_ROWS
 from ._panel import COMMON, COMMON_FLAGGED, FACTOR, Members, Panel
-from ._signals import APART, SHARED, Message, Signal
+from ._signals import IDIOSYNCRATIC, SHARED, Message, Signal
 
 WINDOW = 1024  # the bins that it learns from
 _RETURNED = 64  # the kernel's event
@@ -91,14 +91,16 @@ class Pool:
             # Those that added most to a sum, or that are near the one that rang alone.
             highest = evidence[:-1].max()
             least = min(2 * c.SOFT, highest) if tests & 1 << SOME else highest / 2
-            found.append(self._ring(panel, side, APART, np.flatnonzero(evidence[:-1] >= least)))
+            found.append(
+                self._ring(panel, side, IDIOSYNCRATIC, np.flatnonzero(evidence[:-1] >= least))
+            )
             evidence[:-1] = 0
         return found
 
     def _ring(self, panel: Panel, side: int, kind: str, columns: Members) -> Signal:
         sign, index = 1 - 2 * side, self.index - 1
         self._state[EVIDENCE + side, columns], self._state[AGE + side, columns] = 0, 1
-        members = columns if kind == APART else columns[:0]
+        members = columns if kind == IDIOSYNCRATIC else columns[:0]
         signal = Signal(kind, f"{sign} {index}", sign, index, index, members)
         start = max(self.index - 2 * c.NAMING_SPAN, self.origin)
         sums = self._series(panel, signal, start)[::-1].cumsum()
@@ -124,7 +126,7 @@ class Pool:
         ended = []
         for signal in self._open.copy():
             ages = self._state[AGE + (signal.sign < 0)]
-            if not ages[signal.members if signal.kind == APART else -1].any():
+            if not ages[signal.members if signal.kind == IDIOSYNCRATIC else -1].any():
                 values = self._series(panel, signal, max(signal.bin, self.index - WINDOW))
                 end = self.index - len(values) + 1 + int((values - 0.5).cumsum().argmax())
                 self._open.remove(signal)
@@ -133,7 +135,7 @@ class Pool:
 
     def _series(self, panel: Panel, signal: Signal, start: int) -> Array:
         """The mean residual of its streams in each bin from this one."""
-        if signal.kind == APART:
+        if signal.kind == IDIOSYNCRATIC:
             values = signal.values(panel, start, self.index, signal.members)
         else:
             values = signal.sign * panel.shared(start, self.index)[:, COMMON, None].astype(float)

@@ -202,7 +202,7 @@ def advance(
     return at, events
 
 
-def rehearse(
+def replay(
     Settings settings, const double[:, ::1] residuals, const Py_ssize_t[::1] order,
     const double[::1] gains, const double[::1] offsets,
 ):

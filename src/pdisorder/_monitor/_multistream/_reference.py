@@ -56,7 +56,7 @@ def _given_others(model: Array, x: Array, final: NDArray[np.bool_]) -> tuple[Arr
 
     def variances(factor: Array | float) -> Array:
         return np.asarray(
-            v + (c.LOADING_DOUBT * b * np.maximum(np.abs(factor) - c.USUAL_FACTOR, 0)) ** 2
+            v + (c.LOADING_ERROR * b * np.maximum(np.abs(factor) - c.USUAL_FACTOR, 0)) ** 2
         )
 
     pulls = final * b / v

@@ -16,7 +16,7 @@ from .._report import Alarm, alarm_from, alarm_record
 from ._panel import BUSY, FLAGGED, Members, Panel
 
 # A stream's monitor, a sum's, and the pool's tests of what is common and of streams given the rest.
-OWN, SUM, SHARED, APART = KINDS = "own", "sum", "shared", "apart"
+OWN, SUM, SHARED, IDIOSYNCRATIC = KINDS = "own", "sum", "shared", "apart"
 _GLARING = 5.0  # a stream's score, beyond which it is plainly affected
 
 
@@ -49,7 +49,7 @@ class Signal:
 
     def values(self, panel: Panel, start: int, stop: int, streams: Members) -> Array:
         """The scores that it is about, with the sign that counts for it."""
-        scores = panel.cells(start, stop)["residual" if self.kind == APART else "score"]
+        scores = panel.cells(start, stop)["residual" if self.kind == IDIOSYNCRATIC else "score"]
         return np.asarray(self.sign * scores[:, streams], float)
 
     def named(self, panel: Panel, now: int) -> dict[int, float]:
@@ -73,12 +73,12 @@ class Signal:
         cells, glaring = panel.cells(start, stop)[:, streams], scores >= _GLARING
         # A stream that had changed before is in another event, or in this one already.
         free = ~(cells["flags"][:1] & (BUSY | FLAGGED)).any(axis=0) | (not fresh)
-        if self.kind == APART:
+        if self.kind == IDIOSYNCRATIC:
             free[self.members] = True
         rest = np.flatnonzero(free & ~glaring & (seen > 0))
         excess = self.sign * np.nansum(cells["count"] - cells["expected"], axis=0)
         apart = glaring.any() and scores[glaring].mean() > 2 * scores[rest].max(initial=0)
-        if self.kind != APART and apart and excess[glaring].sum() > excess[rest].sum():
+        if self.kind != IDIOSYNCRATIC and apart and excess[glaring].sum() > excess[rest].sum():
             rest = rest[:0]  # they may only share some noise
         some, gain = _affected(scores[rest])
         found = np.flatnonzero(glaring & free)

@@ -17,11 +17,11 @@ from .._core._arrays import COVARIATES
 from .._core._kernel import LOOKBACK
 from .._detection._budget import Budget
 from .._detection._saving import monitor_from, monitor_record
-from .._detection._state import MonitorState, News, Passage
+from .._detection._state import MonitorState, News, UpdateResult
 from .._monitor import Monitor, monitor_on, state_of
 from .._report import Incident
 from .._statespace._counts import Given
-from .._statespace._known import Known
+from .._statespace._inputs import CalendarInputs
 from .._statespace._result import learn
 from ._fleet import Block, Crew, Fleet
 from ._incidents import Event
@@ -36,7 +36,7 @@ from ._sums import Adder, Means, budget_of_stream, budget_of_sum, groups_of, tur
 class Progress:
     """What happened in some bins."""
 
-    passages: dict[int, Passage]  # by stream
+    passages: dict[int, UpdateResult]  # by stream
     tables: list[Array] = field(default_factory=list)
     rung: list[Event] = field(default_factory=list)
     news: list[tuple[int, Incident]] = field(default_factory=list)  # as each rang, and as it ended
@@ -48,7 +48,7 @@ class Order:
 
     given: Given
     periods: Any
-    known: Known
+    known: CalendarInputs
     budget: Budget
     first: int = 0
 
@@ -83,10 +83,10 @@ class MultiState:
         self.streams, self.labels = Fleet(states), [tuple(labels.get(x, ())) for x in names]
         self.silent = np.zeros(len(names), np.int64)
         panel = Panel(min(x.index - len(x.recent) for x in states), self.index, len(names))
-        means = Means(panel, self.like.result.known.covariates)
+        means = Means(panel, self.like.result.inputs.covariates)
         for i, state in enumerate(states):
             first = state.index - len(state.recent)
-            panel.put(i, first, cells_of(state.recent, state.result.known.scale, start - first))
+            panel.put(i, first, cells_of(state.recent, state.result.inputs.scale, start - first))
             means.add(first, state.recent[:, COVARIATES])
         self.joint = Joint(panel, names, self.calendar, budget, start)
         watched = first_watched(panel, start)
@@ -125,7 +125,7 @@ class MultiState:
     def alone(self, name: str) -> MonitorState:
         """A copy for use with no pool beside it, and so with an equal share of the whole budget."""
         state = self.streams.states[self.places[name]].copy()
-        state.spend(self.joint.budget.shared_by(len(self.names)))
+        state.set_budget(self.joint.budget.shared_by(len(self.names)))
         return state
 
     def prepare(self) -> None:
@@ -141,9 +141,9 @@ class MultiState:
 
     def run(self, block: Block, crew: Crew) -> Progress:
         progress, cells = Progress({}), self.joint.panel.extend(len(block.counts), WINDOW)
-        for i, (table, passage) in enumerate(self.streams.run(block, crew)):
+        for i, (table, update) in enumerate(self.streams.run(block, crew)):
             cells[:, i] = cells_of(table, self.streams.scales[i])
-            progress.passages[i] = passage
+            progress.passages[i] = update
             progress.tables.append(table)
         return self._finish(progress, block, crew)
 
@@ -153,7 +153,7 @@ class MultiState:
         size = min(len(self.like.recent), LOOKBACK)
         zeros = Given(np.zeros(size), None, self.calendar)
         budget = budget_of_stream(self.joint.budget, len(self.names) + len(labels))
-        known = Known(result.known.holidays, result.known.ignored)
+        known = CalendarInputs(result.inputs.holidays, result.inputs.ignored)
         monitor, warnings = fit_one(
             Order(zeros, result.candidates, known, budget, self.index - size)
         )
@@ -185,10 +185,10 @@ class MultiState:
         budget, count, history = self.joint.budget, len(self.names), self.joint.origin
         own = budget_of_stream(budget, count)
         for name, state in zip(self.names, self.streams.states, strict=True):
-            state.spend(own)
+            state.set_budget(own)
             state.take_turns(turn_of(name, count, history))
         for name, state in zip(self._groups, self.sums.states, strict=True):
-            state.spend(budget_of_sum(budget, name, len(self._groups)))
+            state.set_budget(budget_of_sum(budget, name, len(self._groups)))
             state.take_turns(turn_of(name, len(self._groups), history))
 
     def _group(self, sums: Mapping[str, MonitorState], stop: int, means: Means, crew: Crew) -> None:
@@ -196,7 +196,7 @@ class MultiState:
         groups, panel, result = groups_of(self.labels), self.joint.panel, self.like.result
         new = {name: members for name, members in groups.items() if name not in sums}
         found = Adder(new, result.exposure is not None)(panel.cells(panel.first, stop))
-        covariates, known = means.of(panel.first, stop), Known(result.known.holidays)
+        covariates, known = means.of(panel.first, stop), CalendarInputs(result.inputs.holidays)
         orders = (
             Order(
                 Given(found.counts[:, i], found.exposures[:, i], self.calendar, covariates),
@@ -225,17 +225,17 @@ class MultiState:
         if crew is None:
             passages = self.sums.step(block)[1]
         else:
-            passages = {i: passage for i, (_, passage) in enumerate(self.sums.run(block, crew))}
+            passages = {i: update for i, (_, update) in enumerate(self.sums.run(block, crew))}
         names = list(self._groups) if passages else []
         return [
             message
-            for i, passage in passages.items()
-            for message in self.joint.of_sum(names[i], self._groups[names[i]], passage.news)
+            for i, update in passages.items()
+            for message in self.joint.of_sum(names[i], self._groups[names[i]], update.news)
         ]
 
     def _finish(self, progress: Progress, block: Block, crew: Crew | None) -> Progress:
         joint, passages = self.joint, progress.passages
-        messages = [x for i, passage in passages.items() for x in joint.of_stream(i, passage.news)]
+        messages = [x for i, update in passages.items() for x in joint.of_stream(i, update.news)]
         covariates = {name: Means.across(values) for name, values in block.covariates.items()}
         messages += self._advance_sums(self.index - len(block.counts), covariates, crew)
         for at, event in joint.advance(messages):
@@ -278,7 +278,7 @@ def _align(members: Mapping[str, MonitorState]) -> None:
 
     def basis(state: MonitorState) -> tuple[Any, ...]:
         result = state.result
-        return result.calendar.record(), result.exposure is None, result.known.covariates
+        return result.calendar.record(), result.exposure is None, result.inputs.covariates
 
     first, stop = next(iter(members)), max(state.index for state in members.values())
     for name, state in members.items():

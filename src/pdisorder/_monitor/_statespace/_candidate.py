@@ -12,7 +12,7 @@ from .._core._arrays import (
     ANOMALOUS,
     COUNT,
     COVARIATES,
-    DOUBT,
+    EFFECT_ERROR,
     EXPOSURE,
     JUMP,
     PROFILE,
@@ -74,7 +74,7 @@ class Candidate:
         covariates = standardised(bins, self._standards)
         shifts = bins[:, JUMP].cumsum() - bins[:, JUMP]
         offsets, self.profile = bins[:, EXPOSURE], np.empty(0)
-        bins[:, PROFILE] = bins[:, DOUBT] = 0
+        bins[:, PROFILE] = bins[:, EFFECT_ERROR] = 0
         if period:
             known = offsets + shifts
             if covariates.size:  # or the profile would take their daily rhythm for its own

@@ -140,7 +140,9 @@ class Effects:
         return terms, design, kinds
 
     def _spread(self, rows: Ticks, means: Array, variances: Array, kinds: Ticks) -> Array:
-        variances = np.minimum(variances + self.occasions[kinds] * _scale(means), c.MOST_DOUBT)
+        variances = np.minimum(
+            variances + self.occasions[kinds] * _scale(means), c.MOST_EFFECT_VARIANCE
+        )
         return np.array([means, np.sqrt(variances + self.unsteady[:, weekday(rows)])])
 
     def _block(self, index: int) -> Array:

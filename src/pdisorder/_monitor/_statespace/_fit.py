@@ -8,7 +8,7 @@ from ..._base import _simd
 from ..._base._types import Array, Record
 from .._core._arrays import (
     COVARIATES,
-    DOUBT,
+    EFFECT_ERROR,
     PROFILE,
 )
 from .._core._kernel import Kernel, log_likelihoods
@@ -69,11 +69,11 @@ def regressors_of(
     harmonics = harmonics_at(places, frequencies)
     if not (effects or standards.size):
         return harmonics
-    doubts = bins[:, DOUBT : DOUBT + bool(effects)]
+    doubts = bins[:, EFFECT_ERROR : EFFECT_ERROR + bool(effects)]
     return np.ascontiguousarray(np.hstack([doubts, standardised(bins, standards), harmonics]))
 
 
 def add_effects(bins: Array, effects: Array) -> None:
     """The filter raises its forecast by half of the variance, which is taken back here."""
     bins[:, PROFILE] += effects[0] - effects[1] ** 2 / 2
-    bins[:, DOUBT] = effects[1]
+    bins[:, EFFECT_ERROR] = effects[1]

@@ -30,7 +30,7 @@ def effects_of(result: FitResult) -> list[str]:
             texts.append(f"smaller effects of {plural(len(found) - _MOST_NAMED, 'more day')}")
     slopes = fit.last[0, FIRST_HARMONIC + bool(fit.effects) :]
     columns = fit.bins[:, COVARIATES].T, slopes, fit.standards[1]
-    for name, values, slope, spread in zip(result.known.covariates, *columns, strict=False):
+    for name, values, slope, spread in zip(result.inputs.covariates, *columns, strict=False):
         step = 10.0 ** math.floor(math.log10(spread) + 0.5)
         if len(distinct := np.unique(values[np.isfinite(values)])) == 2:
             step = distinct[1] - distinct[0]
@@ -42,7 +42,7 @@ def effects_of(result: FitResult) -> list[str]:
 def yearly_outliers(result: FitResult, bins: Array, first: int) -> list[str]:
     """The dates on which these bins were far from their forecasts in several years, as "25 Dec"."""
     calendar = result.calendar
-    if result.known.holidays or not calendar.dated or calendar.step > DAY:
+    if result.inputs.holidays or not calendar.dated or calendar.step > DAY:
         return []
     with np.errstate(invalid="ignore"):
         scores = np.log((bins[:, COUNT] + 1) / (bins[:, EXPECTED] + 1))

@@ -38,7 +38,7 @@ from ._days import Days
 from ._effects import Effects
 from ._estimation import estimate
 from ._fit import Fit, Timeline, add_effects
-from ._known import Known, binomial_scale, variance_ratio
+from ._inputs import CalendarInputs, binomial_scale, variance_ratio
 from ._profile import PROFILE_CYCLES, profile_at
 from ._variances import PARAMETERS
 
@@ -63,7 +63,7 @@ class FitResult:
     candidates: tuple[float, ...]  # periods, of which some may be too long as yet
     end: int  # the index of the bin after the history
     exposure: float | None  # a typical one, if the stream has them
-    known: Known
+    inputs: CalendarInputs
 
     @classmethod
     def of(
@@ -73,27 +73,27 @@ class FitResult:
         candidates: tuple[float, ...],
         end: int,
         exposed: bool,
-        known: Known,
+        inputs: CalendarInputs,
         earlier: Fit | None = None,
     ) -> FitResult:
         first, places = end - len(bins), calendar.places(end - len(bins), len(bins))
         seen = places[np.isfinite(bins[:, COUNT])]
         periods = [p for p in candidates if ENOUGH_CYCLES * p <= len(bins) and _covers(seen, p)]
-        days = Days(calendar, known.holidays) if calendar.dated else None
+        days = Days(calendar, inputs.holidays) if calendar.dated else None
         timeline = Timeline(first, places, periods, days)
         exposure = _typical_exposure(bins) if exposed else None
         fit = estimate(bins, timeline, earlier)
-        if known.scale != 1:
+        if inputs.scale != 1:
             # A share that has fallen varies more than it did in most of the history.
             latest = bins[np.isfinite(bins[:, COUNT])][-c.LEAST_PATIENCE :]
-            least = known.scale * variance_ratio(latest) - 1
+            least = inputs.scale * variance_ratio(latest) - 1
             fit.noise[0] = max(fit.noise[0], least)
-        return cls(fit, calendar, candidates, end, exposure, known)
+        return cls(fit, calendar, candidates, end, exposure, inputs)
 
     def again(self, bins: Array, end: int) -> FitResult:
         """The fit to a later stretch of the stream."""
         exposed = self.exposure is not None
-        return self.of(bins, self.calendar, self.candidates, end, exposed, self.known, self.fit)
+        return self.of(bins, self.calendar, self.candidates, end, exposed, self.inputs, self.fit)
 
     def bins_to_next_season(self) -> float:
         """How many more would let a season be fitted, or its profile."""
@@ -114,18 +114,18 @@ class FitResult:
 
     def ahead(self, count: int) -> tuple[Array, Array]:
         """The next bins with a typical exposure and mean covariates, and their regressors."""
-        bins = table_of(np.zeros(count), math.log(self.exposure or 1), len(self.known.covariates))
+        bins = table_of(np.zeros(count), math.log(self.exposure or 1), len(self.inputs.covariates))
         bins[:, COVARIATES] = self.fit.standards[0]
         return bins, self.regressors(bins, self.end)
 
     def shown(self, bins: Array, first: int) -> Array:
         """The table, rewritten in the user's terms: the counts as given, and holidays marked."""
-        scale = self.known.scale
+        scale = self.inputs.scale
         bins[:, COUNT] = bins[:, GIVEN]
         if scale != 1:
             bins[:, EXPECTED] /= scale
             bins[:, EXCESS] = (1 + bins[:, EXCESS]) / scale - 1
-        if self.known.holidays and self.fit.effects and len(bins):
+        if self.inputs.holidays and self.fit.effects and len(bins):
             days = self.fit.effects.days
             bins[:, HOLIDAY] = days.holds_holiday(days.locate(first, len(bins))[0])
         return bins
@@ -136,7 +136,7 @@ class FitResult:
             "periods": list(self.candidates),
             "end": self.end,
             "exposure": self.exposure,
-            "known": self.known.record(),
+            "known": self.inputs.record(),
             "history": pack_table(self.fit.bins),
             "method": METHOD,
             "fit": {
@@ -153,24 +153,24 @@ class FitResult:
         periods = tuple(_checks.positive("periods", period) for period in record["periods"])
         end = _checks.integer("end", record["end"], least=len(bins), most=1e15)
         exposure = record["exposure"] and _checks.positive("exposure", record["exposure"])
-        known = Known.from_record(record["known"])
-        if bins[:, COVARIATES].shape[1] != len(known.covariates):
+        inputs = CalendarInputs.from_record(record["known"])
+        if bins[:, COVARIATES].shape[1] != len(inputs.covariates):
             raise ValueError("the history does not match the covariates")
         if record["method"] != METHOD:
             record["fit"].clear()  # its keys are not unknown, but of no use
-            return cls.of(as_given(bins), calendar, periods, end, exposure is not None, known)
+            return cls.of(as_given(bins), calendar, periods, end, exposure is not None, inputs)
         arrays = {x: _checks.finite(x, _records.unpacked(record["fit"][x])) for x in _FIT}
         effects = record["fit"]["effects"]
-        effects = effects and Effects.from_record(Days(calendar, known.holidays), effects)
+        effects = effects and Effects.from_record(Days(calendar, inputs.holidays), effects)
         size = (
-            FIRST_HARMONIC + bool(effects) + len(known.covariates) + 2 * len(arrays["frequencies"])
+            FIRST_HARMONIC + bool(effects) + len(inputs.covariates) + 2 * len(arrays["frequencies"])
         )
         shapes: Record = {"logs": len(PARAMETERS), "noise": len(Noise._fields), "drift": size}
         shapes |= dict.fromkeys(("first", "last"), (size + 1, size))
-        shapes["standards"] = 2, len(known.covariates)
+        shapes["standards"] = 2, len(inputs.covariates)
         arrays |= {name: arrays[name].reshape(shape) for name, shape in shapes.items()}
         fit = Fit(**arrays, bins=bins, converged=bool(record["fit"]["converged"]), effects=effects)
-        return cls(fit, calendar, periods, end, exposure, known)
+        return cls(fit, calendar, periods, end, exposure, inputs)
 
 
 def most_bins(candidates: tuple[float, ...]) -> int:
@@ -191,7 +191,12 @@ def _typical_exposure(bins: Array) -> float:
 
 
 def learn(
-    given: Given, periods: Iterable[Any] | None, known: Known, *, alone: bool = True, first: int = 0
+    given: Given,
+    periods: Iterable[Any] | None,
+    inputs: CalendarInputs,
+    *,
+    alone: bool = True,
+    first: int = 0,
 ) -> tuple[FitResult, list[str]]:
     """The fit to a history, and the warnings about it. A stream may be `alone`, or one of many.
 
@@ -203,8 +208,8 @@ def learn(
     else:
         candidates = valid_periods(periods, calendar)
     given, warnings = given.without_wild_covariates()
-    known = dataclasses.replace(known, covariates=tuple(given.covariates))
-    bins = known.prepare(given.table(calendar, first), first)[-most_bins(candidates) :]
+    inputs = dataclasses.replace(inputs, covariates=tuple(given.covariates))
+    bins = inputs.prepare(given.table(calendar, first), first)[-most_bins(candidates) :]
     observed, events = int(np.isfinite(bins[:, COUNT]).sum()), np.nansum(bins[:, COUNT])
     for name, values in given.covariates.items():
         if np.isnan(values).all():
@@ -217,7 +222,7 @@ def learn(
             f"learned from fewer than 2; {ENOUGH_BINS} or more would be enough"
         )
     for name, values in zip(
-        known.covariates, bins[np.isfinite(bins[:, COUNT]), COVARIATES].T, strict=True
+        inputs.covariates, bins[np.isfinite(bins[:, COUNT]), COVARIATES].T, strict=True
     ):
         if np.ptp(values) == 0 and not alone:
             warnings.append(f"the covariate {name!r} is constant so far, so it has no effect yet")
@@ -227,8 +232,8 @@ def learn(
                 "cannot be learned; leave it out, or give a longer history"
             )
     if given.exposure is not None:
-        known = dataclasses.replace(known, scale=binomial_scale(bins))
-        bins[:, COUNT] *= known.scale
+        inputs = dataclasses.replace(inputs, scale=binomial_scale(bins))
+        bins[:, COUNT] *= inputs.scale
     warnings += given.gaps_in_covariates()
     if observed < ENOUGH_BINS:
         warnings.append(
@@ -249,7 +254,7 @@ def learn(
         if periods is not None and ENOUGH_CYCLES * period > size
     ]
     exposed = given.exposure is not None
-    result = FitResult.of(bins, calendar, candidates, first + size, exposed, known)
+    result = FitResult.of(bins, calendar, candidates, first + size, exposed, inputs)
     if not result.fit.converged:
         warnings.append(UNCONVERGED)
     return result, warnings

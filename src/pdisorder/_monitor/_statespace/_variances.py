@@ -140,9 +140,11 @@ class Search:
 
 class _Priors:
     def __init__(self) -> None:
-        slow = c.DRIFT_PULL, c.TREND_PULL, c.BEND_PULL, c.RESHAPE_PULL
-        self._pulls = np.array([c.SPREAD_PULL, 0, c.AR_PULL, 0, *slow])
-        self._firmness = np.array([0, c.SHAPE_FIRMNESS, 0, c.MEMORY_FIRMNESS, 0, 0, 0, 0])
+        slow = c.DRIFT_PRIOR_RATE, c.TREND_PRIOR_RATE, c.BEND_PRIOR_RATE, c.RESHAPE_PRIOR_RATE
+        self._pulls = np.array([c.SPREAD_PRIOR_RATE, 0, c.AR_PRIOR_RATE, 0, *slow])
+        self._firmness = np.array(
+            [0, c.SHAPE_PRIOR_PRECISION, 0, c.MEMORY_PRIOR_PRECISION, 0, 0, 0, 0]
+        )
         self._centres = np.log([1, c.LINEAR_ODDS, 1, c.MEMORY, 1, 1, 1, 1])
         self._shapes = c.PRIOR_SHAPE * (self._firmness == 0)
 

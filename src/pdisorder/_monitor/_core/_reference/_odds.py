@@ -22,12 +22,12 @@ import math
 import numpy as np
 
 from ...._base._types import Array, Record
-from .._arrays import LANES
+from .._arrays import ALTERNATIVES
 from ._densities import log_chances
 from ._filter import Filter
 
-_SIDES = slice(LANES // 2), slice(LANES // 2, LANES)
-_SIGNS = np.repeat([1, -1], LANES // 2)
+_SIDES = slice(ALTERNATIVES // 2), slice(ALTERNATIVES // 2, ALTERNATIVES)
+_SIGNS = np.repeat([1, -1], ALTERNATIVES // 2)
 
 
 class Odds:
@@ -59,7 +59,7 @@ class Odds:
         taken = np.clip(f.loadings @ self._absorbed / whole, 0, 1)
         # The relative change of the mean, for changes under way and for those that begin now.
         growths = np.expm1([whole * (1 - taken), whole])
-        ratios = _likelihood_ratios(f, count, 1 + growths) if seen else np.ones((2, LANES))
+        ratios = _likelihood_ratios(f, count, 1 + growths) if seen else np.ones((2, ALTERNATIVES))
 
         with_prior = (sizes["watched"] > 0) & (not math.isnan(hazard))
         survival = sizes["lasting"] * (1 - taken**3)

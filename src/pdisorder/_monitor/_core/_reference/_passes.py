@@ -52,7 +52,7 @@ def log_likelihoods(
 
 
 class Reference:
-    """Offers `watch` and `rehearse`, as `_kernel.Kernel` does."""
+    """Offers `watch` and `replay`, as `_kernel.Kernel` does."""
 
     def __init__(self, noise: Array, drift: Array, settings: Record, width: int) -> None:
         self._noise, self._drift, self._settings = Noise(*noise), drift, settings
@@ -67,7 +67,7 @@ class Reference:
                 return at + 1, events
         return first + len(harmonics), 0
 
-    def rehearse(self, state: Array, bins: Array, harmonics: Array) -> Array:
+    def replay(self, state: Array, bins: Array, harmonics: Array) -> Array:
         """Weigh the bins with no alarms, to learn how high the evidence of a history goes.
 
         A side's peak ends when its odds have fallen by the factor `peak_drop`, at a known jump, and

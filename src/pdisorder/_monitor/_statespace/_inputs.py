@@ -24,18 +24,20 @@ _YEARS_AHEAD = (
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class CalendarInputs:
     holidays: Mapping[str, Sequence[int]] = field(default_factory=dict)  # days since 1970, by name
     ignored: tuple[tuple[int, int], ...] = ()  # ranges of bins
     covariates: tuple[str, ...] = ()  # the names of a table's last columns
     scale: float = 1.0  # the model counts each event this many times
 
     @classmethod
-    def of(cls, calendar: Calendar, size: int, holidays: Any, ignore: Any, source: Source) -> Known:
+    def of(
+        cls, calendar: Calendar, size: int, holidays: Any, ignore: Any, source: Source
+    ) -> CalendarInputs:
         """For a stream that has `size` bins so far."""
-        known = cls().ignoring(ignore, calendar, source)
+        inputs = cls().ignoring(ignore, calendar, source)
         if holidays is None:
-            return known
+            return inputs
         if not calendar.dated:
             raise ValueError(
                 f"{source.flag('holidays')} needs dates, but the data have none; "
@@ -43,9 +45,9 @@ class Known:
             )
         first, last = (calendar.time(index).year for index in (0, size))
         years = range(first - 1, last + 1 + _YEARS_AHEAD)
-        return replace(known, holidays=holidays_in(holidays, years, source))
+        return replace(inputs, holidays=holidays_in(holidays, years, source))
 
-    def with_holidays(self, holidays: Mapping[str, Sequence[int]]) -> Known:
+    def with_holidays(self, holidays: Mapping[str, Sequence[int]]) -> CalendarInputs:
         """With these days, as far as they reach. It is itself if they are those that it has.
 
         A day that it has keeps its name, since names change between versions of a calendar.
@@ -63,10 +65,10 @@ class Known:
         }
         return replace(self, holidays={name: days for name, days in merged.items() if days})
 
-    def ignoring(self, spans: Any, calendar: Calendar, source: Source) -> Known:
+    def ignoring(self, spans: Any, calendar: Calendar, source: Source) -> CalendarInputs:
         return self.with_spans(spans_in(spans, calendar, source))
 
-    def with_spans(self, spans: Sequence[tuple[int, int]]) -> Known:
+    def with_spans(self, spans: Sequence[tuple[int, int]]) -> CalendarInputs:
         return replace(self, ignored=tuple(sorted({*self.ignored, *spans})))
 
     def prepare(self, bins: Array, first: int) -> Array:
@@ -91,7 +93,7 @@ class Known:
         }
 
     @classmethod
-    def from_record(cls, record: Record) -> Known:
+    def from_record(cls, record: Record) -> CalendarInputs:
         def whole(name: str, values: Any) -> list[int]:
             return [_checks.integer(name, value, least=-(2**62), most=2**62) for value in values]
 
