@@ -15,6 +15,7 @@ GROUPS = {
     x.__name__.split(".")[1]: x
     for x in (paper, solve, certify, streams, growth, monitor, many, files, release)
 }
+PACKAGES = ("numpy", "scipy", "numba", "focus-cpt")
 COLUMNS = ("Work", "Time", "Error", "Peak", "Against", "Its time", "Its error", "Ratio", "Target")
 
 
@@ -26,7 +27,7 @@ def processor() -> str:
 
 
 def main(names: list[str]) -> None:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
+    packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     print(f"{processor()}, {os.cpu_count()} processors, {INSTRUCTION_SETS[width()]}.")
     print(f"{platform.system()}, Python {platform.python_version()}, {packages}.\n")
     widths = (46, 8, 7, 7, 20, 8, 9, 6, 16)
@@ -35,7 +36,8 @@ def main(names: list[str]) -> None:
     for name in names or GROUPS:
         for row in GROUPS[name].rows():
             print("| " + " | ".join(map(str.ljust, row.cells(), widths)) + " |", flush=True)
-    print("\nFOCuS does a harder job: it does not need the rate after the change.")
+    print("\nFOCuS is the compiled focus-cpt. Unlike a rule, it needs no rate after the change.")
+    print("Unlike the monitor, it fits nothing: it is given each bin's true mean.")
 
 
 if __name__ == "__main__":

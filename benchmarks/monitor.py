@@ -4,16 +4,27 @@ import copy
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from changepoint_online import Focus, Poisson
+from focus_cpt import Detector
 from scipy.signal import lfilter
 
 from pdisorder import Baseline, DataWarning, Monitor, Report, Stream, datasets, read
 
-from .measure import Row, measure, once
+from .measure import Row, Work, measure, once
 
 YEAR = 52.1775
+HISTORY, UPDATES = 8 * 168, 50_000  # hours: eight weeks are fitted, and nearly six years watched
+
+
+class Feed(NamedTuple):
+    """A monitor at the end of its history, and the bins that will come to it one by one."""
+
+    monitor: Monitor
+    counts: list[int]
+    means: list[float]  # the true ones, which only FOCuS is told
+    covariates: list[dict[str, float]] | None = None
 
 
 def weekly(rng: np.random.Generator, weeks: int = 312) -> np.ndarray:
@@ -33,6 +44,38 @@ def daily(rng: np.random.Generator) -> Stream:
     return read({"day": days, "count": rng.poisson(means)})[0]
 
 
+def steady() -> Feed:
+    """Poisson counts at a constant rate, with no dates."""
+    rng = np.random.default_rng(0)
+    monitor = Monitor(Baseline.fit(rng.poisson(20, 4000)), false_alarm_every=1e5)
+    return Feed(monitor, rng.poisson(20, UPDATES).tolist(), [20.0] * UPDATES)
+
+
+def hourly(*, covariate: bool = False, holidays: bool = False) -> Feed:
+    """Hourly counts with a day and a week, and perhaps an effect of temperature or of holidays."""
+    rng, bins = np.random.default_rng(0), np.arange(HISTORY + UPDATES)
+    hours = np.datetime64("2018-11-19T00") + bins
+    days = hours.astype("M8[D]")
+    working = np.is_busday(days)
+    if holidays:
+        working &= ~np.isin([str(day)[5:] for day in days], ["01-01", "07-04", "12-25"])
+    means = 50 * np.exp(0.5 * np.sin(2 * np.pi * bins / 24)) * np.where(working, 1, 0.6)
+    temperature = lfilter([1], [1, -0.98], rng.normal(size=len(bins)))
+    if covariate:
+        means *= np.exp(0.02 * temperature)
+    counts = rng.poisson(means)
+    baseline = Baseline.fit(
+        read({"hour": hours[:HISTORY], "count": counts[:HISTORY]})[0],
+        periods=["1 day", "7 days"],
+        holidays="US" if holidays else None,
+        covariates={"temperature": temperature[:HISTORY]} if covariate else None,
+    )
+    if len(baseline.periods) != 2:
+        raise RuntimeError("the baseline did not keep both seasons")
+    later = [{"temperature": x} for x in temperature[HISTORY:].tolist()] if covariate else None
+    return Feed(Monitor(baseline), counts[HISTORY:].tolist(), means[HISTORY:].tolist(), later)
+
+
 def _whole(counts: np.ndarray, history: int, periods: list[float], every: float) -> Report:
     baseline = Baseline.fit(counts[:history], periods=periods)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # of the taxis' holidays
@@ -45,17 +88,43 @@ def _live(monitor: Monitor, counts: np.ndarray) -> None:
         monitor.run(counts[start : start + 1000])
 
 
-def _one_by_one(monitor: Monitor, counts: list[int]) -> None:
-    update = copy.deepcopy(monitor).update
-    for count in counts:
-        update(count)
+def _one_by_one(feed: Feed) -> None:
+    update = copy.deepcopy(feed.monitor).update
+    if feed.covariates is None:
+        for count in feed.counts:
+            update(count)
+    else:
+        for count, covariates in zip(feed.counts, feed.covariates, strict=True):
+            update(count, covariates=covariates)
 
 
-def _focus(counts: list[int]) -> None:
-    detector = Focus(Poisson())
-    for count in counts:
-        detector.update(count)
-        detector.statistic()
+def _focus(feed: Feed) -> None:
+    """FOCuS watches both sides, and takes each bin's mean as its background rate."""
+    detector = Detector("univariate")
+    update, statistics = detector.update, detector.get_statistics
+    for count, mean in zip(feed.counts, feed.means, strict=True):
+        update(count, mean)
+        if statistics("poisson")["stat"] > 100:
+            raise RuntimeError("FOCuS rang on a stream that did not change")
+
+
+def _per_update(name: str, feed: Feed, against: str, theirs: Work, repeats: int = 5) -> Row:
+    row = measure(f"Monitor.update, {name}", partial(_one_by_one, feed), against, theirs, repeats)
+    return row.per(UPDATES, UPDATES)
+
+
+def _updates() -> Iterator[Row]:
+    """Each time is the mean over a whole feed, so it includes any refits and alarms."""
+    plain, seasonal = steady(), hourly()
+    for name, feed in (("a steady rate, no refits", plain), ("two seasons, with refits", seasonal)):
+        yield _per_update(name, feed, "FOCuS", partial(_focus, feed)).at_least(1)
+    for name, feed in (
+        ("seasons and a covariate", hourly(covariate=True)),
+        ("seasons and holidays", hourly(holidays=True)),
+    ):
+        yield _per_update(name, feed, "FOCuS", partial(_focus, feed), 3)
+        without = partial(_one_by_one, seasonal)
+        yield _per_update(name, feed, "seasons alone", without, 3).at_least(0.5)
 
 
 def rows() -> Iterator[Row]:
@@ -73,10 +142,7 @@ def rows() -> Iterator[Row]:
     yield measure("Calibration, one alarm in 10⁹ bins", rare, "one in 500", common).at_least(0.33)
     monitor = Monitor(baseline, false_alarm_every=1e5)
     yield measure("Monitor.run, 10⁶ bins", lambda: copy.deepcopy(monitor).run(counts)).within(0.5)
-    many, few = (counts[:size].astype(int).tolist() for size in (200_000, 20_000))
-    ours, theirs = partial(_one_by_one, monitor, many), partial(_focus, few)
-    row = measure("Monitor.update, with its refits", ours, "FOCuS", theirs)
-    yield row.per(len(many), len(few)).at_least(5)
+    yield from _updates()
     large, small = (partial(_live, monitor, counts[:size]) for size in (10**6, 10**5))
     tenth = f"a tenth, in {once('', small).peak / 1e6:.0f} MB"
     yield measure("A live monitor, 10⁶ bins", large, tenth, small, repeats=3)

@@ -12,14 +12,19 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from changepoint_online import Focus, Gamma
+from focus_cpt import Detector, focus_offline
 
 from pdisorder import Model, PhaseType, Rule, Run, simulate, solve
 from pdisorder._cli import main
 
 from .measure import Row, gap, measure
 
-EVENTS, FEW = 10**7, 20_000
+EVENTS, FEW = 10**7, 100_000
+# FOCuS is told what a rule knows: the rate before the change, and that the gaps will shorten. The
+# gaps of a Poisson process are gamma variables of shape 1.
+SHORTER = {"type": "univariate_one_sided", "side": "left"}
+SCALE = np.ones(1)  # an array, which FOCuS takes sooner than a float
+THRESHOLD = 1e3  # which chance does not reach
 
 
 def quiet_stream(size: int) -> np.ndarray:
@@ -31,11 +36,19 @@ def watchful(order: int) -> Rule:
     return solve(Model(PhaseType.erlang(order, order / EVENTS), 1, 2), false_alarm=1e-4)
 
 
-def _focus(family: Gamma, values: list[float]) -> None:
-    detector = Focus(family)
-    for value in values:
-        detector.update(value)
-        if detector.statistic() > 1e3:
+def _focus_offline(gaps: np.ndarray) -> None:
+    """FOCuS takes a whole array in one compiled call, as `Rule.run` does."""
+    found = focus_offline(gaps, THRESHOLD, family="gamma", shape=1.0, theta0=SCALE, **SHORTER)
+    if found["detection_time"] is not None:
+        raise RuntimeError("FOCuS rang, and so did not see the whole stream")
+
+
+def _focus_live(gaps: list[float]) -> None:
+    detector = Detector(**SHORTER)
+    update, statistics = detector.update, detector.get_statistics
+    for value in gaps:
+        update(value)
+        if statistics("gamma", SCALE, 1.0)["stat"] > THRESHOLD:
             raise RuntimeError("FOCuS rang, and so did not see the whole stream")
 
 
@@ -53,15 +66,16 @@ def _live(rule: Rule, events: list[float]) -> None:
 
 def rows() -> Iterator[Row]:
     events = quiet_stream(EVENTS)
-    # The gaps of a Poisson process are gamma variables of shape 1.
-    focus = partial(_focus, Gamma(scale=1, shape=1), np.diff(events[: FEW + 1]).tolist())
+    first_gaps = np.diff(events[: FEW + 1])
+    focus = partial(_focus_offline, first_gaps)
     for order in (2, 50):
         run = partial(_from_cold, pickle.dumps(watchful(order)), events)
-        row = measure(f"Rule.run, 10⁷ events, {order} phases", run, "FOCuS", focus)
+        row = measure(f"Rule.run, 10⁷ events, {order} phases", run, "FOCuS, offline", focus)
         if row.result.alarm is not None:
             raise RuntimeError("the rule rang, and so did not see the whole stream")
         yield row.per(EVENTS, FEW).at_least(200)
     live = partial(_live, watchful(2), events[: 10**6].tolist())
+    focus = partial(_focus_live, first_gaps.tolist())
     yield measure("Detector.update", live, "FOCuS", focus).per(10**6, FEW).at_least(20)
     yield from _other_inputs()
 
