@@ -8,7 +8,7 @@ import datetime as dt
 import json
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -42,13 +42,16 @@ class Alert:
     fired: bool = False  # whether the server has had it as firing
 
     def is_for(self, incident: Incident) -> bool:
-        """A revision may have moved the incident a little."""
-        same = self.labels["direction"] == incident.direction and self.ends is None
-        return (
-            same
-            and self.onset < _number(incident.time)
-            and _number(incident.onset_time) < self.rung
-        )
+        """Whether this may be the alert of an incident that was open before."""
+        same_way = self.labels["direction"] == incident.direction
+        return same_way and (self.overlaps(incident) or self.names(incident))
+
+    def overlaps(self, incident: Incident) -> bool:
+        """Whether the two began together. A revision may have moved the incident a little."""
+        return self.onset < _number(incident.time) and _number(incident.onset_time) < self.rung
+
+    def names(self, incident: Incident) -> bool:
+        return self.labels.get("stream", "") in (map(printable, incident.streams or [""]))
 
     def message(self, now: float, lease: float) -> Record:
         ends = now + (lease if self.ends is None else _BRIEF)
@@ -59,16 +62,52 @@ class Alert:
 
 
 class Outbox:
-    """`source` tells these alerts from those of another file or query."""
+    """The alerts of one engine, which live in its list of `records` and so are saved with it.
 
-    def __init__(self, source: str, records: Sequence[Record] = ()) -> None:
-        self._source, self.alerts = printable(source), [Alert(**record) for record in records]
+    `source` tells these alerts from those of another file or query.
+    """
 
-    def record(self) -> list[Record]:
-        return list(map(asdict, self.alerts))
+    def __init__(self, source: str, records: list[Record]) -> None:
+        self._source, self._records = printable(source), records
 
-    def fire(self, incident: Incident, now: float, *, old: bool = False) -> None:
-        """If it is `old`, from the past of a first scan, and is over, nobody need be told."""
+    @property
+    def alerts(self) -> list[Alert]:
+        return [Alert(**record) for record in self._records]
+
+    def update(
+        self,
+        rung: Sequence[Incident],
+        still_open: Sequence[Incident],
+        now: float,
+        *,
+        past: bool = False,
+    ) -> None:
+        """Fire for the incidents that have `rung`, and end the alerts of all that are not open.
+
+        If they are from the `past` of a first scan and are over, nobody need be told.
+        """
+        alerts = self.alerts
+        unmatched = {i for i, alert in enumerate(alerts) if alert.ends is None}
+        new = {_key(x) for x in rung}
+        over = new - {_key(x) for x in still_open}
+        for incident in rung:
+            if _key(incident) in over:
+                alert = self._alert_of(incident, now, past)
+                alerts.append(replace(alert, ends=alert.ends or now))
+        for incident in still_open:
+            is_new = _key(incident) in new
+            same = [] if is_new else [i for i in sorted(unmatched) if alerts[i].is_for(incident)]
+            same.sort(
+                key=lambda i: (not alerts[i].overlaps(incident), not alerts[i].names(incident))
+            )
+            if same:
+                unmatched.remove(same[0])
+                alerts[same[0]] = replace(alerts[same[0]], annotations=_annotations(incident))
+            else:
+                alerts.append(self._alert_of(incident, now, past))
+        self._keep(replace(x, ends=now) if i in unmatched else x for i, x in enumerate(alerts))
+
+    def _alert_of(self, incident: Incident, now: float, past: bool) -> Alert:
         dated = isinstance(incident.time, dt.datetime)
         onset = incident.onset_time.isoformat() if dated else f"{incident.onset_time:.10g}"
         labels = {"alertname": "RateChange", "direction": incident.direction, "onset": onset}
@@ -79,39 +118,21 @@ class Outbox:
             None if incident.end is None else min(_number(incident.end_time), now) if dated else now
         )
         span = _number(incident.onset_time), _number(incident.time)
-        fired = old and ends is not None
-        self.alerts.append(Alert(labels, _annotations(incident), *span, starts, ends, fired))
+        fired = past and ends is not None
+        return Alert(labels, _annotations(incident), *span, starts, ends, fired)
 
-    def keep_open(self, incidents: Sequence[Incident], now: float) -> None:
-        """These are all that are open. Any other alert is over."""
-        unmatched = {i for i, alert in enumerate(self.alerts) if alert.ends is None}
-        for incident in incidents:
-            same = [i for i in sorted(unmatched) if self.alerts[i].is_for(incident)]
-            same.sort(key=lambda i: self.alerts[i].labels.get("stream") not in incident.streams)
-            if same:
-                unmatched.remove(same[0])
-                self.alerts[same[0]] = replace(
-                    self.alerts[same[0]], annotations=_annotations(incident)
-                )
-            else:
-                self.fire(incident, now)
-        for i in unmatched:
-            self.alerts[i] = replace(self.alerts[i], ends=now)
-
-    def keep_latest(self, still_open: bool, now: float) -> None:
-        """For one stream, in which only the latest incident can be open."""
-        for i, alert in enumerate(self.alerts[: len(self.alerts) - still_open]):
-            self.alerts[i] = replace(alert, ends=alert.ends or now)
+    def _keep(self, alerts: Iterable[Alert]) -> None:
+        self._records[:] = map(asdict, alerts)
 
     def taken(self, alerts: Sequence[Alert]) -> None:
         """The server has these, as they stood when they were posted."""
         posted = {json.dumps(alert.labels): alert for alert in alerts}
         pairs = ((alert, posted.get(json.dumps(alert.labels))) for alert in self.alerts)
-        self.alerts = [
+        self._keep(
             replace(alert, fired=True) if sent else alert
             for alert, sent in pairs
             if not (sent and sent.ends is not None and alert.ends is not None)
-        ]
+        )
 
 
 def post(server: Server, alerts: Sequence[Alert], lease: float, *, retry: bool = True) -> None:
@@ -137,12 +158,14 @@ class Courier:
 
     def tend(self) -> bool:
         """Start and end what is due. Returns whether the outbox has changed."""
-        before = self.outbox.alerts
+        changed = False
         if self._thread and not self._thread.is_alive():
+            before = self.outbox.alerts
             self._finish()
-        if self._thread is None and self.outbox.alerts and time.monotonic() >= self._due:
+            changed = self.outbox.alerts != before
+        if self._thread is None and time.monotonic() >= self._due and self.outbox.alerts:
             self._start()
-        return self.outbox.alerts != before
+        return changed
 
     def flush(self) -> bool:
         """A last try. Returns whether the server has everything."""
@@ -158,7 +181,7 @@ class Courier:
             except ServerError as error:
                 self._error = error
 
-        self._posted, self._error = self.outbox.alerts.copy(), None
+        self._posted, self._error = self.outbox.alerts, None
         self._due, self._thread = (
             time.monotonic() + RESEND,
             threading.Thread(target=work, daemon=True),
@@ -176,6 +199,11 @@ class Courier:
             if not self._failing:
                 self._warn(f"the alerts were not posted, and are tried again: {self._error}")
         self._thread, self._failing = None, self._error is not None
+
+
+def _key(incident: Incident) -> tuple[Any, ...]:
+    """Return what tells an incident from the others, and stays the same while it grows."""
+    return incident.bin, incident.direction, incident.onset
 
 
 def _annotations(incident: Incident) -> dict[str, str]:

@@ -8,8 +8,9 @@ from ._base._types import Array, FilePath, Record
 from ._bracket._certificate import Certificate
 from ._model import Model
 from ._monitor._baseline import Baseline
+from ._monitor._engine import engines_in
+from ._monitor._monitor import monitor_on
 from ._monitor._multimonitor import MultiMonitor
-from ._monitor._multistream._checkpoints import Archive
 from ._prior._hazard import prior_from_record
 from ._rules._detector import Detector
 from ._rules._rule import Rule
@@ -61,8 +62,9 @@ def restore(record: Record, table: Array) -> Any:
         case "baseline":
             return from_record(Baseline, record)
         case "monitor" | "monitors":
-            archive = Archive.from_record(record)
-            monitors = {name: archive.monitor(name) for name in archive.streams}
+            engines = engines_in(record)
+            monitors = {name: monitor_on(x.monitor_of(name)) for x in engines for name in x.names}
+            record.pop("scan", None)  # how a scan read its file is for that scan alone
             return monitors if record["kind"] == "monitors" else monitors.popitem()[1]
         case "multimonitor":
             return from_record(MultiMonitor, record)

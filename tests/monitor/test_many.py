@@ -15,7 +15,8 @@ from benchmarks.panels import quiet
 from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, PhaseType, load, plot, scan
 from pdisorder._cli import main
 from pdisorder._monitor._detection._state import MonitorState
-from pdisorder._monitor._multistream import _factor, _fleet, _pooling, _reference
+from pdisorder._monitor._engine import _fleet
+from pdisorder._monitor._multistream import _factor, _pooling, _reference
 
 RARE = {"false_alarm_every": 100_000, "periods": []}
 HOURS = pd.date_range("2024-03-04", periods=420, freq="h", name="time")
@@ -257,9 +258,9 @@ def test_streams_come_and_go_in_updates(table, monitors):
         ]
     assert [(x.bin, x.direction, x.streams) for x in found] == [
         (300, "rise", ["new"]),
-        (313, "fall", ["web7"]),
+        (310, "fall", ["web7"]),
     ]
-    assert list(monitors)[-2:] == ["new", "rare"]
+    assert list(monitors) == [*table, "new"]
 
 
 def test_a_counter_leaves_out_only_zeros(table, monitors):

@@ -15,8 +15,7 @@ from spies import record_tasks
 from pdisorder import Baseline, DataWarning, Monitor, datasets, load, read, scan
 from pdisorder._base import _processes
 from pdisorder._cli import main
-from pdisorder._monitor._multistream import _fleet
-from pdisorder._scan import _job
+from pdisorder._monitor._engine import _fleet, _task
 
 START = np.datetime64("2024-05-06", "s")
 RISE = 9 * 86_400 + 11 * 3600
@@ -119,10 +118,10 @@ def test_streams_share_the_budget_and_fail_alone(tmp_path):
 @pytest.fixture
 def done_here(monkeypatch):
     """The streams that this process fits. A worker imports the package anew, without the spy."""
-    jobs, fit = [], _job._work
+    jobs, fit = [], _task._perform
     monkeypatch.setattr(_fleet, "_HEAVY", 0)
     monkeypatch.setattr(
-        _job, "_work", lambda job, old: jobs.extend([job] * job.traced) or fit(job, old)
+        _task, "_perform", lambda task, old: jobs.extend(task.name and [task]) or fit(task, old)
     )
     return jobs
 

@@ -13,7 +13,7 @@ from ._types import Array, FilePath, Record
 FORMAT = "pdisorder"
 CLOSING = b"]}\n"  # the last line of a record in parts
 # A kind's version rises when an older release would misread it. That of the others is 1.
-VERSIONS = {"value function": 3, "baseline": 2, "monitor": 2, "monitors": 2}
+VERSIONS = {"value function": 3, "baseline": 2, "monitor": 3, "monitors": 3, "multimonitor": 2}
 
 T = TypeVar("T")
 
@@ -35,14 +35,13 @@ def encode_parts(kind: str, head: Record, parts: Iterable[bytes]) -> Iterator[by
     yield b"\n" + CLOSING
 
 
-def write_parts(path: FilePath, kind: str, head: Record, parts: Iterable[bytes]) -> None:
+def write_pieces(path: FilePath, pieces: Iterable[bytes]) -> None:
     with replacing(path) as file:
-        file.writelines(encode_parts(kind, head, parts))
+        file.writelines(pieces)
 
 
 def write(path: FilePath, kind: str, record: Record) -> None:
-    with replacing(path) as file:
-        file.write(encode(kind, record))
+    write_pieces(path, [encode(kind, record)])
 
 
 def write_archive(path: FilePath, kind: str, record: Record, table: Array) -> None:

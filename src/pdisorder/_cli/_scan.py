@@ -7,12 +7,12 @@ import os
 from .. import plot
 from .._base import _files
 from .._base._types import Record
-from .._monitor._detection._budget import DIRECTIONS
+from .._monitor._engine import DIRECTIONS
 from .._monitor._page import require_plotly
 from .._monitor._report import fields_of, lines_of, streams_that_matter, summary_of, tracks_of
 from .._reading._formats._several import paths_in
 from .._scan._plan import BOTH, Plan
-from .._scan._scan import Findings, run_scan
+from .._scan._scan import Scan, run_scan
 from . import _inputs, _picture, _priors, _read
 from ._report import Report, say
 
@@ -71,33 +71,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> Report:
-    thing, source = _inputs.files_of(options)
-    taken = [] if options.prometheus else paths_in(thing) or options.file
+    files, source = _inputs.files_of(options)
+    taken = [] if options.prometheus else paths_in(files) or options.file
     for path in (options.state, options.output, options.plot, options.html):
         _inputs.protect(path, *taken)
         taken = [*taken, path]
     with contextlib.ExitStack() as stack:
         if options.state:
             stack.enter_context(_files.locked(options.state))
-        found = run_scan(thing, source, _plan(options))
+        done = run_scan(files, source, _plan(options))
         held = stack.pop_all()
 
     def keep() -> None:
         # The alarms are out by now, so none is lost if a file cannot be written.
         with held:
             try:
-                found.post()
+                done.post()
             finally:
                 if options.output:
-                    found.output.save(options.output)
+                    done.save_monitors(options.output)
                 if options.plot:
-                    _draw(found, options.plot)
+                    _draw(done, options.plot)
                 if options.html:
-                    found.report.save(options.html)
+                    done.report.save(options.html)
             if options.state:
-                found.state.save(options.state)
+                done.save_state(options.state)
 
-    report = found.report
+    report = done.report
     fields = {
         "alarms": list(map(fields_of, report.alarms)),
         "incidents": list(map(fields_of, report.incidents)),
@@ -121,8 +121,8 @@ def _plan(options: argparse.Namespace) -> Plan:
     return Plan(**{name: (vars(options) | own)[name] for name in Plan.__annotations__})
 
 
-def _draw(found: Findings, path: str) -> None:
-    report = found.report
+def _draw(done: Scan, path: str) -> None:
+    report = done.report
     if not (names := streams_that_matter(report)):
         say(f"there are no new bins, so {path} was not drawn")
         return

@@ -21,9 +21,9 @@ from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
 from .._reading._source import Source
 from .._reading._spans import spans_in
+from .._watch._adapters import MonitorAdapter, RuleAdapter
 from .._watch._hooks import Hooks
 from .._watch._ledger import Ledger
-from .._watch._lookouts import MonitorLookout, RuleLookout, SystemLookout
 from .._watch._loop import Outlets, Watch, message_of, wall_clock
 from .._watch._state import State, StateFile, detector_of
 from . import _inputs
@@ -99,9 +99,9 @@ def run(options: argparse.Namespace) -> Report:
                 f"resumed from {options.state}, with {plural(state.ledger.events, 'event')} counted"
             )
         ignore_spans(state, options.ignore, source)
-        if had_rung := state.ledger.lookout.over:
+        if had_rung := state.ledger.adapter.over:
             say(f"the alarm has already rung; remove {options.state} to begin again")
-        many = isinstance(state.ledger.lookout, SystemLookout)
+        many = state.ledger.has_many
         outlets = Outlets(
             lambda event: _announce(event, options.json, many), say, lambda x: warn(x, DataWarning)
         )
@@ -121,13 +121,13 @@ def run(options: argparse.Namespace) -> Report:
             hooks,
             courier=_courier(options, state, outlets),
         )
-        watch.told = state.ledger.lookout.start if file and saved else None
+        watch.announced_start = state.ledger.adapter.start if file and saved else None
         with _stopped_by_signals(watch) as caught:
             watch.run(Pipe(sys.stdin.fileno(), source))
         report = _report(watch)
-        if state.ledger.lookout.over and not had_rung:
+        if state.ledger.adapter.over and not had_rung:
             watch.send({"kind": "alarm", **report.fields})
-        if caught and not state.ledger.lookout.over:
+        if caught and not state.ledger.adapter.over:
             watch.close()
             stack.close()
             signal.raise_signal(caught[0])
@@ -145,12 +145,14 @@ def run(options: argparse.Namespace) -> Report:
 def _courier(options: argparse.Namespace, state: State, outlets: Outlets) -> Courier | None:
     if options.alertmanager is None:
         return None
-    if isinstance(state.ledger.lookout, RuleLookout):
+    if isinstance(adapter := state.ledger.adapter, RuleAdapter):
         raise ValueError("--alertmanager is for a monitor's incidents; a rule has --on-alarm")
     server = alertmanager_at(
         "--alertmanager", options.alertmanager, options.alertmanager_token_file
     )
-    return Courier(server, Outbox(os.path.basename(options.rule), state.alerts), outlets.warn)
+    return Courier(
+        server, Outbox(os.path.basename(options.rule), adapter.engine.alerts), outlets.warn
+    )
 
 
 def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
@@ -167,25 +169,25 @@ def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
             "solve it again with --time-unit"
         )
     if options.start is None:
-        return State(Ledger(RuleLookout.begun(rule, now), lag, now, movable=True))
+        return State(Ledger(RuleAdapter.begun(rule, now), lag, now, movable=True))
     instants = Instants(source, None, future=True)
     (start,), causes = instants.of([options.start.strip()], now)
     if causes:
         raise ValueError(f"--start: {causes[0]}")
-    return State(Ledger(RuleLookout.begun(rule, int(start)), lag, int(start)), instants.epoch)
+    return State(Ledger(RuleAdapter.begun(rule, int(start)), lag, int(start)), instants.epoch)
 
 
 def ignore_spans(state: State, spans: list[str] | None, source: Source) -> None:
     if not spans:
         return
-    if not isinstance(lookout := state.ledger.lookout, MonitorLookout):
+    if not isinstance(adapter := state.ledger.adapter, MonitorAdapter):
         raise ValueError("--ignore is for a monitor; a rule cannot pass over a span")
-    lookout.monitor.ignore(spans_in(spans, lookout.calendar, source))
+    adapter.engine.ignore(spans_in(spans, adapter.calendar, source))
 
 
 def instants_for(state: State, source: Source) -> Instants:
     ledger = state.ledger
-    zone = ledger.lookout.calendar.zone if isinstance(ledger.lookout, MonitorLookout) else None
+    zone = ledger.adapter.calendar.zone if isinstance(ledger.adapter, MonitorAdapter) else None
     known = [ledger.first, *(time for time, _ in ledger.marks), ledger.known]
     return Instants(
         source, zone, [] if ledger.movable and not ledger.first else [*filter(None, known)]
@@ -239,13 +241,13 @@ def _report(watch: Watch) -> Report:
     ledger, epoch = watch.state.ledger, watch.state.epoch
     fields = {"events": ledger.events, "skipped": watch.skipped}
     events = plural(ledger.events, "event")
-    noun = "incident" if isinstance(ledger.lookout, SystemLookout) else "alarm"
+    noun = "incident" if ledger.has_many else "alarm"
     alarms = plural(watch.alarms, noun) if watch.alarms else f"no {noun}"
     line = f"The input ended after {events}, with {alarms}"
-    if isinstance(ledger.lookout, MonitorLookout):
+    if isinstance(ledger.adapter, MonitorAdapter):
         return Report({"kind": "summary", **fields}, [f"{line}."], rung=watch.alarms > 0)
     view = ledger.view()
-    assert isinstance(view, RuleLookout)
+    assert isinstance(view, RuleAdapter)
     detector = detector_of(view)
 
     def shown(time: dt.datetime | None) -> float | str | None:

@@ -1,61 +1,58 @@
 """The saved monitors that `pdisorder watch` is given, and how its lines name their streams."""
 
 import argparse
-import json
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._base import _saved
 from .._base._types import Record
-from .._monitor._detection._saving import monitor_record
-from .._monitor._detection._state import MonitorState
-from .._monitor._monitor import state_of
-from .._monitor._multistream._checkpoints import Archive
-from .._monitor._multistream._fleet import Crew
-from .._monitor._multistream._state import MultiState
+from .._monitor._engine import Engine, TaskExecutor, checksums_of_many, checksums_of_one, engines_in
 from .._reading import _names
 from .._reading._counting._groups import stream_name
 from .._reading._live._entries import Keys
 from .._reading._live._instants import local_zone
 from .._reading._source import Source
+from .._scan._state import Reading
+from .._watch._adapters import MonitorAdapter
 from .._watch._ledger import Ledger
-from .._watch._lookouts import StreamLookout, SystemLookout
-from .._watch._state import State, origins_of, origins_of_many
+from .._watch._state import State
 
 
 def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State | None:
-    """The state in which a watch begins, or None if the file holds no monitor."""
+    """Return the state in which a watch begins, or None if the file holds no monitor."""
     with _saved.opened(options.rule, quietly=True) as (record, _):
         if record["kind"] == "multimonitor":
-            system = MultiState.from_record(record, record["monitors"])
-            names, known = system.names, {"streams by": record["by"]}
+            known = {"streams by": record["by"]}
         elif record["kind"] in ("monitor", "monitors"):
-            archive, system = Archive.from_record(record), None
-            names, known = list(archive.streams), archive.reading.options | archive.reading.guesses
+            reading = Reading.from_record(record)
+            known = reading.options | reading.guesses
         else:
             return None
+        engines = {name: engine for engine in engines_in(record) for name in engine.names}
+        names = list(engines)
         keys = _keys_of(source, known, names)
         name = _chosen(options.stream, names, keys)
-        if name is None:
-            system = system or archive.system(Crew(None))
-            origins = origins_of_many(system)
-        elif system:
-            monitor = system.alone(name)
-            origins = origins_of(monitor, monitor_record(monitor))
-        else:
-            monitor = state_of(archive.monitor(name))
-            origins = origins_of(monitor, json.loads(archive.streams[name]))
-    lookout: StreamLookout | SystemLookout
+    engine = engines[names[0] if name is None else name]
+    _check(engine, options)
     if name is None:
-        assert system
         assert keys
-        lookout = SystemLookout(system, local_zone(source), by=tuple(map(str, keys.labels)))
+        if others := [x for x in names if engines[x] is not engine]:
+            raise ValueError(
+                f"the monitors of {names[0]!r} and {others[0]!r} differ in their bins or exposure, "
+                "so they cannot be watched together; fit them to one table"
+            )
+        engine.conclude(engine.reached, TaskExecutor(None))
+        engine.alerts, origins = [], checksums_of_many(engine)
     else:
-        lookout = StreamLookout(monitor, local_zone(source), name=name or None)
+        saved = engine.checkpoint(name).original
+        monitor = engine.monitor_of(name, with_pending=record["kind"] == "multimonitor")
+        engine, origins = Engine.of(monitor, name), checksums_of_one(monitor, saved)
+    by = tuple(map(str, keys.labels)) if keys and name is None else None
+    adapter = MonitorAdapter(engine, local_zone(source), by)
+    if name is not None:
         # A feed of this stream alone need not name it.
         keys = keys._replace(only=name, unnamed=name) if keys and name else None
-    _check(lookout.members[0], options)
     if source.match is None and (match := known.get("match")) is not None:
         source.match = match
         source.note(
@@ -66,7 +63,7 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
     elif name and len(names) > 1:
         source.note(f"it counts every entry as one of {name!r}; --by names the field that tells")
     streams = np.empty(0, object) if name is None else None
-    return State(Ledger(lookout, lag, lookout.start, streams=streams), origins=origins, keys=keys)
+    return State(Ledger(adapter, lag, adapter.start, streams=streams), origins=origins, keys=keys)
 
 
 def _keys_of(source: Source, known: Record, names: Sequence[str]) -> Keys | None:
@@ -93,14 +90,14 @@ def _chosen(wanted: str | None, names: list[str], keys: Keys | None) -> str | No
     raise _saved.Refused(f"holds several monitors; {way}choose one with --stream: {names!r:.300}")
 
 
-def _check(monitor: MonitorState, options: argparse.Namespace) -> None:
-    if not monitor.result.calendar.dated:
+def _check(engine: Engine, options: argparse.Namespace) -> None:
+    if not engine.calendar.dated:
         raise ValueError(
             f"watch runs on the wall clock, but the monitor in {options.rule} has no dates; make "
             "it from data that have, as with `pdisorder scan LOG -o`"
         )
-    if monitor.result.exposure is not None or monitor.result.inputs.covariates:
-        needs = "covariates" if monitor.result.exposure is None else "an exposure"
+    if not engine.admits_keys:
+        needs = "an exposure" if engine.settings.exposed else "covariates"
         raise ValueError(
             f"the monitor in {options.rule} needs {needs}, which a log lacks; use `scan --state`"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
 from .._base._pickles import Pickled
-from .._base._types import Array, FilePath, Record
+from .._base._types import FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
 from .._reading._source import Source
@@ -19,12 +20,13 @@ from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
 from ._detection._budget import Budget
 from ._detection._saving import monitor_from, monitor_record
-from ._detection._state import MonitorState, UpdateResult
-from ._report import Alarm, Report, incidents_of
-from ._statespace._counts import Given, given_counts
+from ._detection._state import MonitorState
+from ._engine import Block, Engine, Findings, Table
+from ._engine._table import first_bin
+from ._report import Alarm, Report
+from ._statespace._counts import Given, given_counts, log_exposure
 from ._statespace._covariates import of_one_bin
 from ._statespace._remarks import effects_of
-from ._track import Track, history_of
 
 
 class Monitor(Pickled):
@@ -77,7 +79,7 @@ class Monitor(Pickled):
     ) -> None:
         result = result_of(_checks.instance("baseline", baseline, Baseline))
         budget = Budget.of(result.calendar, false_alarm_every, direction, ratio, prior, false_alarm)
-        self._state = MonitorState(result, budget)
+        self._take_over(MonitorState(result, budget))
 
     @property
     def baseline(self) -> Baseline:
@@ -132,19 +134,17 @@ class Monitor(Pickled):
         names = list(self._state.result.inputs.covariates)
         if covariates is None and names and set(names) <= set(column_names(counts)):
             covariates = names
-        given, first = given_counts("counts", counts, exposure, covariates), self.bins
-        bins, history = self._state.table(given), history_of(self._state.recent)
-        update, result = self._advance(bins, given), self._state.result
+        with self._transaction(self.bins):
+            findings = self._advance(given_counts("counts", counts, exposure, covariates), True)
+            notes = _warned(findings)
+        result, (track,) = self._state.result, findings.tracks
         calendar = result.calendar
         summary = [
-            f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
+            f"Watched {calendar.span(len(track.bins))} for {self._state.budget.describe(calendar)}."
         ]
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
-        track = Track(None, calendar, first, result.shown(bins, first), history)
-        before = next((alarm for _, alarm in update.news[:1] if alarm.end is not None), None)
-        incidents = incidents_of(alarms := update.alarms, before)
-        return Report(alarms, update.warnings, summary, [track], incidents)
+        return Report(findings.alarms, notes, summary, [track], findings.incidents)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -172,15 +172,14 @@ class Monitor(Pickled):
             events = state.cursor.take(count, np.log(float(exposure or 0)))
         if not events:
             return None
-        if events != REFUSED:
-            return next(iter(_warned(state.follow_up(events)).alarms), None)
-        values = _checks.floats("count", math.nan if count is None else count)
-        if values.ndim:
-            raise ValueError(f"count must be one number, but has shape {values.shape}; use run")
-        given = Given(_checks.counts("count", values[None]), exposure, None, of_one_bin(covariates))
-        update = self._advance(state.table(given), given)
-        state.prepare()
-        return next(iter(update.alarms), None)
+        with self._transaction(state.index - (events != REFUSED)):
+            if events == REFUSED:
+                findings = self._advance(_one_bin(count, exposure, covariates), False)
+            else:
+                findings = self._engine.follow_up(events)
+            _warned(findings)
+        self._engine.prepare()
+        return next(iter(findings.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, as for planned work.
@@ -193,9 +192,7 @@ class Monitor(Pickled):
             Times of the same kind as the stream's. The end is not included, and any bin that the
             span touches is ignored.
         """
-        self._state.ignore(
-            spans_in((start, end), self._state.result.calendar, Source("the monitor"))
-        )
+        self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
 
     def save(self, path: FilePath) -> None:
         """Write the monitor as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -205,7 +202,8 @@ class Monitor(Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _records.write(path, "monitor", self._record())
+        # Only the states of scans and watches need the next version.
+        _records.write_pieces(path, [_records.encode("monitor", self._record(), version=2)])
 
     def __repr__(self) -> str:
         budget = self._state.budget.describe(self._state.result.calendar)
@@ -213,16 +211,31 @@ class Monitor(Pickled):
 
     def __copy__(self) -> Monitor:
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self), _state=self._state.copy())
+        engine = self._engine.copy()
+        vars(twin).update(vars(self), _engine=engine, _state=engine.checkpoint("").monitor)
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
         return self.__copy__()
 
-    def _advance(self, bins: Array, given: Given) -> UpdateResult:
-        update = self._state.advance(bins)
-        update.warnings[:0] = given.gaps_in_covariates()
-        return _warned(update)
+    def _take_over(self, state: MonitorState) -> None:
+        self._state, self._engine = state, Engine.of(state)
+
+    def _transaction(self, index: int) -> AbstractContextManager[None]:
+        """The bins before `index` may have gone straight to the cursor, unseen by the engine."""
+        self._engine.skip_to(index)
+        return self._engine.transaction()
+
+    def _advance(self, given: Given, with_track: bool) -> Findings:
+        engine, size = self._engine, len(given.counts)
+        first = first_bin(engine.calendar, engine.index, given.calendar, size, "counts")
+        exposures = None
+        if given.exposure is not None:
+            log_exposure(given.exposure, engine.calendar, first, size)  # which checks it
+            exposures = np.broadcast_to(_checks.floats("exposure", given.exposure), size)[:, None]
+        covariates = {name: values[:, None] for name, values in given.covariates.items()}
+        table = Table(engine.names, Block(given.counts[:, None], exposures, covariates))
+        return engine.advance(table, first, tracks=with_track)
 
     def _record(self) -> Record:
         return monitor_record(self._state)
@@ -236,18 +249,26 @@ class Monitor(Pickled):
         return monitor_record(self._state, prior=self._state.budget.prior)
 
     def _unpack(self, record: Record) -> None:
-        self._state = monitor_from(record)
+        self._take_over(monitor_from(record))
 
 
 def _is_usual(exposure: Any) -> bool:
     return isinstance(exposure, float | int) and _checks.SMALLEST <= exposure <= _checks.LARGEST
 
 
-def _warned(update: UpdateResult) -> UpdateResult:
-    """This comes last of all, since a filter may turn a warning into an error."""
-    for note in update.warnings[:3]:
-        warn(note, DataWarning)
-    return update
+def _one_bin(count: Any, exposure: Any, covariates: Any) -> Given:
+    values = _checks.floats("count", math.nan if count is None else count)
+    if values.ndim:
+        raise ValueError(f"count must be one number, but has shape {values.shape}; use run")
+    return Given(_checks.counts("count", values[None]), exposure, None, of_one_bin(covariates))
+
+
+def _warned(findings: Findings) -> list[str]:
+    """Give the first few warnings, and return all. A filter may turn one into an error."""
+    warnings = findings.warnings.get("", [])
+    for text in warnings[:3]:
+        warn(text, DataWarning)
+    return warnings
 
 
 def state_of(monitor: Monitor) -> MonitorState:
@@ -257,5 +278,5 @@ def state_of(monitor: Monitor) -> MonitorState:
 
 def monitor_on(state: MonitorState) -> Monitor:
     monitor = Monitor.__new__(Monitor)
-    vars(monitor)["_state"] = state
+    monitor._take_over(state)  # noqa: SLF001
     return monitor

@@ -16,20 +16,31 @@ from .._base._text import plural
 from .._base._types import FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
-from .._reading._schema._frequency import check_size
+from .._reading._schema._frequency import MAX_BINS, check_size
 from .._reading._source import Source
 from .._reading._spans import spans_in
-from ._detection._budget import Budget
-from ._monitor import Monitor, monitor_on, state_of
-from ._multistream._arranging import arrange
-from ._multistream._fleet import Block, Crew
-from ._multistream._state import MultiState, Order, Progress, fit_one
-from ._multistream._sums import budget_of_stream
-from ._multistream._tables import Table, bin_in, name_of, table_in
-from ._report import Incident, Report, remarks_on_many
-from ._statespace._inputs import CalendarInputs
-from ._statespace._result import valid_periods
-from ._track import Track, history_of
+from ._engine import (
+    GRACE,
+    Block,
+    Budget,
+    CalendarInputs,
+    Engine,
+    Findings,
+    Settings,
+    Table,
+    TaskExecutor,
+    candidate_periods,
+    encoded,
+    engines_in,
+    head_of,
+    texts_of,
+)
+from ._engine._saving import checkpoints_of
+from ._engine._table import bin_in, first_bin, name_of, table_in
+from ._engine._task import Checkpoint
+from ._monitor import Monitor, monitor_on
+from ._report import Incident, Report, remarks_on_many, some_of
+from ._statespace._counts import Given
 
 
 class MultiMonitor(Pickled, Mapping[str, Monitor]):
@@ -37,8 +48,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
 
     It finds a change in one stream, in a few, in a group or in all, and noise that the streams
     share hides none of these. Make one with `MultiMonitor.fit`. By a stream's name it gives a copy
-    of that stream's `Monitor`, with an equal share of the budget. A call that is refused leaves it
-    as it was. Use it from one thread at a time.
+    of that stream's `Monitor`, with an equal share of the budget. A call that raises an error
+    leaves it as it was. Use it from one thread at a time.
 
     Examples
     --------
@@ -54,17 +65,24 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
     """
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+    _PICKLE_VERSION = 3
 
     def __init__(
-        self, _state: MultiState, _by: Sequence[str] = (), _crew: Any = None, _left_out: Any = ()
+        self,
+        _engine: Engine,
+        _by: Sequence[str] = (),
+        _executor: TaskExecutor | None = None,
+        _left_out: Any = (),
     ) -> None:
-        if not isinstance(_state, MultiState):
+        if not isinstance(_engine, Engine):
             raise TypeError("make a MultiMonitor with MultiMonitor.fit(history)")
-        self._state, self._by, self._crew = _state, tuple(_by), _crew or Crew(None)
-        self._left_out: dict[str, int] = dict(
-            _left_out
-        )  # the history's columns that were not fitted
-        _state.prepare()
+        self._engine, self._by, self._executor = (
+            _engine,
+            tuple(_by),
+            _executor or TaskExecutor(None),
+        )
+        self._left_out: dict[str, int] = dict(_left_out)  # columns that could not be fitted
+        _engine.prepare()
 
     @classmethod
     def fit(
@@ -120,48 +138,44 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As `Baseline.fit` does, and if a stream cannot be fitted and is left out.
         """
         table = table_in("history", history, exposure, covariates, by)
-        calendar, (size, count) = table.calendar or Calendar(), table.block.counts.shape
+        calendar, size = table.calendar or Calendar(), len(table.block.counts)
         budget = Budget.of(calendar, false_alarm_every, direction, ratio, prior, false_alarm)
-        known = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
-        seasons = None if periods is None else valid_periods(periods, calendar)
-        givens = (
-            dataclasses.replace(table.block.given(i), calendar=calendar) for i in range(count)
-        )
-        orders = (Order(x, seasons, known, budget_of_stream(budget, count)) for x in givens)
-        crew = Crew(workers, executor)
-        fits = dict(zip(table.names, crew.results(fit_one, orders, count, size), strict=True))
-        # An executor may give one and the same monitor for streams that are alike.
-        members = {name: state_of(monitor).copy() for name, (monitor, _) in fits.items() if monitor}
-        if not members:
-            raise ValueError(fits[table.names[0]][1][0])
-        state = MultiState(members, table.labels, budget, size, {}, crew)
-        failed = {name: [f"it is left out: {x[0]}"] for name, (ok, x) in fits.items() if not ok}
-        for texts in (failed, {name: fits[name][1] for name in members}):
+        inputs = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
+        seasons = None if periods is None else candidate_periods(periods, calendar)
+        engine = Engine(Settings.for_table(table, calendar, seasons, inputs), budget)
+        histories = dict.fromkeys(table.names, size)
+        tasks = TaskExecutor(workers, executor)
+        findings = engine.advance(table, 0, histories=histories, executor=tasks)
+        if not engine.names:
+            raise ValueError(findings.failures[table.names[0]])
+        failed = {name: [f"it is left out: {cause}"] for name, cause in findings.failures.items()}
+        for texts in (failed, {name: fit.warnings for name, fit in findings.fits.items()}):
             for text in remarks_on_many(texts):
                 warn(text, DataWarning)
         left_out = {name: i for i, name in enumerate(table.names) if name in failed}
+        engine.sharers = len(engine.names)
         # An executor may be shut down before the monitors have done their work.
-        return cls(state, table.by, Crew(1 if executor else workers), left_out)
+        return cls(engine, table.by, TaskExecutor(1 if executor else workers), left_out)
 
     @property
     def false_alarm_every(self) -> float | None:
         """The budget of all streams together, in bins, or None if it was given with a prior."""
-        return self._state.joint.budget.every
+        return self._engine.budget.every
 
     @property
     def direction(self) -> str:
         """The changes that it rings for: "both", "rise" or "fall"."""
-        return self._state.joint.budget.direction
+        return self._engine.budget.direction
 
     @property
     def bins(self) -> int:
         """How many bins it has seen, with the history. So this is the index of the next."""
-        return self._state.index
+        return self._engine.index
 
     @property
     def open_incidents(self) -> list[Incident]:
         """Those that have not ended, with all the streams that they have reached by now."""
-        return self._state.joint.open_incidents()
+        return self._engine.open_incidents()
 
     def run(self, table: Any, *, exposure: Any = None, covariates: Any = None) -> Report:
         """Take in more bins. The same incidents ring however they are split among calls.
@@ -183,48 +197,41 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         DataWarning
             If a stream's forecasts have stopped fitting, or it has been left out for long.
         """
-        state, columns = self._state, set(column_names(table))
-        names = list(state.like.result.inputs.covariates)
-        if covariates is None and names and set(names) <= columns:
+        engine, names = self._engine, list(self._engine.settings.inputs.covariates)
+        if covariates is None and names and set(names) <= set(column_names(table)):
             covariates = names
         if hasattr(table, "shape") and not len(table):
-            given = Table(state.names, Block(np.empty((0, len(state.names)))))
+            given = Table(engine.names, Block(np.empty((0, len(engine.names)))))
         else:
             given = table_in("table", table, exposure, covariates, self._by or None)
         if isinstance(table, np.ndarray) and len(given.names) == len(self._columns()):
             given = dataclasses.replace(given, names=self._columns())
-        check_size(len(given.block.counts), len(given.names), Source("table"))
-        first, (block, notes) = state.index, arrange(state, given.without(self._left_out), self._by)
-        histories = [history_of(monitor.recent) for monitor in state.streams.states]
-        progress = state.run(block, self._crew)
-        state.prepare()
-        tracks = [
-            Track(name, state.calendar, first, monitor.result.shown(bins, first), history)
-            for name, monitor, bins, history in zip(
-                state.names, state.streams.states, progress.tables, histories, strict=True
+        size, start = len(given.block.counts), engine.index
+        check_size(size, len(given.names), Source("table"))
+        first = first_bin(engine.calendar, start, given.calendar, size, "table")
+        if (first - start) * len(self) > MAX_BINS:
+            raise ValueError(
+                f"table begins {first - start:,} bins late, which is too many; "
+                "look for a stray date"
             )
-        ]
-        alarms = [
-            dataclasses.replace(alarm, stream=state.names[i])
-            for i, update in progress.passages.items()
-            for alarm in update.alarms
-        ]
+        findings, warnings = self._advance(given, first, tracks=True)
         summary = (
-            f"Watched {state.calendar.span(len(block.counts))} of "
-            f"{plural(len(tracks), 'stream')} for {state.joint.budget.describe(state.calendar)}."
+            f"Watched {engine.calendar.span(engine.index - start)} of "
+            f"{plural(len(findings.tracks), 'stream')} for "
+            f"{engine.budget.describe(engine.calendar)}."
         )
-        incidents = list(map(state.joint.incident, progress.rung))
-        notes = self._warn(notes, progress)
-        return Report(sorted(alarms, key=lambda x: x.bin), notes, [summary], tracks, incidents)
+        notes = warnings + findings.key_notes
+        return Report(findings.alarms, notes, [summary], findings.tracks, findings.incidents)
 
     def update(
         self, counts: Any, *, exposure: Any = None, covariates: Any = None
     ) -> list[Incident]:
         """Take in one more bin.
 
-        A name that is new is a stream that has had no events so far. One that is left out is
-        missing at first, and counts as zero from the fourth such bin in a row, so that a stream
-        that stops rings. In a `collections.Counter` it is zero at once.
+        A name that is new has had no events so far, and gets a monitor once it has had ten within
+        64 bins. One that is left out is missing at first. If it is left out of four bins in a row,
+        it counts as zero from the first of them, so that a stream that stops rings. In a
+        `collections.Counter` it is zero at once. A name that stays away for long is retired.
 
         Parameters
         ----------
@@ -239,9 +246,9 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         Returns
         -------
         list of Incident
-            Those that rang in this bin.
+            Those that this bin has shown. That of a stream that stopped lies three bins back.
         """
-        state, names = self._state, self._state.like.result.inputs.covariates
+        names = self._engine.settings.inputs.covariates
         if (
             covariates is None
             and names
@@ -250,11 +257,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         ):
             covariates = {name: counts[name] for name in names}
             counts = {key: counts[key] for key in counts.keys() if key not in names}  # noqa: SIM118
-        given = bin_in(counts, exposure, covariates, self._columns()).without(self._left_out)
-        block, notes = arrange(state, given, self._by)
-        progress = state.step(block)
-        self._warn(notes, progress)
-        return list(map(state.joint.incident, progress.rung))
+        given = bin_in(counts, exposure, covariates, self._columns())
+        return self._advance(given, self._engine.index, tracks=False)[0].incidents
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, in all streams.
@@ -264,8 +268,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         start, end : date, text or number
             As for `Monitor.ignore`.
         """
-        self._state.ignore(spans_in((start, end), self._state.calendar, Source("the monitor")))
-        self._state.prepare()
+        self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
+        self._engine.prepare()
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -275,57 +279,96 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        head, parts = self._state.record()
-        _records.write_parts(path, "multimonitor", head | self._layout(), map(_records.text, parts))
+        pieces = encoded("multimonitor", self._head(), texts_of([self._engine]))
+        _records.write_pieces(path, pieces)
 
     def __getitem__(self, name: Any) -> Monitor:
-        return monitor_on(self._state.alone(name_of(name)))
+        return monitor_on(self._engine.monitor_of(name_of(name), with_pending=True))
 
     def __contains__(self, name: Any) -> bool:
-        return name_of(name) in self._state.places
+        return name_of(name) in self._engine.roster.places
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._state.names)
+        return iter(self._engine.names)
 
     def __len__(self) -> int:
-        return len(self._state.names)
+        return len(self._engine.roster.places)
 
     def __repr__(self) -> str:
-        budget = self._state.joint.budget.describe(self._state.calendar)
+        budget = self._engine.budget.describe(self._engine.calendar)
         return f"MultiMonitor({plural(len(self), 'stream')}; {budget}; at bin {self.bins})"
 
     def __copy__(self) -> MultiMonitor:
-        return type(self)(self._state.copy(), self._by, self._crew, self._left_out)
+        return type(self)(self._engine.copy(), self._by, self._executor, self._left_out)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MultiMonitor:
         return self.__copy__()
 
     def _columns(self) -> list[str]:
-        """The streams of a row that has no names."""
-        names = self._state.names.copy() if self._left_out else self._state.names
+        """Return the streams of a row that has no names."""
+        names = self._engine.names.copy() if self._left_out else self._engine.names
         for name, place in self._left_out.items():
             names.insert(place, name)
         return names
 
-    def _layout(self) -> Record:
-        return {"by": self._by, "left_out": list(self._left_out.items())}
+    def _advance(self, table: Table, first: int, *, tracks: bool) -> tuple[Findings, list[str]]:
+        """Take in a table, and give its warnings. Return the findings and those warnings."""
+        engine, table = self._engine, self._checked(table.without(self._left_out))
+        with engine.transaction():
+            findings = engine.advance(table, first, executor=self._executor, tracks=tracks)
+            warnings = findings.key_warnings + remarks_on_many(findings.warnings)
+            if findings.stopped:
+                warnings.insert(
+                    0,
+                    f"there has been no count for {GRACE + 1} bins of {some_of(findings.stopped)}, "
+                    "which is now taken as zero; give NaN for a count that is only unknown",
+                )
+            for text in warnings:
+                warn(text, DataWarning)
+        engine.prepare()
+        return findings, warnings
 
-    def _warn(self, notes: list[str], progress: Progress) -> list[str]:
-        """This comes last of all, since a filter may turn a warning into an error."""
-        own = {self._state.names[i]: x.warnings for i, x in progress.passages.items()}
-        for note in (notes := notes + remarks_on_many(own)):
-            warn(note, DataWarning)
-        return notes
+    def _checked(self, table: Table) -> Table:
+        """Return the table with just the exposure and the covariates that the history had."""
+        engine, block = self._engine, table.block
+        roster, settings = engine.roster, engine.settings
+        new = (
+            []
+            if table.names is roster.names
+            else [x for x in table.names if x not in roster.places]
+        )
+        if new and len(new) == len(table.names) and roster.waiting.keys().isdisjoint(new):
+            raise ValueError(
+                f"none of the streams {some_of(new)} is known; "
+                f"the history had {some_of(engine.names)}"
+            )
+        if new and not engine.admits_keys:
+            raise ValueError(
+                f"the stream {new[0]!r} is new, and has no history of its "
+                f"{'exposure' if settings.exposed else 'covariates'}; fit again with it"
+            )
+        # The checks of one stream look only at whether these are there, and so serve for all.
+        given = Given(block.counts, block.exposures, None, block.covariates)
+        given = given.completed(settings.exposed, settings.inputs.covariates)
+        block = Block(block.counts, given.exposure, given.covariates)
+        return dataclasses.replace(table, block=block, by=self._by)
+
+    def _head(self, prior: Any = None) -> Record:
+        layout = {"by": self._by, "left_out": list(self._left_out.items())}
+        return layout | {"engines": [head_of(self._engine, prior)]}
 
     @classmethod
     def _from_record(cls, record: Record) -> MultiMonitor:
         by = [_checks.instance("by", label, str) for label in record["by"]]
         left_out = {str(name): int(i) for name, i in _records.optional(record, "left_out", ())}
-        return cls(MultiState.from_record(record, record["monitors"]), by, None, left_out)
+        (engine,) = engines_in(record)
+        engine.catch_up(engine.index)
+        return cls(engine, by, None, left_out)
 
     def _pack(self) -> Record:
-        head, parts = self._state.record(self._state.joint.budget.prior)
-        return head | self._layout() | {"monitors": list(parts)}
+        prior, checkpoints = self._engine.budget.prior, checkpoints_of(self._engine)
+        monitors = [x.record(prior) for x in checkpoints if isinstance(x, Checkpoint)]
+        return self._head(prior) | {"monitors": monitors}
 
     def _unpack(self, record: Record) -> None:
         vars(self).update(vars(self._from_record(record)))

@@ -241,25 +241,12 @@ def deepens(old: Alarm, new: Alarm) -> bool:
     return steady < c.LEAST_PATIENCE and (steady <= c.TOGETHER or high < c.LEAP * low)
 
 
-def incidents_of(alarms: Sequence[Alarm], before: Alarm | None = None) -> list[Incident]:
-    """Those that ring with the alarms of one stream, which follow the alarm `before`."""
-    chains: list[list[Alarm]] = [[]]
-    for old, new in zip([before, *alarms], alarms, strict=False):
-        if not (old and deepens(old, new)):
-            chains.append([])
-        chains[-1].append(new)
-    shared = "bin", "time", "direction", "onset", "onset_time", "count", "expected", "ratio"
-    return [
-        Incident(
-            **{name: getattr(chain[0], name) for name in shared},
-            end=chain[-1].end,
-            end_time=chain[-1].end_time,
-            streams=[] if chain[0].stream is None else [chain[0].stream],
-            groups=[],
-            alarms=chain,
-        )
-        for chain in chains[1:]
-    ]
+def _incident_of(alarm: Alarm) -> Incident:
+    """Return the incident of an alarm of release 0.2.0, in which no alarm deepened another."""
+    names = {f.name for f in dataclasses.fields(Incident)} & vars(alarm).keys()
+    streams = [] if alarm.stream is None else [alarm.stream]
+    shared = {name: getattr(alarm, name) for name in names}
+    return Incident(**shared, streams=streams, groups=[], alarms=[alarm])
 
 
 @dataclass(frozen=True, eq=False)
@@ -387,10 +374,8 @@ class Report(Pickled):
 
     def _unpack(self, record: Record) -> None:
         if "incidents" not in record:  # release 0.2.0 knew only of alarms
-            alarms = record["alarms"]
-            own = ([x for x in alarms if x.stream == name] for name in {x.stream for x in alarms})
-            found = (incident for some in own for incident in incidents_of(some))
-            record = record | {"incidents": sorted(found, key=lambda x: (x.time, x.streams))}
+            incidents = map(_incident_of, record["alarms"])
+            record = record | {"incidents": sorted(incidents, key=lambda x: (x.time, x.streams))}
         super()._unpack(record | {"tracks": list(map(Track.from_record, record["tracks"]))})
 
     def _column(self, column: int) -> Array:

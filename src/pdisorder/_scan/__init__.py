@@ -1,6 +1,6 @@
-"""`scan`: from a file to its alarms.
+"""`scan`: from a file to its alarms. It only gets counts to the engine, and tells what that found.
 
-`_resuming` takes what a state knows, and `_choices` settles the rest of the `_plan`. `_streams`
-reads the file, and decides what its `_silences` mean. `_scan` makes a `_job` of each stream, which
-tries its `_provisional` bins on a copy. `_together` finds the incidents, and `_summary` the words.
+`_resuming` opens a `_state` and checks the `_plan` against it, and `_choices` settles what the user
+left open. `_streams` reads the file, and `_feeding` gives its streams to the engine. `_summary`
+writes the report's words, and `_posting` sends its incidents to an Alertmanager.
 """

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base._calendar import Calendar, spoken
-from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES
+from .._monitor._engine import ENOUGH_BINS, ENOUGH_CYCLES
 from .._reading._schema._frequency import ROUND_WIDTHS, check_size, round_calendar
 from .._reading._source import Source
 from .._reading._stream import Bins, Events
@@ -80,12 +80,9 @@ def until(data: Data, end: Any, source: Source, streams: int) -> Data:
     )
 
 
-def usual_history(
-    streams: list[Bins], history: Any, periods: tuple[float, ...], source: Source
-) -> int:
-    """That of the streams that are there from the start."""
-    earliest = min(streams, key=lambda bins: np.append(np.isfinite(bins.counts), True).argmax())
-    return history_of(earliest, history, periods, source)
+def earliest(streams: list[Bins]) -> Bins:
+    """Return the stream whose first count comes first. Its history is that of the whole file."""
+    return min(streams, key=lambda bins: np.append(np.isfinite(bins.counts), True).argmax())
 
 
 def history_of(bins: Bins, history: Any, periods: tuple[float, ...], source: Source) -> int:

@@ -4,9 +4,9 @@ import os
 import time
 
 from .._alertmanager import Outbox, alertmanager_at, post
-from .._base._calendar import SECOND, Calendar
+from .._base._calendar import SECOND
 from .._base._http import Server, ServerError
-from .._monitor._multistream._checkpoints import Archive
+from .._monitor._engine import Engine
 from .._monitor._report import Incident
 from .._reading._source import Source
 from ._plan import Plan
@@ -25,30 +25,19 @@ def server_of(plan: Plan, source: Source) -> Server | None:
 
 
 def post_incidents(
-    server: Server | None,
-    fresh: list[Incident],
-    still_open: list[Incident],
-    archive: Archive,
-    clock: Calendar,
-    saved: Saved,
-    source: Source,
+    server: Server, engine: Engine, rung: list[Incident], saved: Saved, source: Source
 ) -> None:
-    """What the server does not take stays in the archive."""
-    if server is None:
-        return
-    state, now = saved.plan.state, time.time()
+    """Post what has rung, is open or has ended. The engine keeps what the server does not take."""
+    state, clock = saved.plan.state, engine.calendar
     # The name of a state outlasts those of files that are rotated.
     name = source.query or (source.name if state is None else os.path.basename(state))
-    outbox = Outbox(name, archive.alerts)
-    for incident in fresh:
-        if incident.end is not None:
-            outbox.fire(incident, now, old=not saved.archive.streams)
-    outbox.keep_open(still_open, now)
+    outbox = Outbox(name, engine.alerts)
+    outbox.update(rung, engine.open_incidents(), time.time(), past=not saved.engines)
+    alerts = outbox.alerts
     try:
-        post(server, outbox.alerts, max(_LEASE, clock.dated * _LEASE_BINS * clock.step / SECOND))
-        outbox.taken(outbox.alerts)
+        post(server, alerts, max(_LEASE, clock.dated * _LEASE_BINS * clock.step / SECOND))
+        outbox.taken(alerts)
     except ServerError as error:
         if state is None:
             raise ServerError(f"the incidents were not posted: {error}") from None
         source.warn(f"the incidents were not posted, and the next run tries again: {error}")
-    archive.alerts = outbox.record()

@@ -10,16 +10,21 @@ import numpy as np
 from .._base import _saved
 from .._base._calendar import DAY, Calendar
 from .._base._types import FilePath
-from .._monitor._core._kernel import LOOKBACK
-from .._monitor._detection._budget import Budget
-from .._monitor._monitor import state_of
-from .._monitor._multistream._checkpoints import Archive, Checkpoint, Reading
-from .._monitor._statespace._covariates import names_in
-from .._monitor._statespace._inputs import CalendarInputs
-from .._monitor._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES, FitResult
+from .._monitor._engine import (
+    ENOUGH_BINS,
+    ENOUGH_CYCLES,
+    Budget,
+    CalendarInputs,
+    Engine,
+    candidate_periods,
+    engines_in,
+    names_in,
+)
 from .._reading._source import Options, Source
 from .._reading._stream import Bins, Events
+from ._feeding import Batch
 from ._plan import LeftOut, Plan
+from ._state import Reading
 
 # These decide what is counted, so another value would not suit the saved baselines. Any other
 # option of the reader takes effect, and the counts that it alters are judged again.
@@ -30,7 +35,7 @@ _OF_THE_PLAN = "history", "bin_width", "periods", "false_alarm_every", "provisio
 
 
 def _storable(value: Any) -> Any:
-    """As JSON holds it, and in a form that the option accepts."""
+    """Return an option's value in a form that JSON holds, and that the option accepts."""
     if isinstance(value, list | tuple | np.ndarray):
         return list(map(_storable, value))
     if isinstance(value, dt.timedelta | np.timedelta64):
@@ -41,19 +46,15 @@ def _storable(value: Any) -> Any:
 
 
 class Saved:
-    """It is empty if there is no state yet. Making it fills in the options that were left out."""
+    """A scan's state, if it has one yet. Making this fills in the options that were left out.
+
+    `engine` is the first of the state's `engines`, or None if the scan begins afresh.
+    """
 
     def __init__(self, plan: Plan, source: Source) -> None:
-        self._source, (self.archive, first) = source, _load(plan.state)
-        self._monitor = monitor = state_of(first.monitor) if first else None
-        self.result: FitResult | None = monitor.result if monitor else None
-        # The bins that it knows of, and the first that it watched.
-        self.first = self.index = self.stop = self.watched_from = 0
-        if first and monitor:
-            self.first = max(monitor.index - max(len(monitor.recent), LOOKBACK), 0)
-            self.stop = monitor.index + (0 if first.pending is None else len(first.pending))
-            self.index, self.watched_from = monitor.index, first.watched_from
-        self._reading = old = self.archive.reading
+        self._source, (old, self.engines) = source, _load(plan.state)
+        self._reading, self.engine = old, next(iter(self.engines), None)
+        self._names = [name for engine in self.engines for name in engine.names]
         self.tentative = old.tentative
         given = {name: getattr(source, name) for name in _OF_THE_READER}
         given["query"] = source.query
@@ -70,61 +71,70 @@ class Saved:
             if getattr(source, name) is None:
                 setattr(source, name, left_out.get(name))
         source.covariates = self._covariates()
-        if first and not old.tentative:
+        if self.engine and not old.tentative:
             source.guesses = dict(old.guesses)
             for name in (*_DEFINING, "history"):
                 self._check(name)
-            if len(self.archive.streams) == 1:
-                source.expected_column = next(iter(self.archive.streams))
+            if len(self._names) == 1:
+                source.expected_column = self._names[0]
 
     def reading(self, streams: list[Bins]) -> Reading:
-        """That of this run, which began with no state or has gone on from one."""
+        """Return how this run reads the file, whether it starts afresh or resumes a state."""
         bins = max(streams, key=lambda x: len(x.counts))
         short = len(bins.counts) < ENOUGH_CYCLES * ENOUGH_BINS
         if bins.span and bins.calendar and bins.calendar.dated and self.plan.bin_width is None:
             short |= bins.span[1] - bins.span[0] < ENOUGH_CYCLES * DAY
         options = self._kept | self._given
-        return Reading(options, self._source.guesses, short and not self.result)
+        return Reading(options, self._source.guesses, short and not self.engine)
 
     def outgrown_by(self, first: Bins | Events) -> bool:
         """Whether the state came from a short file, which this one still holds from its start."""
-        if not (self.result and self.tentative):
+        if not (self.engine and self.tentative):
             return False
-        own = self.result.calendar
+        own = self.engine.calendar
         if isinstance(first, Events):
             return first.dated == own.dated and bool(first.span[0] <= own.starts([1])[0])
         other = first.calendar or Calendar()
         return other.dated == own.dated and bool(other.starts([0])[0] <= own.starts([1])[0])
 
     def begin_again(self) -> None:
-        """Only the alarms that were reported are kept."""
-        self.result, self.first, self.stop = None, 0, 0
+        """Start afresh, and keep of the state only what it has reported."""
+        self.engine = None
 
     def name_streams(self, names: list[str]) -> None:
-        """A single stream may have been renamed, unless the user has chosen another."""
-        streams, listings = self.archive.streams, self.archive.listings
+        """Follow a single stream to its new name, unless the user has chosen another stream."""
         keyed = self._source.named_by and self._source.stream is None
-        if len(streams) != 1 or len(names) != 1 or names[0] in streams or keyed:
+        if len(self._names) != 1 or len(names) != 1 or names == self._names or keyed:
             return
-        (name,) = streams
+        (name,) = self._names
         for option in _CHOOSING:
             if name and self._given.get(option) not in (None, self._reading.options.get(option)):
                 raise self.refusal(f"for {name!r}, not for {names[0]!r}")
-        if name and self.result:
+        if name and self.engine:
             self._source.guess(f"{names[0]!r} is taken for the state's stream {name!r}")
-        streams.rename(name, names[0])
-        listings[names[0]] = listings.pop(name)
+        self.engines[0].rename(name, names[0])
+
+    def with_past_reports(self, engine: Engine) -> Engine:
+        """Return the new engine. If a state begins again, it will not repeat that one's reports."""
+        if self.engines and not self.engine:
+            old = self.engines[0]
+            engine.reported_alarms = old.reported_alarms
+            engine.reported_incidents = old.reported_incidents
+            engine.alerts, old.alerts = old.alerts, []
+        return engine
 
     def budget(self, asked: Budget) -> Budget:
-        """For all streams together: the saved one, with whatever the user has changed."""
-        plan, kept = self.plan, self.archive.budget
-        if not kept:
+        """Return the saved budget of all streams together, with whatever the user has changed."""
+        if not self.engines:
             return asked
+        plan, kept = self.plan, self.engines[0].budget
+        if len(self.engines) > 1:
+            kept = kept.shared_by(self.engines[0].sharers / sum(x.sharers for x in self.engines))
         # The default budget is a number of bins, which may have changed if it has begun again.
         if (
             plan.false_alarm_every is not None
             or plan.prior is not None
-            or (kept.every and not self.result)
+            or (kept.every and not self.engine)
         ):
             kept = replace(
                 kept, every=asked.every, prior=asked.prior, false_alarm=asked.false_alarm
@@ -134,20 +144,24 @@ class Saved:
             kept = replace(kept, direction=asked.direction, ratio=asked.ratio)
         return kept
 
-    def known(
-        self, asked: CalendarInputs, periods: tuple[float, ...] | None, calendar: Calendar
+    def inputs(
+        self, asked: CalendarInputs, periods: tuple[float, ...] | None, batch: Batch
     ) -> CalendarInputs:
-        """What the streams are told. Other seasons cannot be."""
-        if not self._monitor:
+        """Return the saved calendar inputs, with any new holidays. Refuse other seasons."""
+        if not self.engines:
             return asked
-        old = self._monitor.result
-        if self.result and periods is not None and periods != old.candidates:
+        old = (batch.engine or self.engines[0]).settings
+        if batch.engine and periods not in (None, candidate_periods(old.periods, old.calendar)):
             raise self.refusal(f"with other {self._source.flag('periods')}")
-        known = CalendarInputs(old.inputs.holidays) if self.plan.holidays is None else asked
-        if self.result:
-            return known.with_spans(old.inputs.ignored)
-        spans = [calendar.bins_of(old.calendar.starts(x)).tolist() for x in old.inputs.ignored]
-        return known.with_spans([(start, max(stop, start + 1)) for start, stop in spans])
+        inputs = old.inputs
+        if self.plan.holidays is not None:
+            inputs = replace(inputs, holidays=asked.holidays)
+        if batch.engine:
+            return inputs
+        spans = [batch.clock.bins_of(old.calendar.starts(x)).tolist() for x in inputs.ignored]
+        return replace(
+            inputs, ignored=tuple((start, max(stop, start + 1)) for start, stop in spans)
+        )
 
     def _check(self, name: str) -> None:
         old, new = self._reading.options.get(name), self._given.get(name)
@@ -167,10 +181,10 @@ class Saved:
     def _covariates(self) -> tuple[str, ...]:
         asked: Any = self.plan.covariates
         if asked is None:
-            return self.result.inputs.covariates if self.result else ()
+            return self.engine.settings.inputs.covariates if self.engine else ()
         if not (names := names_in(asked)) and len(asked):
             raise TypeError("covariates must be names of columns; put their values in the table")
-        if self.result and set(names) != set(self.result.inputs.covariates):
+        if self.engine and set(names) != set(self.engine.settings.inputs.covariates):
             raise self.refusal("with other covariates")
         return names
 
@@ -181,12 +195,10 @@ class Saved:
         )
 
 
-def _load(state: FilePath | None) -> tuple[Archive, Checkpoint | None]:
-    """With the checkpoint of its first stream, which stands for all in what they share."""
+def _load(state: FilePath | None) -> tuple[Reading, list[Engine]]:
     if state is None or not os.path.exists(state):
-        return Archive(), None
+        return Reading(), []
     with _saved.opened(state) as (record, _):
         if record["kind"] not in ("monitor", "monitors") or "watch" in record:
             raise _saved.Refused("is not the state of a scan; give the state another name")
-        archive = Archive.from_record(record)
-        return archive, archive.checkpoint(next(iter(archive.streams)))
+        return Reading.from_record(record), engines_in(record, "disk")

@@ -1,40 +1,37 @@
 """`scan`: from a file to its alarms."""
 
 import contextlib
-import functools
-import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Unpack
-
-import numpy as np
 
 from .._base import _files
 from .._base._calendar import Calendar
-from .._base._text import with_progress
+from .._base._http import Server
 from .._base._types import FilePath
-from .._monitor._core._kernel import LOOKBACK
-from .._monitor._detection._budget import Budget
-from .._monitor._multistream._checkpoints import Archive, Shelf
-from .._monitor._multistream._fleet import Crew
-from .._monitor._multistream._sums import budget_of_stream, turn_of
+from .._monitor._engine import (
+    Budget,
+    CalendarInputs,
+    Damaged,
+    Engine,
+    Findings,
+    Settings,
+    Table,
+    TaskExecutor,
+    candidate_periods,
+)
 from .._monitor._report import Report
-from .._monitor._statespace._inputs import CalendarInputs
-from .._monitor._statespace._result import valid_periods
 from .._reading._formats._opening import name_of
 from .._reading._formats._prometheus import query_of
 from .._reading._source import Options, Source
-from .._reading._stream import Bins
-from . import _choices, _silences
-from ._job import Job, Outcome, work
+from ._feeding import Batch, batches_of, feed, provisional_of, table_of
 from ._plan import BOTH, Plan
 from ._posting import post_incidents, server_of
 from ._resuming import Saved
+from ._state import Reading, save_scan
 from ._streams import streams_in
 from ._summary import notes_of, summary_of
-from ._together import Together
 
 
 def scan(
@@ -142,154 +139,104 @@ def scan(
         alertmanager_token_file,
     )
     with contextlib.nullcontext() if state is None else _files.locked(state):
-        found = run_scan(source, Source.of(name_of(source), options, reported=True), plan)
-        found.post()
+        done = run_scan(source, Source.of(name_of(source), options, reported=True), plan)
+        done.post()
         if state is not None:
-            found.state.save(state)
-    return found.report
+            done.save_state(state)
+    return done.report
 
 
 @dataclass(frozen=True)
-class Findings:
+class Scan:
+    """A scan that has found its incidents, and has yet to post them and to save its engines."""
+
     report: Report
-    state: Archive  # from before the bins that may yet change
-    output: Archive  # from after all whole bins
-    post: Callable[
-        [], None
-    ]  # which tells the Alertmanager, and must come before the state is saved
+    source: Source
+    saved: Saved
+    reading: Reading
+    server: Server | None
+    findings: dict[Engine, Findings]
+    whole: dict[Engine, int]  # the bin after those whose counts can be taken as they stand
+
+    def post(self) -> None:
+        """Tell the Alertmanager. This must come before the state is saved."""
+        if self.server:
+            for engine, findings in self.findings.items():
+                post_incidents(self.server, engine, findings.incidents, self.saved, self.source)
+
+    def save_state(self, path: FilePath) -> None:
+        save_scan(path, self.reading, list(self.whole))
+
+    def save_monitors(self, path: FilePath) -> None:
+        """Save the monitors to be watched, so that none waits for a later count."""
+        engines, plan = [engine.copy() for engine in self.whole], self.saved.plan
+        for engine, stop in zip(engines, self.whole.values(), strict=True):
+            engine.conclude(stop, TaskExecutor(plan.workers, plan.executor))
+            engine.alerts = []
+        save_scan(path, self.reading, engines)
 
 
-def run_scan(thing: Any, source: Source, plan: Plan) -> Findings:
-    thing = query_of(
-        thing, plan.prometheus, plan.since, plan.prometheus_token_file, plan.bin_width, source
+def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
+    data = query_of(
+        data, plan.prometheus, plan.since, plan.prometheus_token_file, plan.bin_width, source
     )
     server, source.watched = server_of(plan, source), True
     saved = Saved(plan, source)
-    plan, streams = saved.plan, streams_in(thing, source, saved)
+    plan, streams = saved.plan, streams_in(data, source, saved)
     saved.name_streams([bins.name for bins in streams])
-    old, listed = saved.archive, saved.archive.listings if saved.result else {}
-    streams, calendar = _silences.with_absent(streams, listed, source), _calendar_of(streams[0])
-    clock = saved.result.calendar if saved.result else calendar
+    calendar, reading = streams[0].calendar or Calendar(), saved.reading(streams)
     asked = plan.false_alarm_every, plan.direction, plan.ratio, plan.prior, plan.false_alarm
     budget = saved.budget(Budget.of(calendar, *asked))
-    periods = None if plan.periods is None else valid_periods(plan.periods, calendar)
-    known = CalendarInputs.of(calendar, len(streams[0].counts), plan.holidays, None, source)
-    known = saved.known(known, periods, calendar)
-    seasons = tuple(calendar.seasons()) if periods is None else periods
+    inputs = CalendarInputs.of(calendar, len(streams[0].counts), plan.holidays, None, source)
 
-    @functools.cache
-    def known_on(calendar: Calendar) -> CalendarInputs:
-        return known.ignoring(plan.ignore, calendar, source)
+    batches = batches_of(streams, saved.engines if saved.engine else [])
+    sizes = [len(x.streams or (x.engine.names if x.engine else ())) for x in batches]
+    findings: dict[Engine, Findings] = {}
+    whole: dict[Engine, int] = {}
+    failures: dict[str, str] = {}
+    for batch, size in zip(batches, sizes, strict=True):
+        if batch.engine and not batch.streams:
+            whole[batch.engine] = batch.engine.reached
+            continue
+        table, first = table_of(batch, plan, source)
+        share = budget if len(batches) == 1 else budget.shared_by(sum(sizes) / size)
+        engine = _engine_for(batch, table, share, inputs, saved, source)
+        try:
+            found = feed(engine, batch, table, first, plan, source)
+        except Damaged as error:
+            raise ValueError(f"{plan.state} is cut off or damaged: {error}") from None
+        failures |= found.failures
+        if engine.names:
+            provisional = provisional_of(batch, plan, source)
+            findings[engine] = found
+            whole[engine] = engine.reached + (0 if provisional.are_short else provisional.bins)
+    if all(bins.name in failures for bins in streams):
+        raise source.error(failures[streams[0].name])
 
-    if any(stop <= 0 for _, stop in known_on(calendar).ignored) and not old.streams:
-        source.note(f"a span of {source.flag('ignore')} ends before the data begin")
-    new = Archive(saved.reading(streams), budget, len(streams))
-    new.listings = _silences.listings_of(streams, listed)
-    offset = _offset_of(streams[0], clock, source)
-    if saved.result:
-        start = saved.watched_from
-    else:
-        start = _choices.usual_history(streams, plan.history, seasons, source)
-    streams = _silences.with_silences(
-        streams, listed, new.listings, start - offset, plan.end is not None, source
-    )
-    steady = set(listed)
-    like = Job(
-        *(streams[0], None, periods, budget_of_stream(budget, len(streams)), None, known_on(clock)),
-        provisional=_provisional(plan.provisional, calendar, source),
-        clock=clock if saved.result else None,
-        traced=len(streams) > 1,
-        alone=len(streams) == 1,
-        state=plan.state is not None,
-        output=plan.keep,
-    )
-
-    def job_for(bins: Bins) -> Job:
-        job = replace(like, bins=bins, saved=old.streams.get(bins.name))
-        job = replace(job, turn=turn_of(bins.name, len(streams), start))
-        if bins.name in listed:
-            return job
-        if saved.result and source.named_by and _arrives(bins, start - offset):
-            steady.add(bins.name)
-            before = min(max(offset, 0), LOOKBACK)
-            history = max(start - offset, 0) + before
-            return replace(job, bins=_after_zeros(bins, before), history=history)
-        # A column that was blank throughout the state's history must find one of its own.
-        late = saved.result and np.isnan(bins.counts[: max(start - offset, 0)]).all()
-        history = _choices.history_of(bins, None if late else plan.history, seasons, source)
-        job = replace(job, history=history)
-        return job if saved.result else replace(job, known=known_on(_calendar_of(bins)))
-
-    size = max(len(bins.counts) for bins in streams)
-
-    def run(jobs: Iterable[Job], count: int) -> Iterator[Outcome]:
-        alone = count < 2 and len(streams) > 1  # a lone sum
-        crew = Crew() if alone else Crew(plan.workers, plan.executor)
-        for outcome in crew.results(work, jobs, count, size, max(offset, 0)):
-            if outcome.damage:
-                raise ValueError(f"{plan.state} is cut off or damaged: {outcome.damage}")
-            yield outcome
-
-    together = Together(streams, clock, saved.first, max(offset + size, saved.stop))
-    output, outcomes = replace(new, streams=Shelf(), sums=Shelf()), {}
-    done = with_progress(run(map(job_for, streams), len(streams)), len(streams), "streams")
-    for i, (bins, outcome) in enumerate(zip(streams, done, strict=True)):
-        together.add(i, outcome)
-        for archive, text in ((new, outcome.saved), (output, outcome.output)):
-            if text:
-                archive.streams.put(bins.name, text)
-        outcomes[bins.name] = replace(outcome, saved=None, output=None)
-        outcome.saved = outcome.output = None
-    if all(outcome.failure for outcome in outcomes.values()):
-        raise source.error(outcomes[streams[0].name].failure or "")
-    incidents = together.incidents(budget, like, steady, old, new, run)
-    output.incidents = new.incidents
-    for name in listed.keys() - new.streams.keys():
-        new.streams.put(name, old.streams[name])
-    alarms = [alarm for outcome in outcomes.values() for alarm in outcome.alarms]
+    results = list(findings.values())
     report = Report(
-        sorted(alarms, key=lambda alarm: alarm.time),
-        notes_of(outcomes, source),
-        summary_of(source, streams, list(outcomes.values()), budget, saved),
-        [outcome.track for outcome in outcomes.values() if outcome.track],
-        incidents,
+        sorted((x for found in results for x in found.alarms), key=lambda x: x.time),
+        notes_of(results, failures, len(streams) > 1, source),
+        summary_of(source, streams, results, budget, saved),
+        [track for found in results for track in found.tracks],
+        sorted((x for found in results for x in found.incidents), key=lambda x: x.time),
     )
-    new.alerts = old.alerts
-    news = incidents, together.still_open
-    return Findings(
-        report, new, output, lambda: post_incidents(server, *news, new, clock, saved, source)
-    )
+    return Scan(report, source, saved, reading, server, findings, whole)
 
 
-def _calendar_of(bins: Bins) -> Calendar:
-    return bins.calendar or Calendar()
-
-
-def _offset_of(bins: Bins, clock: Calendar, source: Source) -> int:
-    try:
-        return clock.index_of(_calendar_of(bins), len(bins.counts), "the file")
-    except ValueError as error:
-        raise source.error(str(error)) from None
-
-
-def _arrives(bins: Bins, start: int) -> bool:
-    """Whether a stream that the state lacks had no events before the watch began."""
-    plain = bins.exposure is None and not bins.covariates and bins.calendar is not None
-    return plain and not (bins.counts[: max(start, 0)] > 0).any()
-
-
-def _after_zeros(bins: Bins, size: int) -> Bins:
-    """It had no events in these earlier bins either, nor in any up to its first."""
-    calendar, counts = _calendar_of(bins).shifted(-size), np.append(np.zeros(size), bins.counts)
-    counts[: np.argmax(counts > 0)] = 0
-    span = bins.span and (calendar.starts(0).item(), bins.span[1])
-    return replace(bins, counts=counts, calendar=calendar, span=span)
-
-
-def _provisional(value: Any, calendar: Calendar, source: Source) -> int | None:
-    """In whole bins."""
-    if value is None:
-        return None
-    if not value or re.fullmatch(r"[0.]+ *[a-z]*", str(value)):
-        return 0
-    return math.ceil(calendar.bins_in(source.flag("provisional"), value) - 1e-9)
+def _engine_for(
+    batch: Batch, table: Table, budget: Budget, inputs: CalendarInputs, saved: Saved, source: Source
+) -> Engine:
+    """Return the batch's engine with this run's options. Make one if the state has none."""
+    plan, engine = saved.plan, batch.engine
+    periods = None if plan.periods is None else candidate_periods(plan.periods, batch.clock)
+    inputs = saved.inputs(inputs, periods, batch).ignoring(plan.ignore, batch.clock, source)
+    if engine:
+        engine.set_budget(budget)
+        engine.set_inputs(inputs)
+        return engine
+    if any(stop <= 0 for _, stop in inputs.ignored) and not saved.engines:
+        source.note(f"a span of {source.flag('ignore')} ends before the data begin")
+    storage = "disk" if plan.keep or plan.state is not None else "none"
+    engine = Engine(Settings.for_table(table, batch.clock, periods, inputs), budget, storage)
+    return saved.with_past_reports(engine)

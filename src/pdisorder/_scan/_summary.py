@@ -7,11 +7,10 @@ import numpy as np
 
 from .._base._calendar import Calendar, spoken
 from .._base._text import plural, written
-from .._monitor._detection._budget import Budget
+from .._monitor._engine import Budget, Findings
 from .._monitor._report import remarks_on_many
 from .._reading._source import Source
 from .._reading._stream import Bins, describe
-from ._job import Outcome
 from ._resuming import Saved
 
 _MOST_DATES = 6
@@ -19,63 +18,65 @@ _MOST_FAILURES = 3  # that are warnings too
 
 
 def summary_of(
-    source: Source, streams: list[Bins], outcomes: list[Outcome], budget: Budget, saved: Saved
+    source: Source, streams: list[Bins], results: list[Findings], budget: Budget, saved: Saved
 ) -> list[str]:
-    bins, many, state = streams[0], len(streams) > 1, saved.plan.state
-    tracks = [outcome.track for outcome in outcomes if outcome.track]
+    """Return the lines that say what was read, learned and watched."""
+    tracks = [track for findings in results for track in findings.tracks]
+    bins, many, state = streams[0], max(len(streams), len(tracks)) > 1, saved.plan.state
     calendar = tracks[0].calendar if bins.calendar else Calendar()
     if many and len({len(x.counts) for x in streams}) == 1:
         bins = replace(bins, counts=np.nansum([x.counts for x in streams], axis=0))
-    what = f"{len(streams):,} streams" if many else repr(bins.name)
+    what = f"{len(streams):,} streams" if len(streams) > 1 else repr(bins.name)
     lines = [f"Read {what} from {source.name}: {describe(bins)}."]
-    if saved.result:
+    if saved.engine:
         lines.append(f"Went on from {state}, so only new alarms are shown.")
-    elif saved.archive.streams:
+    elif saved.engines:
         lines.append(f"Began {state} again, as it came from few data; only new alarms are shown.")
-    if fitted := [outcome for outcome in outcomes if outcome.baseline]:
-        size, learned = min(outcome.watched_from for outcome in fitted), fitted[0].baseline
+    if fitted := [fit for findings in results for fit in findings.fits.values()]:
+        size, learned = min(fit.watched_from for fit in fitted), fitted[0].description
         if many:
-            seasons = Counter(period for outcome in fitted for period in outcome.periods)
+            seasons = Counter(period for fit in fitted for period in fit.periods)
             learned = ", ".join(
                 f"a season of {spoken(p * calendar.step) if calendar.dated else f'{p:g} bins'} in "
                 f"{plural(n, 'stream')}"
                 for p, n in seasons.items()
             )
-        which = f" {plural(len(fitted), 'new stream')}" if saved.result else ""
+        which = f" {plural(len(fitted), 'new stream')}" if saved.engine else ""
         lines.append(
             f"Learned{which} from the first {calendar.span(size)}, up to "
             f"{written(calendar.time(size))}: {learned or 'no seasons'}."
         )
     size = max(len(track.bins) for track in tracks)
-    return [
-        *lines,
-        f"Watched {calendar.span(size)} for "
-        f"{budget.describe(calendar)}{' in all streams together' * many}.",
-    ]
+    together = " in all streams together" if many else ""
+    return [*lines, f"Watched {calendar.span(size)} for {budget.describe(calendar)}{together}."]
 
 
-def notes_of(outcomes: dict[str, Outcome], source: Source) -> list[str]:
-    """Warnings and failures are notes too."""
+def notes_of(
+    results: list[Findings], failures: dict[str, str], many: bool, source: Source
+) -> list[str]:
+    """Give the scan's warnings, and return its notes, which repeat them."""
+    remarks: dict[str, list[str]] = {}
+    cautions: dict[str, list[str]] = {}
+    dates: list[str] = []
+    for findings in results:
+        for name, fit in (findings.fits | findings.new_keys).items():
+            remarks[name], cautions[name] = fit.remarks, fit.warnings
+            dates += fit.yearly_outliers
+        for texts, later in ((remarks, findings.notes), (cautions, findings.warnings)):
+            texts |= {name: texts.get(name, []) + own for name, own in later.items()}
 
-    def reported(texts: dict[str, list[str]]) -> list[str]:
-        if len(outcomes) == 1:
-            return [text for own in texts.values() for text in own[:5]]
-        return remarks_on_many(texts)
+    def abridged(texts: dict[str, list[str]]) -> list[str]:
+        return remarks_on_many(texts) if many else [x for own in texts.values() for x in own[:5]]
 
-    failures = [
-        f"stream {name!r} is left out: {x.failure}" for name, x in outcomes.items() if x.failure
-    ]
-    warnings = reported({name: outcome.warnings for name, outcome in outcomes.items()})
-    for text in [*failures[:_MOST_FAILURES], *warnings]:
+    left_out = [f"stream {name!r} is left out: {cause}" for name, cause in failures.items()]
+    warnings = abridged(cautions) + [text for x in results for text in x.key_warnings]
+    for text in [*left_out[:_MOST_FAILURES], *warnings]:
         source.warn(text)
-    if dates := Counter(date for outcome in outcomes.values() for date in outcome.yearly):
+    if dates:
+        some = ", ".join(list(dict.fromkeys(dates))[:_MOST_DATES])
         source.note(
-            f"outliers fall on the same dates each year ({', '.join(list(dates)[:_MOST_DATES])}); "
-            f"if those are holidays, name the country with {source.option('holidays')}"
+            f"outliers fall on the same dates each year ({some}); if those are holidays, name the "
+            f"country with {source.option('holidays')}"
         )
-    return [
-        *source.notes,
-        *reported({name: x.notes for name, x in outcomes.items()}),
-        *warnings,
-        *failures,
-    ]
+    on_keys = [text for findings in results for text in findings.key_notes]
+    return [*source.notes, *on_keys, *abridged(remarks), *warnings, *left_out]

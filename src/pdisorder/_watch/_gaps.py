@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ._lookouts import Lookout
+from ._adapters import Adapter
 
 _MOST_STOPS = 20
 
@@ -28,9 +28,9 @@ def with_stop(stops: list[Stop], stop: Stop) -> list[Stop]:
 
 
 def unwatched(
-    stops: list[Stop], end: int, replayed: bool, lookout: Lookout
+    stops: list[Stop], end: int, replayed: bool, adapter: Adapter
 ) -> list[tuple[int, int]]:
-    """The parts of a gap up to `end` that are not evidence. `lookout` stands at its start.
+    """The parts of a gap up to `end` that are not evidence. `adapter` stands at its start.
 
     A feed that was `replayed` has missed nothing, so the log decides. The exception is a silence
     that would ring while a killed watch was down, since the writer may have been down with it.
@@ -43,9 +43,9 @@ def unwatched(
             continue
         down = stop.left < last
         if replayed:
-            lost = down and stop.killed and lookout.too_long(first, last)
+            lost = down and stop.killed and adapter.too_long(first, last)
         else:
-            lost = down or lookout.too_long(first, last)
+            lost = down or adapter.too_long(first, last)
         if lost:
             spans.append((first, last))
     return spans

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -60,23 +61,19 @@ class Hooks:
 
     def _start(self, alarm: Record, now: float) -> None:
         try:
-            # Its output goes to standard error, so that it cannot mix with the alarms.
-            process = subprocess.Popen(
-                self._command,
-                0,
-                stdin=subprocess.PIPE,
-                stdout=2,
-                shell=True,
-                start_new_session=True,
-            )
+            # A file holds the whole input at once. A pipe would wait for the command to read.
+            with tempfile.TemporaryFile() as message:
+                message.write(json.dumps(alarm).encode() + b"\n")
+                message.seek(0)
+                # Its output goes to standard error, so that it cannot mix with the alarms.
+                process = subprocess.Popen(
+                    self._command, stdin=message, stdout=2, shell=True, start_new_session=True
+                )
         except (OSError, ValueError) as error:
             self._say(f"the --on-alarm command could not be started: {error}")
             self._unsent.remove(alarm)
             return
         self._runs.append(_Run(alarm, process, now))
-        assert process.stdin
-        with contextlib.suppress(OSError), process.stdin:
-            process.stdin.write(json.dumps(alarm).encode() + b"\n")
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:

@@ -11,8 +11,8 @@ from .._base._calendar import MINUTE, Ticks
 from .._monitor._report import Alarm, Incident
 from .._reading._live._entries import Entries
 from .._reading._live._instants import NONE
+from ._adapters import Adapter, MonitorAdapter, Names, RuleAdapter, moment
 from ._gaps import Stop, unwatched, with_stop
-from ._lookouts import Lookout, MonitorLookout, Names, RuleLookout, moment
 
 MARKS = 100  # lines that are remembered by their checksum
 _GRACE = MINUTE  # for which a late line can still reopen a bin that the wall clock closed
@@ -24,12 +24,12 @@ def _nothing() -> Ticks:
 
 @dataclass
 class Ledger:
-    """`lookout` has taken in all that lies before `reached`. Later events wait in `times`.
+    """`adapter` has taken in all that lies before `reached`. Later events wait in `times`.
 
     They wait for as long as a line may be late, which is `lag`, and are then passed on in order.
     """
 
-    lookout: Lookout
+    adapter: Adapter
     lag: int
     reached: int
     movable: bool = False  # whether an earlier entry moves the start of a rule
@@ -37,16 +37,18 @@ class Ledger:
     watched: int = NONE  # how far the wall clock has shown a silence
     times: Ticks = field(default_factory=_nothing)
     counts: Ticks = field(default_factory=_nothing)
-    held: int = 0  # events at `reached` that wait, but that the lookout has too
+    held: int = 0  # events at `reached` that wait, but that the adapter has too
     marks: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=MARKS))
     first: int | None = None  # the time of the log's first entry
     stops: list[Stop] = field(default_factory=list)  # since the latest entry
     blind: list[tuple[int, int]] = field(default_factory=list)
-    streams: Names | None = None  # of the events that wait, if the lookout has many
+    streams: Names | None = None  # of the events that wait, if the adapter has many
 
     def __post_init__(self) -> None:
         self.news: list[Alarm | Incident] = []
+        self.rung: list[Incident] = []
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
         self._counted: Counter[tuple[int, int]] = Counter()  # what a replay may bring again
         self._marked = False  # whether its keys hold checksums
@@ -57,9 +59,14 @@ class Ledger:
         return max(self.reached, self.latest or NONE)
 
     @property
+    def has_many(self) -> bool:
+        """Whether the lines name their streams, and the user is told of incidents."""
+        return self.streams is not None
+
+    @property
     def events(self) -> int:
-        waiting = 0 if self.lookout.over else int(self.counts.sum()) - self.held
-        return self.lookout.events + waiting
+        waiting = 0 if self.adapter.over else int(self.counts.sum()) - self.held
+        return self.adapter.events + waiting
 
     def come_back(self, left: int, now: int, killed: bool, *, anew: bool = True) -> None:
         """Nobody watched from `left` until `now`. A feed that begins `anew` may replay the log."""
@@ -75,15 +82,15 @@ class Ledger:
     def take(self, entries: Entries) -> dict[int, str]:
         """Count what is new. Returns why some lines were not counted, by their number."""
         times = entries.times
-        if self.lookout.over or not len(times):
+        if self.adapter.over or not len(times):
             return {}
         self.first = int(times[0]) if self.first is None else self.first
         latest = np.maximum.accumulate(np.append(self.latest or NONE + self.lag, times))
         sound = times >= latest[:-1] - self.lag
         if self.movable and times[sound].min(initial=self.reached) < self.reached:
-            assert isinstance(self.lookout, RuleLookout)
+            assert isinstance(self.adapter, RuleAdapter)
             self.reached, self.stops = int(times[sound].min()), []
-            self.lookout = RuleLookout.begun(self.lookout.rule, self.reached)
+            self.adapter = RuleAdapter.begun(self.adapter.rule, self.reached)
         sound &= times >= self.reached
         replay = self._resume(times) if self.stops else 0
         new = sound & entries.events
@@ -100,13 +107,13 @@ class Ledger:
     def silence(self, now: int) -> None:
         """The feed has caught up, and nothing is waiting to be read at `now`."""
         since, sure = max(self.watched, self.reached), now - self.lag
-        sure = max(sure, self.known) if self.lookout.hasty else sure
+        sure = max(sure, self.known) if self.adapter.hasty else sure
         back = self.stops[-1].back if self.stops else NONE
-        if self.lookout.over or sure < max(since, back):
+        if self.adapter.over or sure < max(since, back):
             return
         self.watched = sure
-        if self.lookout.is_due(since, sure):
-            if isinstance(self.lookout, MonitorLookout) and sure - _GRACE >= back:
+        if self.adapter.is_due(since, sure):
+            if isinstance(self.adapter, MonitorAdapter) and sure - _GRACE >= back:
                 self._settle(sure - _GRACE)
             self._try(sure)
 
@@ -114,12 +121,12 @@ class Ledger:
         """The input has ended, so no late line is to come."""
         self._try(self.known)
 
-    def view(self) -> Lookout:
-        """The lookout with every event that has come."""
+    def view(self) -> Adapter:
+        """The adapter with every event that has come."""
         return self._advanced(self.known, "right")
 
     def _try(self, until: int) -> None:
-        final = isinstance(self.lookout, RuleLookout)
+        final = isinstance(self.adapter, RuleAdapter)
         trial = self._advanced(until, "right" if final else "left")
         if trial.over or trial.news:
             self._keep(trial, until)
@@ -130,7 +137,7 @@ class Ledger:
         if until > self.reached:
             self._keep(self._advanced(until, "left"), until)
 
-    def _advanced(self, until: int, side: str) -> Lookout:
+    def _advanced(self, until: int, side: str) -> Adapter:
         size = int(np.searchsorted(self.times, until + (side == "right")))
         counts = self.counts[:size].copy()
         counts[:1] -= self.held
@@ -138,9 +145,9 @@ class Ledger:
         if until > self.known and self.stops:
             blind = blind + self._unwatched(until, self._head >= self.known)
         streams = None if self.streams is None else self.streams[:size]
-        return self.lookout.advanced(self.times[:size], counts, until, blind, streams)
+        return self.adapter.advanced(self.times[:size], counts, until, blind, streams)
 
-    def _keep(self, lookout: Lookout, until: int) -> None:
+    def _keep(self, adapter: Adapter, until: int) -> None:
         if until > self.known and self.stops:
             self.blind += self._unwatched(until, self._head >= self.known)
             self.stops = []
@@ -148,10 +155,12 @@ class Ledger:
         self.times, self.counts = self.times[waiting], self.counts[waiting]
         self.streams = None if self.streams is None else self.streams[waiting]
         self.held *= until == self.reached
-        self.lookout, self.reached, self.movable = lookout, until, False
+        self.adapter, self.reached, self.movable = adapter, until, False
         self.blind = [(max(first, until), last) for first, last in self.blind if last > until]
-        self.news += lookout.news
-        self.warnings += lookout.warnings
+        self.news += adapter.news
+        self.rung += adapter.rung
+        self.warnings += adapter.warnings
+        self.notes += adapter.notes
 
     def _unwatched(self, end: int, replayed: bool) -> list[tuple[int, int]]:
         spans = unwatched(self.stops, end, replayed, self.view())
@@ -199,7 +208,7 @@ class Ledger:
             self.streams = np.array(names, object)[firsts]
 
     def _cause(self, time: int) -> str:
-        early = isinstance(self.lookout, RuleLookout) and time < self.lookout.start
+        early = isinstance(self.adapter, RuleAdapter) and time < self.adapter.start
         cause = "before the start" if early else "out of order by more than --lag"
         return f"{moment(time).isoformat()} is {cause}"
 

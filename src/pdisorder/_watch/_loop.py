@@ -13,15 +13,15 @@ from .._reading._decoding._encoding import LineSplitter
 from .._reading._live._entries import EntryReader
 from .._reading._live._instants import Instants
 from .._reading._source import Source, quote
+from ._adapters import MonitorAdapter, RuleAdapter, moment
 from ._hooks import Hooks
-from ._lookouts import RuleLookout, SystemLookout, moment
 from ._state import State, StateFile
 
 _TICK, _GLANCE = 0.1, 0.01  # seconds
 # A feed that is behind is given as long as it is behind to catch up, but no longer than this.
 CATCH_UP = 8 * SECOND
 _ASLEEP = 30 * SECOND  # a tick this long means that the machine was not running
-_MOST_TOLD, _MOST_UNREAD = 10, 20  # lines
+_MOST_SHOWN, _MOST_UNREAD = 10, 20  # lines
 
 
 class Feed(Protocol):
@@ -61,7 +61,7 @@ class Watch:
         )
         self._courier = courier
         self._notes = 0  # that have been said
-        self.told: int | None = None  # the start that the user knows of
+        self.announced_start: int | None = None  # the start that the user knows of
         self._saved, self._changed, self._failing = 0, False, False
         self._caught_up = 0  # when the wall clock begins to count
         self._behind(max(self._ledger.known, self._ledger.watched), clock())
@@ -72,7 +72,7 @@ class Watch:
         """Until the input ends, the rule rings, or `interrupted` is set."""
         now = self._clock()
         self._alert([])
-        while not (self.ended or self.interrupted or self._ledger.lookout.over):
+        while not (self.ended or self.interrupted or self._ledger.adapter.over):
             before, chunk, entries = now, feed.read(_TICK), self._reader.entries
             now = self._clock()
             if now - before > _ASLEEP:
@@ -87,7 +87,7 @@ class Watch:
                 elif now >= self._caught_up:
                     self._ledger.silence(now)
             self._publish()
-            if not (self.ended or self._ledger.lookout.over):
+            if not (self.ended or self._ledger.adapter.over):
                 self._keep_up()
 
     def send(self, alarm: Record) -> None:
@@ -101,7 +101,7 @@ class Watch:
             self._hooks.wait()
         posted = self._courier is None or self.interrupted or self._courier.flush()
         if self._file:
-            self._file.save(self._with_alerts(), self._clock(), ended=self.ended)
+            self._file.save(self.state, self._clock(), ended=self.ended)
         elif not posted:
             raise OSError("the last alerts were not posted; with --state they would be kept")
 
@@ -115,9 +115,9 @@ class Watch:
                 self._out.say(f"the last line, {quote(rest)}, has no end, and is not counted yet")
         arrival = now if self._instants else max(now, self._ledger.known + 1)
         for entries in self._reader.add(lines, arrival):
-            self._tell(entries.skipped | self._ledger.take(entries))
+            self._report_skipped(entries.skipped | self._ledger.take(entries))
             self._reader.check(_MOST_UNREAD)
-            if len(entries.times) and not self._ledger.lookout.over:
+            if len(entries.times) and not self._ledger.adapter.over:
                 self._behind(int(entries.times.max()), now)
                 self.state.epoch = self._instants.epoch if self._instants else None
                 self._changed = True
@@ -129,8 +129,8 @@ class Watch:
         """The feed had come as far as `time` at `now`."""
         self._caught_up = now + min(max(now - time - self._ledger.lag, 0), CATCH_UP)
 
-    def _tell(self, skipped: dict[int, str]) -> None:
-        for line in sorted(skipped)[: max(_MOST_TOLD - self.skipped, 0)]:
+    def _report_skipped(self, skipped: dict[int, str]) -> None:
+        for line in sorted(skipped)[: max(_MOST_SHOWN - self.skipped, 0)]:
             self._out.say(f"line {line} is skipped: {skipped[line]}")
         total = self.skipped + len(skipped)
         if len(str(total - 1)) > len(str(max(self.skipped - 1, 0))) and skipped:
@@ -141,48 +141,33 @@ class Watch:
     def _publish(self) -> None:
         """Alarms go out before the state is saved, so a kill can repeat one but never lose it."""
         ledger = self._ledger
-        if self.told is None or (
-            isinstance(ledger.lookout, RuleLookout)
-            and ledger.lookout.start < self.told - ledger.lag
+        if self.announced_start is None or (
+            isinstance(ledger.adapter, RuleAdapter)
+            and ledger.adapter.start < self.announced_start - ledger.lag
         ):
-            self.told = ledger.lookout.start
-            self._out.say(f"watching from {moment(ledger.lookout.start).isoformat()}")
-        for note in self._source.notes[self._notes :]:
+            self.announced_start = ledger.adapter.start
+            self._out.say(f"watching from {moment(ledger.adapter.start).isoformat()}")
+        for note in self._source.notes[self._notes :] + ledger.notes:
             self._out.say(f"note: {note}")
         self._notes = len(self._source.notes)
-        many = isinstance(ledger.lookout, SystemLookout)
         for event in ledger.news:
             self._out.announce(event)
-            if event.end is None and isinstance(event, Incident) == many:
+            if event.end is None and isinstance(event, Incident) == ledger.has_many:
                 self.alarms += 1
                 self.send(message_of(event))
         for warning in ledger.warnings:
             self._out.warn(warning)
         if ledger.news:
-            self._alert(ledger.news)
+            self._alert(ledger.rung)
             self._save()
-        ledger.news, ledger.warnings = [], []
+        ledger.news, ledger.rung, ledger.warnings, ledger.notes = [], [], [], []
 
-    def _alert(self, news: list[Alarm | Incident]) -> None:
+    def _alert(self, rung: list[Incident]) -> None:
         """Bring the outbox into line with the incidents that have rung, and those that are open."""
-        lookout, now = self._ledger.lookout, self._clock() / SECOND
-        if self._courier is None or isinstance(lookout, RuleLookout):
-            return
-        outbox = self._courier.outbox
-        for event in news:
-            if isinstance(event, Incident) and event.end is None:
-                outbox.fire(event, now)
-        if isinstance(lookout, SystemLookout):
-            outbox.keep_open(lookout.monitor.joint.open_incidents(), now)
-        else:
-            alarm = lookout.monitor.alarm
-            outbox.keep_latest(alarm is not None and alarm.end is None, now)
-        self._courier.hurry()
-
-    def _with_alerts(self) -> State:
-        if self._courier:
-            self.state.alerts = self._courier.outbox.record()
-        return self.state
+        adapter, now = self._ledger.adapter, self._clock() / SECOND
+        if self._courier and isinstance(adapter, MonitorAdapter):
+            self._courier.outbox.update(rung, adapter.engine.open_incidents(), now)
+            self._courier.hurry()
 
     def _keep_up(self) -> None:
         if sum(helper.tend() for helper in (self._hooks, self._courier) if helper):
@@ -196,7 +181,7 @@ class Watch:
             return
         self._saved = self._clock()
         try:
-            self._file.save(self._with_alerts(), self._saved)
+            self._file.save(self.state, self._saved)
         except OSError as error:
             if not self._failing:
                 self._out.warn(

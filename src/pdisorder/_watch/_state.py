@@ -2,8 +2,6 @@
 
 import contextlib
 import datetime as dt
-import hashlib
-import json
 import math
 import os
 from collections import deque
@@ -16,21 +14,16 @@ from .._base import _checks, _files, _records, _saved
 from .._base._calendar import SECOND
 from .._base._records import from_record, record_of
 from .._base._types import FilePath, Record
-from .._monitor._core._arrays import GIVEN
-from .._monitor._detection._saving import monitor_from, monitor_record
-from .._monitor._detection._state import MonitorState
-from .._monitor._multistream._state import MultiState
-from .._monitor._upgrades import is_outdated, text_of_monitor, upgrade_monitor
+from .._monitor._engine import Engine, encoded, engines_in, head_of, texts_of
 from .._reading._live._entries import Keys
 from .._rules._detector import Detector, detector_at, snapshot_of
 from .._rules._rule import Rule
+from ._adapters import Adapter, MonitorAdapter, RuleAdapter, moment, ticks_of
 from ._gaps import Stop
 from ._ledger import MARKS, Ledger
-from ._lookouts import Lookout, RuleLookout, StreamLookout, SystemLookout, moment, ticks_of
 
 # Saves are held to this many bytes a second, after a first allowance, to spare the disk.
 _RATE, _ALLOWANCE, _LONGEST_PAUSE = 50_000, 20 * 10**6, 30 * SECOND
-_CHECKED = 20  # of each stream's latest counts, which tell one system from another
 
 
 @dataclass
@@ -40,35 +33,11 @@ class State:
     unsent: list[Record] = field(default_factory=list)  # alarms whose command has not ended
     # Checksums of the monitor with which the watch began. The first is the one that is saved.
     origins: tuple[str, ...] = ("",)
-    alerts: list[Record] = field(default_factory=list)  # as an outbox records them
     keys: Keys | None = None  # which come from the options, and are not saved
 
 
-def origins_of(monitor: MonitorState, saved: Record) -> tuple[str, ...]:
-    """The checksums by which a state may know this monitor, whose file holds `saved`.
-
-    The first covers only what no change of method or format alters: the counts and the budget.
-    """
-    budget, calendar = monitor.budget, monitor.result.calendar
-    prior = budget.record()["prior"]
-    facts = [calendar.origin, calendar.step, monitor.index, budget.every, budget.direction]
-    facts += [budget.ratio, budget.false_alarm, prior, upgrade_monitor(saved)["recent"]["count"]]
-    texts = [json.dumps(facts, sort_keys=True).encode()]
-    if is_outdated(saved):
-        texts.append(text_of_monitor(saved))
-    return tuple(hashlib.sha256(text).hexdigest()[:16] for text in texts)
-
-
-def origins_of_many(state: MultiState) -> tuple[str, ...]:
-    facts = [state.calendar.origin, state.calendar.step, state.index, state.joint.budget.record()]
-    checksum = hashlib.sha256(json.dumps([facts, state.names], sort_keys=True).encode())
-    for monitor in state.streams.states:
-        checksum.update(np.nan_to_num(monitor.recent[-_CHECKED:, GIVEN], nan=-1).astype("<f8").data)
-    return (checksum.hexdigest()[:16],)
-
-
-def detector_of(lookout: RuleLookout) -> Detector:
-    return detector_at(lookout.rule, moment(lookout.start), lookout.snapshot)
+def detector_of(adapter: RuleAdapter) -> Detector:
+    return detector_at(adapter.rule, moment(adapter.start), adapter.snapshot)
 
 
 class StateFile:
@@ -78,7 +47,7 @@ class StateFile:
         self.path, self._stack, self._locked = path, stack, False
         self._credit, self._last = float(_ALLOWANCE), 0
         self.due = 0  # when the next save may come
-        self._encoded: tuple[object, Record, list[bytes]] | None = None
+        self._encoded: tuple[Engine, Record, list[bytes]] | None = None
         with contextlib.suppress(OSError):
             self._lock()
 
@@ -86,19 +55,19 @@ class StateFile:
         """The saved state, which must have begun as `fresh` does."""
         if not os.path.exists(self.path):
             return None
-        ours = fresh.ledger.lookout
+        ours = fresh.ledger.adapter
         with _saved.opened(self.path) as (record, _):
             state = _restored(record, fresh, now)
             if state is None:
                 record.clear()  # its keys are not unknown, but of another kind
-        theirs = state and state.ledger.lookout
-        if isinstance(ours, RuleLookout) and isinstance(theirs, RuleLookout):
+        theirs = state and state.ledger.adapter
+        if isinstance(ours, RuleAdapter) and isinstance(theirs, RuleAdapter):
             cause = theirs.rule != ours.rule and "was saved with another rule"
         elif state:
             cause = state.origins[0] not in fresh.origins and "was saved with another monitor"
             state.origins, state.keys = fresh.origins, fresh.keys
         else:
-            kind = "rule" if isinstance(ours, RuleLookout) else "monitor"
+            kind = "rule" if isinstance(ours, RuleAdapter) else "monitor"
             cause = f"is not the state of a watch with this {kind}"
         if cause:
             raise ValueError(f"{self.path} {cause}; remove it, or give --state another name")
@@ -107,15 +76,15 @@ class StateFile:
     def save(self, state: State, now: int, *, ended: bool = False) -> None:
         self.due = now + SECOND
         self._lock()
-        lookout, watch = state.ledger.lookout, _record(state, now, ended)
-        if isinstance(lookout, RuleLookout):
+        adapter, watch = state.ledger.adapter, _record(state, now, ended)
+        if isinstance(adapter, RuleAdapter):
             view = state.ledger.view()
-            assert isinstance(view, RuleLookout)
-            watch["ledger"]["firm"] = _records.packed(lookout.snapshot)
+            assert isinstance(view, RuleAdapter)
+            watch["ledger"]["firm"] = _records.packed(adapter.snapshot)
             text = _records.encode("detector", {**record_of(detector_of(view)), "watch": watch})
         else:
-            watch["ledger"]["open"] = None if math.isnan(lookout.count) else lookout.count
-            text = self._text_of(lookout, watch)
+            watch["ledger"]["open"] = None if math.isnan(adapter.count) else adapter.count
+            text = self._text_of(adapter, watch)
         with _files.replacing(self.path) as file:
             file.write(text)
         self._credit = min(self._credit + _RATE * (now - self._last) / SECOND, _ALLOWANCE) - len(
@@ -125,20 +94,17 @@ class StateFile:
         self.due = now + min(max(round(-self._credit / _RATE * SECOND), 0), _LONGEST_PAUSE)
         self._credit = max(self._credit, -len(text))
 
-    def _text_of(self, lookout: StreamLookout | SystemLookout, watch: Record) -> bytes:
-        """The monitors are encoded only when a bin has closed."""
-        if self._encoded is None or self._encoded[0] is not lookout.monitor:
-            if isinstance(lookout, StreamLookout):
-                self._encoded = lookout.monitor, monitor_record(lookout.monitor), []
-            else:
-                head, parts = lookout.monitor.record()
-                self._encoded = lookout.monitor, head, list(map(_records.text, parts))
+    def _text_of(self, adapter: MonitorAdapter, watch: Record) -> bytes:
+        """Return the file's text. The engine is encoded anew only when a bin has closed."""
+        engine = adapter.engine
+        if self._encoded is None or self._encoded[0] is not engine:
+            self._encoded = engine, head_of(engine), list(texts_of([engine]))
         _, head, texts = self._encoded
-        if isinstance(lookout, StreamLookout):
-            return _records.encode("monitor", {**head, "watch": watch})
-        watch["ledger"]["open_by_stream"] = sorted(lookout.counts.items())
-        head = {**head, "by": lookout.by, "watch": watch}
-        return b"".join(_records.encode_parts("multimonitor", head, texts))
+        if adapter.by is None:
+            return b"".join(encoded("monitor", {"engines": [head], "watch": watch}, iter(texts)))
+        watch["ledger"]["open_by_stream"] = sorted(adapter.counts.items())
+        head = {"by": adapter.by, "engines": [head], "watch": watch}
+        return b"".join(encoded("multimonitor", head, iter(texts)))
 
     def _lock(self) -> None:
         if not self._locked:
@@ -160,8 +126,7 @@ def _record(state: State, now: int, ended: bool) -> Record:
             "left": now,
             "killed": not ended,
             "unsent": state.unsent,
-            **({"alerts": state.alerts} if state.alerts else {}),
-            "passed": ledger.lookout.events,
+            "passed": ledger.adapter.events,
             "reached": ledger.reached,
             "movable": ledger.movable,
             "latest": ledger.latest,
@@ -178,30 +143,24 @@ def _record(state: State, now: int, ended: bool) -> Record:
 
 
 def _restored(record: Record, fresh: State, now: int) -> State | None:
-    lookout: Lookout = fresh.ledger.lookout
+    adapter: Adapter = fresh.ledger.adapter
     watch = _records.optional(record, "watch")
-    if isinstance(lookout, RuleLookout) and record["kind"] == "detector":
+    if isinstance(adapter, RuleAdapter) and record["kind"] == "detector":
         detector = from_record(Detector, record, from_record(Rule, record["rule"]))
         if not getattr(detector.start, "tzinfo", None):
             return None
-        lookout = RuleLookout(detector.rule, ticks_of(detector.start), snapshot_of(detector))
+        adapter = RuleAdapter(detector.rule, ticks_of(detector.start), snapshot_of(detector))
         if watch is None or "ledger" not in watch:
-            return _from_first_release(lookout, ticks_of(detector.time), watch, fresh, now)
+            return _from_first_release(adapter, ticks_of(detector.time), watch, fresh, now)
         firm = _records.unpacked(watch["ledger"]["firm"]).reshape(9)
-        lookout = replace(lookout, snapshot=tuple(firm.tolist()))
-    elif isinstance(lookout, StreamLookout) and record["kind"] == "monitor" and watch:
-        lookout = replace(lookout, monitor=monitor_from(record), count=_open_count(watch))
-    elif isinstance(lookout, SystemLookout) and record["kind"] == "multimonitor" and watch:
-        opened, _ = watch["ledger"]["open_by_stream"], record["by"]
-        lookout = replace(
-            lookout,
-            monitor=MultiState.from_record(record, record["monitors"]),
-            count=_open_count(watch),
-            counts={str(name): _checks.nonnegative("open", count) for name, count in opened},
-        )
+        adapter = replace(adapter, snapshot=tuple(firm.tolist()))
+    elif isinstance(adapter, MonitorAdapter) and watch:
+        if record["kind"] != ("monitor" if adapter.by is None else "multimonitor"):
+            return None
+        adapter = _resumed(adapter, record, watch["ledger"])
     else:
         return None
-    saved, many = watch["ledger"], isinstance(lookout, SystemLookout)
+    saved, many = watch["ledger"], fresh.ledger.has_many
     streams = (
         np.array(list(map(str, saved["streams"])), object).reshape(len(saved["times"]))
         if many
@@ -212,7 +171,7 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
     if len(times) != len(counts) or (np.diff(times) < 1 - many).any() or (counts < 0).any():
         raise ValueError("its waiting events are out of order")
     ledger = Ledger(
-        replace(lookout, events=int(saved["passed"])),
+        replace(adapter, events=int(saved["passed"])),
         fresh.ledger.lag,
         _ticks(saved["reached"]),
         bool(saved["movable"]),
@@ -228,24 +187,34 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         streams,
     )
     ledger.come_back(_ticks(saved["left"]), now, bool(saved["killed"]))
-    unsent, alerts = (_records.plain(_records.optional(saved, x, [])) for x in ("unsent", "alerts"))
+    unsent = _records.plain(_records.optional(saved, "unsent", []))
     epoch = watch["epoch"] and int(watch["epoch"])
-    return State(ledger, epoch, unsent, (str(saved["origin"]),), alerts)
+    return State(ledger, epoch, unsent, (str(saved["origin"]),))
 
 
-def _open_count(watch: Record) -> float:
-    count = watch["ledger"]["open"]
-    return math.nan if count is None else _checks.nonnegative("open", count)
+def _resumed(fresh: MonitorAdapter, record: Record, ledger: Record) -> MonitorAdapter:
+    """Return the adapter with the saved engine, and with the saved counts of the open bin."""
+    (engine,) = engines_in(record)
+    # Release 0.3.0 kept the alerts in the ledger, and no name for a single stream.
+    engine.alerts += _records.plain(_records.optional(ledger, "alerts", []))
+    if fresh.by is None and engine.names != fresh.engine.names:
+        engine.rename(*engine.names, *fresh.engine.names)
+    engine.catch_up(engine.index)
+    count = math.nan if ledger["open"] is None else _checks.nonnegative("open", ledger["open"])
+    _records.optional(record, "by")  # which only `load` needs
+    pairs = _records.optional(ledger, "open_by_stream", ())
+    counts = {str(name): _checks.nonnegative("open", own) for name, own in pairs}
+    return replace(fresh, engine=engine, count=count, counts=counts)
 
 
 def _from_first_release(
-    lookout: RuleLookout, reached: int, watch: Record | None, fresh: State, now: int
+    adapter: RuleAdapter, reached: int, watch: Record | None, fresh: State, now: int
 ) -> State:
     """Its detector has every event, and it knows how many of them came at the latest time."""
-    ledger = Ledger(lookout, fresh.ledger.lag, reached, first=lookout.start)
+    ledger = Ledger(adapter, fresh.ledger.lag, reached, first=adapter.start)
     if watch:
         latest, ties = _iso(watch["latest"]), int(watch["ties"])
-        ledger.lookout = replace(lookout, events=int(watch["events"]))
+        ledger.adapter = replace(adapter, events=int(watch["events"]))
         ledger.latest, ledger.watched = latest, _iso(watch["watched"])
         if reached <= latest + 1:
             ledger.reached, ledger.held = latest, ties

@@ -1,6 +1,7 @@
 """Counts that are given again, and may have changed since a monitor saw them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._base._types import Array
 from .._core._arrays import ANOMALOUS, COVARIATES, EVIDENCE, EXPOSURE, FORECAST, GIVEN, as_given
@@ -10,20 +11,26 @@ from ._state import MonitorState
 _LEAST_SHARE = 1 / 3  # of the recent bins that a fit needs, as for the history of a scan
 
 
+def changed_rows(old: Array, new: Array) -> NDArray[np.bool_]:
+    """Return which bins of `new` have a count, and differ from the same bins of `old`."""
+    same = new[:, GIVEN] == old[:, GIVEN]
+    same &= abs(new[:, EXPOSURE] - old[:, EXPOSURE]) < 1e-12
+    same &= np.isclose(new[:, COVARIATES], old[:, COVARIATES], equal_nan=True).all(axis=1)
+    return np.asarray(~same & np.isfinite(new[:, GIVEN]))
+
+
 def revise(
     state: MonitorState, table: Array, first: int, watched_from: int
 ) -> tuple[MonitorState, Array, int]:
-    """A monitor from before the first change, the bins that it has yet to see, and that change.
+    """Return a monitor from before the first revised bin, the bins that it lacks, and that bin.
 
     `table` begins with the bin `first`, which is at most the monitor's next. Where it has no
     count, the old one stands. Bins before `watched_from` are history, and are never watched.
     """
-    recent, low = state.recent, state.index - len(state.recent)
+    recent, low = state.learnable, state.index - len(state.learnable)
     table, first = table[max(low - first, 0) :], max(first, low)
     old, new = recent[first - low :][: len(table)], table[: state.index - first]
-    differs = (new[:, GIVEN] != old[:, GIVEN]) | (new[:, EXPOSURE] != old[:, EXPOSURE])
-    differs |= ~np.isclose(new[:, COVARIATES], old[:, COVARIATES], equal_nan=True).all(axis=1)
-    rows = np.flatnonzero(differs & np.isfinite(new[:, GIVEN]))
+    rows = np.flatnonzero(changed_rows(old, new))
     if not len(rows):
         return state, table[state.index - first :], state.index
 
@@ -38,8 +45,8 @@ def revise(
         while start > floor and merged[start - 1, ANOMALOUS]:
             start -= 1  # a fit cannot begin within an episode
         history = merged[: max(start, floor)]
-        known = without_outages(history, state.thresholds.patience)
-        earlier = MonitorState(state.result.again(known, low + len(history)), state.budget)
+        usable = without_outages(history, state.thresholds.patience)
+        earlier = MonitorState(state.result.again(usable, low + len(history)), state.budget)
         fitted = earlier.recent[:, FORECAST:EVIDENCE]
         history[len(history) - len(fitted) :, FORECAST:EVIDENCE] = fitted
     earlier.keep(merged[: earlier.index - low] if earlier.index > low else earlier.recent)

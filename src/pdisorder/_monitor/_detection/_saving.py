@@ -38,7 +38,7 @@ def monitor_from(record: Record) -> MonitorState:
     saved = record["detection"]
     if record["method"] == METHOD:
         state = MonitorState(result, budget, Thresholds.from_record(saved["thresholds"]))
-        state.restore(saved)
+        state.resume(saved)
         state.keep(recent)
     else:
         saved.clear()  # its keys are not unknown, but of no use

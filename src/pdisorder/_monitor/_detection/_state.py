@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._base import _checks, _records
-from ..._base._calendar import YEAR, Calendar
+from ..._base._calendar import YEAR
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
@@ -21,6 +22,7 @@ from .._core._arrays import (
     ANOMALOUS,
     COUNT,
     EPISODE_SIZE,
+    EXPECTED,
     FIRST_HARMONIC,
     FORECAST,
     LEVEL,
@@ -37,7 +39,7 @@ from .._core._kernel import LOOKBACK, Cursor, Kernel
 from .._core._settings import Thresholds, settings_for, sizes_for
 from .._report import Alarm, alarm_at
 from .._statespace._counts import Given, log_exposure
-from .._statespace._marks import without_outages
+from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from ._budget import Budget
 from ._calibration import calibrate
@@ -57,29 +59,42 @@ class News(NamedTuple):
 
 @dataclass
 class UpdateResult:
-    """What happened in some bins."""
+    """The alarms that rang or ended in some bins, and the warnings about those bins."""
 
     news: list[News] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
     def alarms(self) -> list[Alarm]:
-        return alarms_in(self.news)
+        """The alarms that rang, each with its end if that is known."""
+        latest = {alarm.bin: alarm for _, alarm in self.news}
+        return [latest[alarm.bin] for _, alarm in self.news if alarm.end is None]
+
+    def extend(self, later: UpdateResult) -> None:
+        self.news += later.news
+        self.warnings += later.warnings
 
 
-def alarms_in(news: Sequence[News]) -> list[Alarm]:
-    """Those that rang, each with its end if that is known."""
-    latest = {alarm.bin: alarm for _, alarm in news}
-    return [latest[alarm.bin] for _, alarm in news if alarm.end is None]
+class Savepoint(NamedTuple):
+    """What it takes to put a monitor back. Its table only grows, but for the marks of episodes."""
+
+    attributes: Record
+    state: Array
+    row: int
+    bin: int
+    marked: NDArray[np.intp]  # the rows that are marked, of those that the kernel may yet mark
+    marks: Array
 
 
 class MonitorState:
-    """It begins at the end of the history. `index` is that of the next bin."""
+    """One stream's monitor. It begins at the end of the history, and `index` is its next bin."""
 
     result: FitResult
     thresholds: Thresholds
     # One of many streams fits again only in every so many bins, so that they take turns.
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
+    learns_from = 0  # the first bin that a fit may use
+    _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
 
     def __init__(
         self, result: FitResult, budget: Budget, thresholds: Thresholds | None = None
@@ -87,7 +102,7 @@ class MonitorState:
         self.budget, self.prior_start = budget, result.end
         self.alarm: Alarm | None = None
         history, cycles = result.fit.bins, (int(_CYCLES * period) for period in result.candidates)
-        self._window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
+        self.window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
         self._crowd = 0.0  # recent alarms, beyond those that the budget explains
         self.cursor = Cursor()
         self.index = result.end
@@ -104,7 +119,12 @@ class MonitorState:
 
     @property
     def recent(self) -> Array:
-        return self._bins[max(self.cursor.at - self._window, 0) : self.cursor.at]
+        return self._bins[max(self.cursor.at - self.window, 0) : self.cursor.at]
+
+    @property
+    def learnable(self) -> Array:
+        """The recent bins that a fit may use."""
+        return self.recent[max(len(self.recent) - (self.index - self.learns_from), 0) :]
 
     @property
     def episode(self) -> str | None:
@@ -120,48 +140,50 @@ class MonitorState:
 
     def copy(self) -> MonitorState:
         twin = copy.copy(self)
-        twin.cursor = Cursor()
+        twin.cursor, twin._prepared = Cursor(), None  # noqa: SLF001
         twin.index = self.index
         twin.keep(self.recent)
         twin.set_arrays(self._state.copy())
         return twin
 
+    def savepoint(self) -> Savepoint:
+        """Return a savepoint for `restore`, which costs far less than a copy."""
+        row = self.cursor.at
+        marks = self._bins[max(row - LOOKBACK, 0) : row, MARKS]
+        marked = np.flatnonzero(np.logical_or(*marks.T))
+        state = self._state.copy()
+        return Savepoint(vars(self).copy(), state, row, self.index, marked, marks[marked])
+
+    def restore(self, savepoint: Savepoint) -> None:
+        vars(self).clear()
+        vars(self).update(savepoint.attributes)
+        self.index, self.cursor.at = savepoint.bin, savepoint.row
+        marks = self._bins[max(savepoint.row - LOOKBACK, 0) : savepoint.row, MARKS]
+        marks[:] = 0
+        marks[savepoint.marked] = savepoint.marks
+        self.set_arrays(savepoint.state.copy())
+
+    def step_back(self, index: int) -> None:
+        """Undo the bins from this one on, which the cursor has taken since `prepare`."""
+        assert self._prepared
+        self.restore(self._prepared)
+        self.advance(as_given(self._bins[self.cursor.at :][: index - self.index]))
+
     def set_arrays(self, state: Array) -> None:
         self._state, self._parts = state, parts_of(state, len(self.result.fit.drift))
         self.cursor.stop = 0
 
-    def table(self, given: Given, first: int | None = None) -> Array:
-        """The bins that the given counts stand for, after all checks. By default they come next."""
-        calendar, first = self.result.calendar, self.index if first is None else first
-        if given.calendar and given.calendar.dated and calendar.dated and len(given.counts):
-            gap = self.gap_before(given.calendar, len(given.counts), "counts")
-            log_exposure(given.exposure, calendar, 0, len(given.counts))
-            given = given.part(-gap)
-        table = self.complete(given).table(calendar, first, self.result.exposure)
+    def table(self, given: Given, first: int) -> Array:
+        """Check the counts from the bin `first` on, and return the table of their bins."""
+        given = given.completed(self.result.exposure is not None, self.result.inputs.covariates)
+        table = given.table(self.result.calendar, first, self.result.exposure)
         return self.result.inputs.prepare(table, first)
 
-    def gap_before(self, other: Calendar, size: int, name: str) -> int:
-        """How many bins lie between its own and the first `size` of another calendar."""
-        calendar = self.result.calendar
-        if (gap := calendar.index_of(other, size, name) - self.index) < 0:
-            raise ValueError(
-                f"{name} begins at {other.time(0)}, but the monitor has already reached "
-                f"{calendar.time(self.index)}; give it only the bins from there on"
-            )
-        return gap
-
-    def complete(self, given: Given) -> Given:
-        """With an exposure and covariates if, and only if, the history had them."""
-        if (given.exposure is None) != (self.result.exposure is None):
-            if given.exposure is not None:
-                raise ValueError("exposure is given, but the baseline was fitted without one")
-            if not np.isnan(given.counts).all():
-                raise ValueError(
-                    "the baseline was fitted with an exposure, so give exposure here too"
-                )
-            given = dataclasses.replace(given, exposure=math.nan)
-        names = self.result.inputs.covariates
-        return given.with_covariates(names) if names or given.covariates else given
+    def expected_count(self) -> float:
+        """Return the forecast for the next bin, or for a typical one if that is higher."""
+        table = self.table(Given(np.full(1, np.nan), None, None), self.index)
+        self.copy().advance(table)
+        return float(max(table[0, EXPECTED], np.median(self.result.fit.bins[:, EXPECTED])))
 
     def take_turns(self, turn: tuple[int, int]) -> None:
         if turn != self.turn:
@@ -169,7 +191,7 @@ class MonitorState:
 
     def set_budget(self, budget: Budget) -> None:
         """Go on under another budget."""
-        if budget.record() != self.budget.record():
+        if budget is not self.budget and budget.record() != self.budget.record():
             same = (budget.direction, budget.ratio) == (self.budget.direction, self.budget.ratio)
             before, self.thresholds = self.thresholds, calibrate(self.result, budget)
             self._parts.odds[:] *= same * self._shares_of(before)
@@ -178,6 +200,8 @@ class MonitorState:
 
     def take_holidays(self, holidays: Mapping[str, Sequence[int]]) -> None:
         """Fit again if these change its calendar. In an episode or a long gap it cannot as yet."""
+        if holidays == self.result.inputs.holidays:
+            return
         before, inputs = self.result, self.result.inputs.with_holidays(holidays)
         if inputs is not before.inputs and not self.episode:
             self.result = dataclasses.replace(before, inputs=inputs)
@@ -187,6 +211,9 @@ class MonitorState:
 
     def ignore(self, spans: Sequence[tuple[int, int]]) -> None:
         """These are ranges of bins. If it has learned from any of them, a new fit is due."""
+        if set(spans) <= set(self.result.inputs.ignored):
+            return
+        self.keep(self.recent)  # a savepoint keeps the old table
         inputs, recent = self.result.inputs.with_spans(spans), self.recent
         self.result, self.cursor.stop = dataclasses.replace(self.result, inputs=inputs), 0
         before = np.isnan(recent[:, COUNT]).sum()
@@ -207,26 +234,39 @@ class MonitorState:
         return update
 
     def prepare(self) -> None:
-        """Let the cursor take the next bins. Whatever else is done to the monitor undoes this."""
+        """Let the cursor take the next bins, until anything else is done to the monitor.
+
+        This may move the rows of the table, so earlier savepoints are void.
+        """
         cursor, result = self.cursor, self.result
         if result.inputs.covariates or self._is_stale() or self._refit_is_due():
             return
         size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_refit())
-        if cursor.at + size > len(self._bins):
-            self._make_room()
+        if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, _PREPARED):
+            self._bins[: self.window], cursor.at = self.recent, self.window
+        elif cursor.at + size > len(self._bins):
+            self.keep(self.recent)
         lengths = log_exposure(None, result.calendar, self.index, size)
         bins = result.inputs.blank(table_of(np.zeros(size), lengths), self.index)
         harmonics = result.regressors(bins, self.index)
         self._bins[cursor.at : cursor.at + size] = bins
         arrays = self._state, self._bins, harmonics, self._hazards(size)
         cursor.prepare(self._kernel, *arrays, result.inputs.scale, result.exposure is not None)
+        self._prepared = None  # so that savepoints do not form a chain
+        self._prepared = self.savepoint()
 
     def follow_up(self, events: int) -> UpdateResult:
         """Deal with the events of the bin that the cursor has just taken."""
         self._report(events, update := UpdateResult())
         self._refit_if_due(update)
         self.cursor.stop = 0
-        self.prepare()
+        return update
+
+    def close(self) -> UpdateResult:
+        """End any open alarm, since the stream is watched no longer."""
+        update = UpdateResult()
+        if self._ringing:
+            self._end_alarm(self.index, "settled", update)
         return update
 
     def force(self, row: Array, direction: str) -> None:
@@ -268,20 +308,14 @@ class MonitorState:
     def _adopt(self, result: FitResult, thresholds: Thresholds) -> None:
         self.result, self.thresholds = result, thresholds
         self._kernel = self._kernel_for(thresholds)
-        self._refit_at, self._alarms = _next_fit(result, self._window), 0  # since this fit
+        self._refit_at, self._alarms = _next_fit(result, self.window), 0  # since this fit
         self.set_arrays(new_state(result.fit.last))
-
-    def _make_room(self) -> None:
-        if len(self._bins) < self._window + max(self._window // 8, _PREPARED):
-            self.keep(self.recent)
-        else:
-            self._bins[: self._window], self.cursor.at = self.recent, self._window
 
     def _take(self, kernel: Kernel, bins: Array, update: UpdateResult) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
         cursor = self.cursor
         if cursor.at == len(self._bins):
-            self._make_room()
+            self.keep(self.recent)  # a savepoint keeps the old table
         first, bins = cursor.at, bins[: len(self._bins) - cursor.at]
         harmonics, hazards = self.result.regressors(bins, self.index), self._hazards(len(bins))
         self._bins[first : first + len(bins)] = bins
@@ -317,7 +351,7 @@ class MonitorState:
             more = episode["fit"] > self.thresholds.fit[1]
             self._warn(f"the counts vary {'more' if more else 'less'} than they did", update)
             episode["fit"] = 1
-            soon = max(self.index, self.result.end + self._window // _LEAST_PAUSE)
+            soon = max(self.index, self.result.end + self.window // _LEAST_PAUSE)
             self._refit_at = min(self._refit_at, soon)
         if overrun:
             self._warn("alarms come far more often than the budget allows", update)
@@ -338,8 +372,9 @@ class MonitorState:
         length = int(np.append(self.recent[::-1, ANOMALOUS], 0).argmin())
         cycle = min(self.result.candidates, default=0)
         if length >= max(self.thresholds.patience, c.RECURRENCES * cycle):
-            self.keep(as_given(self.recent[-length:]))
-            result = self.result.again(self.recent, self.index)
+            self.keep(self.recent)  # a savepoint keeps the old table
+            self.learns_from, self.recent[-length:, MARKS] = self.index - length, 0
+            result = self.result.again(as_given(self.learnable), self.index)
             self._adopt(result, calibrate(result, self.budget))
             self._end_alarm(self.index, "settled", update)
 
@@ -352,7 +387,7 @@ class MonitorState:
 
     def _count_alarm(self) -> bool:
         """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
-        every = min(self.budget.every or math.inf, c.CROWD * self._window)
+        every = min(self.budget.every or math.inf, c.CROWD * self.window)
         pause = self.index - self.alarm.bin if self.alarm else 0
         self._crowd = max(self._crowd - c.CROWD * pause / every, 0) + 1
         self._alarms += 1
@@ -370,10 +405,10 @@ class MonitorState:
 
     def _refit(self, update: UpdateResult) -> None:
         before, thresholds = self._parts, self.thresholds
-        bins = without_outages(self.recent, thresholds.patience)
+        bins = without_outages(self.learnable, thresholds.patience)
         observed = (np.isfinite(x[:, COUNT]).sum() for x in (bins, self.result.fit.bins))
-        if next(observed) < min(next(observed), self._window // _LEAST_PAUSE):
-            self._refit_at = self.index + self._window // _LEAST_PAUSE  # a gap has emptied it
+        if next(observed) < min(next(observed), self.window // _LEAST_PAUSE):
+            self._refit_at = self.index + self.window // _LEAST_PAUSE  # a gap has emptied it
             return
         result = self.result.again(bins, self.index)
         if not result.fit.converged:
@@ -400,21 +435,24 @@ class MonitorState:
         return {
             "thresholds": self.thresholds.record(),
             "state": _records.packed(self._state),
-            "window": self._window,
+            "window": self.window,
             "refit_at": self._refit_at,
             "alarms_since_fit": self._alarms,
             "crowd": self._crowd,
             "turn": list(self.turn),
+            **({"learns_from": self.learns_from} if self.learns_from else {}),
         }
 
-    def restore(self, record: Record) -> None:
+    def resume(self, record: Record) -> None:
         state = _checks.finite("state", _records.unpacked(record["state"]))
         self.set_arrays(state.reshape(self._state.shape))
         most = most_bins(self.result.candidates)
-        self._window = _checks.integer("window", record["window"], least=LOOKBACK, most=most)
+        self.window = _checks.integer("window", record["window"], least=LOOKBACK, most=most)
         self._refit_at = _checks.integer("refit_at", record["refit_at"], least=0, most=1e16)
         self._alarms = _checks.integer("alarms_since_fit", record["alarms_since_fit"], least=0)
         self._crowd = _checks.nonnegative("crowd", record["crowd"])
+        learns_from = _records.optional(record, "learns_from", 0)
+        self.learns_from = _checks.integer("learns_from", learns_from, least=0, most=1e16)
         cycle, phase = record["turn"]
         self.turn = _checks.integer("turn", cycle), _checks.integer("turn", phase, least=0)
 

@@ -1,7 +1,6 @@
-"""Many streams as one system.
+"""The statistics of many streams as one system.
 
-Each stream has its own monitor, whose forecasts fill a `_panel`. The `_sums` of all streams and of
-groups have monitors too. The `_pool` tests the panel for what no single monitor can see, and
-`_incidents` joins all these `_signals` into events. `_joint` ties the last two to a panel, `_state`
-moves the whole through time, and `_checkpoints` keeps a scan's monitors in one file.
+The counts and forecasts of the streams' monitors fill a `_panel`. `_sums` adds up its columns, and
+the `_pool` tests it for what no single monitor can see. `_incidents` joins the `_signals` of all
+these tests into events, and `_joint` moves the pool and the events through time together.
 """

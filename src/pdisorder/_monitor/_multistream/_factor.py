@@ -24,6 +24,7 @@ from ._panel import COMMON, COMMON_FLAGGED, Cells
 LOADING, VARIANCE, WEIGHT, SCALE = range(4)
 LEVEL, EVIDENCE, AGE, BACK, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
 ANY, SOME, ALL = range(3)  # the tests
+NO_THRESHOLDS = np.full((2, 3), 1e9)  # which no evidence reaches
 
 _ROUNDS = 12  # of the EM algorithm
 _LEAST_ROWS = 10  # of a stream, to learn anything of it
@@ -60,7 +61,7 @@ def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Ar
     scores = np.where(cells["flags"] == 0, cells["score"], np.nan)
     if not (rows := np.isfinite(scores).any(axis=1)).any():
         streams = cells.shape[1]
-        return plain_model(streams), np.zeros(streams + 1), np.full((2, 3), 1e9)
+        return plain_model(streams), np.zeros(streams + 1), NO_THRESHOLDS
     scores = scores[rows]
     model, state = _one_factor(scores, cells)
     residuals = np.empty((len(scores), len(model[0]) + 1), np.float32)

@@ -8,7 +8,7 @@ import itertools
 import math
 import statistics
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,9 +54,7 @@ class Event:
                 found[stream] = max(score, found.get(stream, -math.inf))
         return sorted(found, key=lambda stream: -found[stream])
 
-    def incident(
-        self, panel: Panel, now: int, calendar: Calendar, names: Sequence[str]
-    ) -> Incident:
+    def incident(self, panel: Panel, now: int, calendar: Calendar, names: list[str]) -> Incident:
         streams, count, expected = self.streams(panel, now), self.count, self.expected
         own = [(x.source, x.alarm) for x in self.signals if x.kind == OWN and x.alarm]
         return Incident(
@@ -64,17 +62,18 @@ class Event:
             *(self.onset, calendar.time(self.onset)),
             *(self.end, None if self.end is None else calendar.time(self.end)),
             *(count, expected, count / max(expected, 1e-300)),
-            [names[i] for i in streams],
+            [names[i] for i in streams] if names != [""] else [],
             list(dict.fromkeys(x.source for x in self.signals if x.kind == SUM and x.source)),
-            [dataclasses.replace(alarm, stream=name) for name, alarm in own],
+            [dataclasses.replace(alarm, stream=name or None) for name, alarm in own],
         )
 
 
 class Change(NamedTuple):
-    """An event that rang in the bin `at` or, if it has an end, was seen to be over there."""
+    """An event that `rang` in the bin `at`, or else was seen to be over there."""
 
     at: int
     event: Event
+    rang: bool
 
 
 class Collator:
@@ -84,7 +83,7 @@ class Collator:
         self._unsettled: deque[Signal] = deque()
         self._dwarfed: dict[tuple[Event, int], bool] = {}  # worked out once for a bin's signals
 
-    def take(self, messages: Iterable[Message], panel: Panel) -> Iterable[Change]:
+    def take(self, messages: Iterable[Message], panel: Panel, stop: int) -> Iterable[Change]:
         """Each change comes while its event stands as it did in that bin."""
         ordered = sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind)))
         for at, group in itertools.groupby(ordered, lambda x: x.at):
@@ -98,13 +97,13 @@ class Collator:
             touched += [self._take(x, panel, at) for x in apart]
             for event in self.events[known:]:
                 _tally(event, panel)
-                yield Change(at, event)
+                yield Change(at, event, True)
             for event in dict.fromkeys(filter(None, touched)):
                 before, ends = event.end, [signal.end for signal in event.signals]
                 event.end = None if None in ends else max(filter(None, ends))
                 if before is None and event.end is not None:
-                    yield Change(at, event)
-        self.settle(panel, panel.stop)
+                    yield Change(at, event, False)
+        self.settle(panel, stop)
 
     def settle(self, panel: Panel, now: int) -> None:
         """Fix what no later bin may change, and forget what no later signal may join."""
@@ -151,7 +150,7 @@ class Collator:
         ]
         for event in others:
             if signal.bin <= min(event.latest + c.TOGETHER, event.bin + c.LEAST_PATIENCE):
-                event.latest = signal.bin
+                event.latest = max(event.latest, signal.bin)
                 return event
         return next((event for event in others if _continues(signal, event, panel)), None)
 
@@ -173,10 +172,16 @@ class Collator:
             )
         return self._dwarfed[event, signal.bin]
 
-    def copy(self) -> Collator:
+    def copy(self, change: Callable[[Signal], Signal] = copy.copy) -> Collator:
+        """Return a copy whose signals are those that `change` makes of these."""
         return self._of(
-            dataclasses.replace(x, signals=list(map(copy.copy, x.signals))) for x in self.events
+            dataclasses.replace(x, signals=list(map(change, x.signals))) for x in self.events
         )
+
+    def streams(self, panel: Panel, now: int) -> set[int]:
+        """Return the streams that an event which is still remembered names, or may yet name."""
+        streams = {i for event in self.events for i in event.streams(panel, now)}
+        return streams.union(*(x.members.tolist() for x in self._unsettled))
 
     @classmethod
     def _of(cls, events: Iterable[Event]) -> Collator:
@@ -291,7 +296,8 @@ def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
         young = (x for x in others if signal.onset < x.latest + c.NAMING_SPAN)
         against = -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common))
         if (against and len(_streams_of(signal, panel)) > 1) or any(
-            len(event.streams(panel, signal.bin + 1)) >= _BROAD * panel.width for event in young
+            len(event.streams(panel, signal.bin + 1)) >= _BROAD * len(panel.watched(signal.bin))
+            for event in young
         ):
             return True
     return any(_rebounds(signal, event, panel) for event in others)

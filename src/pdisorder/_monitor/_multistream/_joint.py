@@ -1,101 +1,77 @@
-"""A panel, with the tests and the incidents that belong to all of its streams together."""
+"""The part of a system of streams that belongs to no single one: the pool and the incidents."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..._base._calendar import Calendar
 from ..._base._types import Record
 from .._detection._budget import Budget
-from .._detection._state import News
-from .._report import Incident
 from ._incidents import Change, Collator, Event
 from ._panel import Members, Panel
 from ._pool import WINDOW, Pool
-from ._signals import OWN, SUM, Message, Signal
+from ._signals import Message
 
 
 class Joint:
-    """The bins before `start` are history. If the panel has lost those, its first third is."""
+    """The pooled tests, and the collator that joins their signals with those of the monitors."""
 
-    def __init__(
-        self, panel: Panel, names: list[str], calendar: Calendar, budget: Budget, start: int
-    ) -> None:
-        self.panel, self.names, self.calendar, self.budget = panel, names, calendar, budget
-        self._pool = Pool(budget, len(names), first_watched(panel, start), start)
-        self._collator, self.places = Collator(), {name: i for i, name in enumerate(names)}
-
-    @property
-    def origin(self) -> int:
-        """The bin after the history."""
-        return self._pool.origin
-
-    def of_stream(self, stream: int, news: Iterable[News], offset: int = 0) -> list[Message]:
-        return _messages(OWN, self.names[stream], np.array([stream]), news, offset)
-
-    @staticmethod
-    def of_sum(name: str, members: Members, news: Iterable[News], offset: int = 0) -> list[Message]:
-        return _messages(SUM, name, members, news, offset)
-
-    def advance(self, messages: list[Message]) -> Iterator[Change]:
-        """Through the rest of the panel, with the monitors' messages for those bins."""
-        if len(self.names) > 1:
-            messages = messages + self._pool.advance(self.panel)
-        self._pool.index = self.panel.stop
-        changes = self._collator.take(messages, self.panel)
-        return (change for change in changes if self._is_watched(change.event))
-
-    def incident(self, event: Event, now: int | None = None) -> Incident:
-        """As it stands after the bins before `now`, which by default are all."""
-        return event.incident(self.panel, now or self.panel.stop, self.calendar, self.names)
-
-    def open_incidents(self) -> list[Incident]:
-        events = filter(self._is_watched, self._collator.events)
-        return [self.incident(event) for event in events if event.end is None]
-
-    def add(self, names: list[str]) -> None:
-        self.names = self.names + names
-        self.places = {name: i for i, name in enumerate(self.names)}
-        self.panel.widen(len(self.names))
-        self._pool.widen(len(self.names))
-
-    def copy(self) -> Joint:
-        twin = copy.copy(self)
-        parts = {name: vars(self)[name].copy() for name in ("panel", "_pool", "_collator")}
-        vars(twin).update(parts)
-        return twin
-
-    def _is_watched(self, event: Event) -> bool:
-        return self.budget.direction != ("fall" if event.sign > 0 else "rise")
-
-    def record(self) -> Record:
-        return {
-            "panel": self.panel.record(WINDOW),
-            "pool": self._pool.record(),
-            "events": self._collator.record(),
-        }
+    def __init__(self, pool: Pool, collator: Collator) -> None:
+        self._pool, self._collator = pool, collator
 
     @classmethod
-    def from_record(
-        cls, record: Record, names: list[str], calendar: Calendar, budget: Budget
-    ) -> Joint:
-        joint = cls(Panel.from_record(record["panel"], len(names)), names, calendar, budget, 0)
-        joint._pool = Pool.from_record(record["pool"], budget, len(names))
-        joint._collator = Collator.from_record(record["events"], calendar, len(names))
-        if joint._pool.index != joint.panel.stop:
-            raise ValueError("its pool and its panel have reached different bins")
-        return joint
+    def begun(cls, panel: Panel, budget: Budget, origin: int) -> Joint:
+        """Return one that is to watch the panel from the end of the history, the bin `origin`."""
+        return cls(Pool(budget, panel.width, first_watched(panel, origin), origin), Collator())
+
+    @property
+    def index(self) -> int:
+        """The next bin."""
+        return self._pool.index
+
+    @property
+    def events(self) -> list[Event]:
+        """The events that are still remembered, in a direction that is watched."""
+        return list(filter(self._is_watched, self._collator.events))
+
+    def advance(self, panel: Panel, messages: list[Message], stop: int) -> Iterator[Change]:
+        """Go on to the bin `stop`, with the monitors' messages for the bins up to there."""
+        messages = messages + self._pool.advance(panel, stop)
+        changes = self._collator.take(messages, panel, stop)
+        return (change for change in changes if self._is_watched(change.event))
+
+    def streams_in_use(self, panel: Panel) -> set[int]:
+        return self._collator.streams(panel, self.index)
+
+    def fork(self) -> tuple[Joint, dict[Event, Event]]:
+        """Return a copy, and the copy of each event."""
+        collator = self._collator.copy()
+        twins = dict(zip(self._collator.events, collator.events, strict=True))
+        return Joint(self._pool.copy(), collator), twins
+
+    def rearranged(self, columns: Members) -> Joint:
+        """Return a copy for a panel with these of its columns, in which -1 is a new one."""
+        places = {old: new for new, old in enumerate(columns.tolist()) if old >= 0}
+        pool = copy.copy(self._pool)
+        pool.rearrange(np.asarray(columns), places)
+        return Joint(pool, self._collator.copy(lambda signal: signal.renumbered(places)))
+
+    def _is_watched(self, event: Event) -> bool:
+        return self._pool.budget.direction != ("fall" if event.sign > 0 else "rise")
+
+    def record(self) -> Record:
+        return {"pool": self._pool.record(), "events": self._collator.record()}
+
+    @classmethod
+    def from_record(cls, record: Record, streams: int, calendar: Calendar, budget: Budget) -> Joint:
+        pool = Pool.from_record(record["pool"], budget, streams)
+        return cls(pool, Collator.from_record(record["events"], calendar, streams))
 
 
-def first_watched(panel: Panel, start: int) -> int:
+def first_watched(panel: Panel, origin: int) -> int:
+    """Return the bin after the history. If the panel has lost that, its first third stands in."""
     third = min((panel.stop - panel.first) // 3, WINDOW)
-    return min(max(start, panel.first + third) if panel.first else start, panel.stop)
-
-
-def _messages(
-    kind: str, source: str, members: Members, news: Iterable[News], offset: int
-) -> list[Message]:
-    return [Message(at + offset, Signal.of(kind, source, members, x, offset)) for at, x in news]
+    return min(max(origin, panel.first + third) if panel.first else origin, panel.stop)

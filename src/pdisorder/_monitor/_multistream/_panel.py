@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,35 +11,49 @@ from numpy.typing import NDArray
 
 from ..._base import _checks, _records
 from ..._base._types import Array, Record
-from .._core._arrays import ANOMALOUS, COUNT, EXCESS, EXPECTED, EXPOSURE, FORECAST, GIVEN
+from .._core._arrays import (
+    ANOMALOUS,
+    COUNT,
+    COVARIATES,
+    EXCESS,
+    EXPECTED,
+    EXPOSURE,
+    FORECAST,
+    GIVEN,
+)
 from .._core._kernel import scores_of
 
 Cells: TypeAlias = NDArray[Any]
 Members: TypeAlias = NDArray[np.intp]
 
-CELL = np.dtype(
-    [
+# A stream is in an episode of its own monitor, may yet grow, or is in an episode of the pool.
+BUSY, GROWING, FLAGGED = 1, 2, 4
+# The columns that belong to no stream. The last is 1 in an episode of the first.
+COMMON, FACTOR, COMMON_FLAGGED = range(3)
+_SPARE_ROWS = 128  # so that a panel that grows by single bins is seldom copied
+
+
+@functools.cache
+def _blank_cell(covariates: int) -> Cells:
+    fields = [
         ("count", "<f8"),  # NaN if it is missing or ignored
-        ("expected", "<f4"),
+        ("covariates", "<f8", (covariates,)),
+        ("expected", "<f4"),  # NaN if the stream is not watched in this bin
         ("score", "<f4"),
         ("spread", "<f4"),  # the standard deviation over the mean
         ("log_exposure", "<f4"),
         ("residual", "<f4"),  # the score given the other streams, which the pool writes
         ("flags", "<u1"),
-    ],
-    align=True,
-)
-# A stream is in an episode of its own monitor, may yet grow, or is in an episode of the pool.
-BUSY, GROWING, FLAGGED = 1, 2, 4
-# The columns that belong to no stream. The last is 1 in an episode of the first.
-COMMON, FACTOR, COMMON_FLAGGED = range(3)
-_BLANK = np.array((np.nan, np.nan, np.nan, np.nan, 0, np.nan, 0), CELL)
+    ]
+    values = np.nan, np.nan, np.nan, np.nan, np.nan, 0, np.nan, 0
+    return np.array(values, np.dtype(fields, align=True))
 
 
 def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
-    """From rows of monitors' tables, of which so many are history, whose episodes a fit marked."""
-    cells, known = np.full(len(bins), _BLANK), bins[:, EXPECTED] > 0
-    means = np.where(known, np.clip(bins[:, EXPECTED], 1e-20, 1e20), np.nan)
+    """Return the cells for rows of monitors' tables. A fit has marked the first `history` rows."""
+    cells = np.full(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
+    cells["covariates"] = bins[:, COVARIATES]
+    means = np.where(bins[:, EXPECTED] > 0, np.clip(bins[:, EXPECTED], 1e-20, 1e20), np.nan)
     cells["count"] = np.where(np.isnan(bins[:, COUNT]), np.nan, bins[:, GIVEN])
     cells["expected"], cells["log_exposure"] = means / scale, bins[:, EXPOSURE]
     cells["score"] = scores_of(bins[:, COUNT], means, bins[:, EXCESS])
@@ -50,11 +66,14 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
 
 
 class Panel:
-    """It holds the bins from `first` up to `stop`."""
+    """The cells of the bins from `first` up to `stop`, with a column for each stream.
 
-    def __init__(self, first: int, stop: int, streams: int) -> None:
-        self.first, self.stop = first, stop
-        self._cells = np.full((stop - first, streams), _BLANK)
+    All that the pool does not write follows from the monitors' recent bins, and so is not saved.
+    """
+
+    def __init__(self, first: int, stop: int, streams: int, covariates: int = 0) -> None:
+        self.first, self.stop, self._blank = first, stop, _blank_cell(covariates)
+        self._cells = np.full((stop - first, streams), self._blank)
         self._shared = np.zeros((stop - first, 3), np.float32)
 
     @property
@@ -62,66 +81,86 @@ class Panel:
         return int(self._cells.shape[1])
 
     def cells(self, start: int, stop: int) -> Cells:
-        """A view of those of these bins that it holds."""
+        """Return a view of the cells of these bins, as far as the panel holds them."""
         return self._cells[self._rows(start, stop)]
 
     def shared(self, start: int, stop: int) -> NDArray[np.float32]:
         return self._shared[self._rows(start, stop)]
 
-    def put(self, stream: int, first: int, cells: Cells) -> None:
-        """One stream's bins. Beyond them it is missing, with the nearest forecast."""
-        known = np.flatnonzero(cells["expected"] > 0)
-        if not len(known):
-            return
-        column, start = self._cells[:, stream], first + int(known[0]) - self.first
-        cells = cells[known[0] :]
-        for name in ("expected", "log_exposure"):
-            column[name] = cells[name][-1]
-            column[name][: max(start, 0)] = cells[name][0]
-        inside = column[max(start, 0) : max(start + len(cells), 0)]
-        inside[:] = cells[max(-start, 0) :][: len(inside)]
+    def watched(self, index: int) -> Members:
+        """Return the streams that are watched in this bin."""
+        return np.flatnonzero((self.cells(index, index + 1)["expected"] > 0).any(axis=0))
 
-    def extend(self, rows: int, kept: int) -> Cells:
-        """Blank rows at the end. To make room, it may drop all but `kept` of the others."""
-        if self.stop + rows > self.first + len(self._cells):
-            self._move(max(self.first, self.stop - kept), rows + kept // 8, self.width)
-        self.stop += rows
-        return self.cells(self.stop - rows, self.stop)
+    def put(self, stream: int, first: int, cells: Cells, *, entered: int | None = None) -> None:
+        """Write a stream's cells from the bin `first` on, and keep what the pool wrote there.
 
-    def widen(self, streams: int) -> None:
-        self._move(self.first, 0, streams)
+        If the bin in which it `entered` is given, the stream has no cells before that one. From
+        there up to `first` it is missing, with its first forecast.
+        """
+        if entered is not None and len(cells):
+            before = self.cells(entered, first)[:, stream]
+            for name in ("expected", "log_exposure"):
+                before[name] = cells[name][0]
+        start = max(first, self.first, entered or 0)
+        column = self.cells(start, first + len(cells))[:, stream]
+        residuals, flagged = column["residual"].copy(), column["flags"] & FLAGGED
+        column[:] = cells[start - first :][: len(column)]
+        column["residual"] = residuals
+        column["flags"] |= flagged
 
-    def copy(self) -> Panel:
-        twin = Panel(0, 0, 0)
-        vars(twin).update(vars(self), _cells=self._cells.copy(), _shared=self._shared.copy())
+    def resized(self, first: int, stop: int, columns: Members, spare: int = 0) -> Panel:
+        """Return a copy with other bins, and room for `spare` more. The column -1 is a new one."""
+        twin = Panel(first, stop + spare, len(columns), len(self._blank["covariates"]))
+        twin.stop, rows = stop, (max(first, self.first), min(stop, self.stop))
+        if rows[0] < rows[1]:
+            twin.cells(*rows)[:, columns >= 0] = self.cells(*rows)[:, columns[columns >= 0]]
+            twin.shared(*rows)[:] = self.shared(*rows)
         return twin
 
-    def record(self, kept: int) -> Record:
-        first = max(self.first, self.stop - kept)
-        cells = self.cells(first, self.stop)
+    def extended(self, first: int, stop: int, streams: int) -> Panel:
+        """Return a panel with at least these bins and streams, which may share its cells."""
+        if streams == self.width and self.stop <= stop <= self.first + len(self._cells):
+            twin = self.fork()
+            twin.stop = stop
+            twin.cells(self.stop, stop)[:] = self._blank
+            return twin
+        columns = np.append(np.arange(self.width), np.full(streams - self.width, -1))
+        return self.resized(max(first, self.first), stop, columns, _SPARE_ROWS)
+
+    def fork(self) -> Panel:
+        """Return a panel with the same cells, in which the pool can mark past bins to no effect."""
+        twin = copy.copy(self)
+        vars(twin).update(_shared=self._shared.copy())
+        return twin
+
+    def copy(self) -> Panel:
+        twin = self.fork()
+        vars(twin).update(_cells=self._cells.copy())
+        return twin
+
+    def record(self, first: int, stop: int) -> Record:
+        """Return what the pool has written in these bins."""
+        first = min(max(self.first, first), stop)
+        cells = self.cells(first, stop)
         return {
             "first": first,
-            "stop": self.stop,
-            "shared": _records.packed(self.shared(first, self.stop), "<f4"),
-            **{name: _records.packed(cells[name], CELL[name]) for name in CELL.names or ()},
+            "stop": first + len(cells),
+            "shared": _records.packed(self.shared(first, stop), "<f4"),
+            "residual": _records.packed(cells["residual"], "<f4"),
+            "flags": _records.packed(cells["flags"] & FLAGGED, "<u1"),
         }
 
     @classmethod
-    def from_record(cls, record: Record, streams: int) -> Panel:
+    def from_record(cls, record: Record, streams: int, covariates: int) -> Panel:
         first = _checks.integer("first", record["first"], least=0, most=1e16)
         shared = _records.unpacked(record["shared"], "<f4").reshape(record["stop"] - first, 3)
-        panel = cls(first, first + len(shared), streams)
+        panel = cls(first, first + len(shared), streams, covariates)
         panel._shared[:] = shared
-        for name in CELL.names or ():
-            values = _records.unpacked(record[name], CELL[name])
-            panel._cells[name] = values.reshape(len(shared), streams)
+        for name, dtype in (("residual", "<f4"), ("flags", "<u1")):
+            panel._cells[name] = _records.unpacked(record[name], dtype).reshape(
+                len(shared), streams
+            )
         return panel
 
     def _rows(self, start: int, stop: int) -> slice:
         return slice(max(start - self.first, 0), max(min(stop, self.stop) - self.first, 0))
-
-    def _move(self, first: int, spare: int, streams: int) -> None:
-        moved, size = Panel(first, self.stop + spare, streams), self.stop - first
-        moved._cells[:size, : self.width] = self.cells(first, self.stop)
-        moved._shared[:size] = self.shared(first, self.stop)
-        self.first, self._cells, self._shared = first, moved._cells, moved._shared

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -26,24 +27,35 @@ WINDOW = 1024  # the bins that it learns from
 _RETURNED = 64  # the kernel's event
 
 
+def next_fit(origin: int, index: int) -> int:
+    """Return the first bin after `index` in the schedule of fits that begins at `origin`."""
+    due, longest = origin, WINDOW // 2
+    while due <= index and due // 3 < longest:
+        due += max(due // 3, c.LEAST_PATIENCE)
+    return due if due > index else index + longest - (index - due) % longest
+
+
 class Pool:
-    """It watches from the bin `index` on. Its fits follow a schedule from the bin `origin`."""
+    """The pooled tests. `index` is their next bin, and `origin` the bin after the history."""
 
     def __init__(self, budget: Budget, streams: int, index: int, origin: int) -> None:
         self.budget, self.index, self.origin = budget, index, origin
-        self._model, self._thresholds = _factor.plain_model(streams), np.zeros((2, 3))
+        self._model, self._thresholds = _factor.plain_model(streams), _factor.NO_THRESHOLDS
         self._state = np.zeros((STATE_ROWS, streams + 1))
         self._open: list[Signal] = []
         self._due = index
 
-    def advance(self, panel: Panel) -> list[Message]:
-        """Through the rest of the panel, whose residuals it writes."""
+    def advance(self, panel: Panel, stop: int) -> list[Message]:
+        """Test the panel's bins up to `stop`, and write their residuals into it."""
         messages: list[Message] = []
+        if panel.width < 2:
+            self.index, self._due = stop, next_fit(self.origin, stop)
+            return messages
         settings = _factor.settings()
         while True:
             if self.index >= self._due:
                 self._refit(panel)
-            rows = self.index, min(panel.stop, self._due)
+            rows = self.index, min(stop, self._due)
             cells, shared = panel.cells(*rows), panel.shared(*rows)
             if not len(cells):
                 return messages
@@ -59,14 +71,12 @@ class Pool:
                 signals += self._rung(panel, side, events >> 3 * side)
             messages += [Message(self.index - 1, signal) for signal in signals]
 
-    def widen(self, streams: int) -> None:
-        """New streams count as independent of the others until the next fit."""
-        more = streams + 1 - self._model.shape[1]
-        fresh = _factor.plain_model(more - 1), np.zeros((STATE_ROWS, more))
-        self._model, self._state = (
-            np.hstack([old[:, :-1], new, old[:, -1:]])
-            for old, new in zip((self._model, self._state), fresh, strict=True)
-        )
+    def rearrange(self, columns: Members, places: Mapping[int, int]) -> None:
+        """Keep these columns. A column of -1 is a new stream, independent until the next fit."""
+        columns, new = np.append(columns, -1), np.append(columns < 0, False)
+        self._model, self._state = (x.take(columns, axis=1) for x in (self._model, self._state))
+        self._model[:, new], self._state[:, new] = _factor.plain_model(0), 0
+        self._open = [signal.renumbered(places) for signal in self._open]
 
     def copy(self) -> Pool:
         twin = copy.copy(self)
@@ -74,14 +84,18 @@ class Pool:
         return twin
 
     def _refit(self, panel: Panel) -> None:
-        rows = self.index - WINDOW, self.index
-        cells, shared = panel.cells(*rows), panel.shared(*rows)
-        self._model, levels, self._thresholds = _factor.learn(cells, shared, self.budget)
-        free = ~self._state[AGE : AGE + 2].any(axis=0)
-        self._state[LEVEL, free] = levels[free]
-        self._due = self.origin
-        while self._due <= self.index:
-            self._due += min(max(self._due // 3, c.LEAST_PATIENCE), WINDOW // 2)
+        rows, streams = (self.index - WINDOW, self.index), panel.watched(self.index - 1)
+        self._model, self._thresholds = _factor.plain_model(panel.width), _factor.NO_THRESHOLDS
+        self._due = next_fit(self.origin, self.index)
+        if len(streams) < 2:
+            return
+        cells = panel.cells(*rows)
+        cells = cells if len(streams) == panel.width else cells[:, streams]
+        model, levels, self._thresholds = _factor.learn(cells, panel.shared(*rows), self.budget)
+        columns = np.append(streams, -1)
+        self._model[:, columns] = model
+        free = ~self._state[AGE : AGE + 2, columns].any(axis=0)
+        self._state[LEVEL, columns[free]] = levels[free]
 
     def _rung(self, panel: Panel, side: int, tests: int) -> list[Signal]:
         evidence, found = self._state[EVIDENCE + side], []
@@ -158,7 +172,7 @@ class Pool:
         pool = cls(budget, streams, index, _checks.integer("origin", record["origin"], least=0))
         pool._due = _checks.integer("refit_at", record["refit_at"], least=0)
         for name in ("model", "thresholds", "state"):
-            array = vars(pool)[f"_{name}"]
-            array[:] = _checks.finite(name, _records.unpacked(record[name])).reshape(array.shape)
+            values = _checks.finite(name, _records.unpacked(record[name]))
+            vars(pool)[f"_{name}"] = values.reshape(vars(pool)[f"_{name}"].shape)
         pool._open = [Signal.from_record(x, Calendar(), streams) for x in record["open"]]
         return pool

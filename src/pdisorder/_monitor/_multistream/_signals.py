@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +38,15 @@ class Signal:
     implied: Array | None = field(default=None, repr=False)  # the forecasts given the others
 
     @classmethod
-    def of(cls, kind: str, source: str, members: Members, alarm: Alarm, offset: int) -> Signal:
-        """`offset` is the panel's index of the monitor's first bin."""
-        end = None if alarm.end is None else alarm.end + offset
-        place = 1 if alarm.direction == "rise" else -1, alarm.bin + offset, alarm.onset + offset
-        return cls(kind, source, *place, members, end, alarm)
+    def of(cls, kind: str, source: str, members: Members, alarm: Alarm) -> Signal:
+        sign = 1 if alarm.direction == "rise" else -1
+        return cls(kind, source, sign, alarm.bin, alarm.onset, members, alarm.end, alarm)
+
+    def renumbered(self, places: Mapping[int, int]) -> Signal:
+        """Return the signal for a panel whose streams have moved to these places, or gone."""
+        members = np.array([places[i] for i in self.members.tolist() if i in places], np.intp)
+        strengths = self.strengths and {places[i]: x for i, x in self.strengths.items()}
+        return replace(self, members=members, strengths=strengths)
 
     @property
     def key(self) -> tuple[str, str]:
@@ -65,6 +70,8 @@ class Signal:
         start = max(self.onset, self.bin - c.NAMING_SPAN)
         stop = min(now, self.bin + c.NAMING_SPAN, self.end or now)
         streams = self.members if self.kind in (OWN, SUM) else np.arange(panel.width)
+        if panel.width == 1:
+            return {0: 0.0}
         values = self.values(panel, start, stop, streams)
         seen = np.isfinite(values).sum(axis=0)
         scores = np.nansum(values, axis=0) / np.sqrt(np.maximum(seen, 1))

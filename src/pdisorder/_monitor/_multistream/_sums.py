@@ -1,7 +1,7 @@
 """The sums that are watched as wholes: that of all streams, and that of each group."""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +10,11 @@ from numpy.typing import NDArray
 from ..._base._types import Array
 from .. import _constants as c
 from .._detection._budget import Budget
-from ._panel import GROWING, Cells, Members, Panel
+from ._panel import GROWING, Cells, Members
 
 TOTAL = ""  # the name of the sum of all streams
 _CHUNK = 2**20  # cells
 _REFITS_A_BIN = 16  # that many streams aim at
-
-
-def groups_of(labels: Sequence[Iterable[str]]) -> dict[str, Members]:
-    """The streams of each sum, from the groups of each stream. No two sums are the same."""
-    found: dict[str, list[int]] = {TOTAL: list(range(len(labels)))}
-    for i, own in enumerate(labels):
-        for group in own:
-            found.setdefault(group, []).append(i)
-    distinct = {tuple(x): name for name, x in reversed(found.items()) if len(x) > 1}
-    return {name: np.array(x) for name, x in found.items() if distinct.get(tuple(x)) == name}
 
 
 def _rounded(number: int) -> int:
@@ -50,46 +40,26 @@ def turn_of(name: str, streams: int, history: int) -> tuple[int, int]:
 
 
 class Sums(NamedTuple):
-    """These have a row for each bin, and a column for each sum."""
+    """The arrays have a row for each bin, and a column for each sum."""
 
     counts: Array
     exposures: Array
     growing: NDArray[np.bool_]
 
 
-class Means:
-    """The covariates of a sum, which are their means over all streams of a panel."""
-
-    def __init__(self, panel: Panel, names: Sequence[str]) -> None:
-        self._first, self._names = panel.first, names
-        self._totals, self._numbers = np.zeros((2, panel.stop - panel.first, len(names)))
-
-    def add(self, first: int, values: Array) -> None:
-        """One stream's, with a column for each."""
-        start = max(first - self._first, 0)
-        values = values[max(self._first - first, 0) :][: max(len(self._totals) - start, 0)]
-        self._totals[start : start + len(values)] += np.nan_to_num(values)
-        self._numbers[start : start + len(values)] += np.isfinite(values)
-
-    def of(self, start: int, stop: int) -> dict[str, Array]:
-        means = self._totals / np.where(self._numbers > 0, self._numbers, np.nan)
-        return dict(
-            zip(self._names, means[start - self._first : stop - self._first].T, strict=True)
-        )
-
-    @staticmethod
-    def across(values: Array) -> Array:
-        """From a column for each stream."""
-        numbers = np.isfinite(values).sum(axis=1)
-        return np.asarray(np.nansum(values, axis=1) / np.where(numbers > 0, numbers, np.nan))
+def mean_covariates(cells: Cells) -> Array:
+    """Return the covariates of the sums, which are their means over all streams in each bin."""
+    numbers = np.isfinite(cells["covariates"]).sum(axis=1)
+    totals = np.nansum(cells["covariates"], axis=1)
+    return np.asarray(totals / np.where(numbers > 0, numbers, np.nan))
 
 
 class Adder:
     """A stream that is missing, or may yet grow, takes its share of the exposure with it."""
 
-    def __init__(self, groups: dict[str, Members], exposed: bool) -> None:
-        self._order = np.concatenate([np.empty(0, np.intp), *groups.values()])
-        self._starts = np.cumsum([0, *map(len, groups.values())])[:-1]
+    def __init__(self, groups: Sequence[Members], exposed: bool) -> None:
+        self._order = np.concatenate([np.empty(0, np.intp), *groups])
+        self._starts = np.cumsum([0, *map(len, groups)])[:-1]
         self._exposed = exposed
 
     def __call__(self, cells: Cells) -> Sums:

@@ -40,6 +40,29 @@ class Given:
         calendar = self.calendar and self.calendar.shifted(first)
         return Given(cut(self.counts), exposure, calendar, covariates)
 
+    def resized(self, size: int) -> "Given":
+        """Return the first `size` bins, with missing ones at the end if there are too few."""
+
+        def fitted(values: Any) -> Array:
+            return np.append(values[:size], np.full(max(size - len(values), 0), np.nan))
+
+        exposure = fitted(self.exposure) if np.ndim(self.exposure) else self.exposure
+        covariates = {name: fitted(values) for name, values in self.covariates.items()}
+        return Given(fitted(self.counts), exposure, self.calendar, covariates)
+
+    def completed(self, exposed: bool, covariates: tuple[str, ...]) -> "Given":
+        """Return the counts with just the exposure and the covariates that the history had."""
+        given = self
+        if (self.exposure is not None) != exposed:
+            if not exposed:
+                raise ValueError("exposure is given, but the baseline was fitted without one")
+            if not np.isnan(self.counts).all():
+                raise ValueError(
+                    "the baseline was fitted with an exposure, so give exposure here too"
+                )
+            given = replace(self, exposure=np.full(self.counts.shape, np.nan))
+        return given.with_covariates(covariates) if covariates or self.covariates else given
+
     def with_covariates(self, names: tuple[str, ...]) -> "Given":
         """With just these, in this order. Those that have no names are taken by their places."""
         own = self.covariates

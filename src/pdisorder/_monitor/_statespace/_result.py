@@ -203,10 +203,7 @@ def learn(
     The history begins at the bin `first` of its calendar.
     """
     calendar, size = given.calendar or Calendar(), len(given.counts)
-    if periods is None:
-        candidates = tuple(p for p in calendar.seasons() if 4 * p <= _MOST_FOR_SEASONS)
-    else:
-        candidates = valid_periods(periods, calendar)
+    candidates = candidate_periods(periods, calendar)
     given, warnings = given.without_wild_covariates()
     inputs = dataclasses.replace(inputs, covariates=tuple(given.covariates))
     bins = inputs.prepare(given.table(calendar, first), first)[-most_bins(candidates) :]
@@ -260,7 +257,10 @@ def learn(
     return result, warnings
 
 
-def valid_periods(periods: Any, calendar: Calendar) -> tuple[float, ...]:
+def candidate_periods(periods: Any, calendar: Calendar) -> tuple[float, ...]:
+    """Return the seasons to try, in bins. If `periods` is None, they are the calendar's own."""
+    if periods is None:
+        return tuple(p for p in calendar.seasons() if 4 * p <= _MOST_FOR_SEASONS)
     listed = (
         periods if isinstance(periods, Iterable) and not isinstance(periods, str) else [periods]
     )

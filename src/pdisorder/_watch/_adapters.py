@@ -1,13 +1,15 @@
-"""A rule, or a monitor, that is moved through time. Neither changes: each step makes a new one."""
+"""Adapters that take events and the passing of time to a rule, or to the monitors' engine.
+
+An adapter never changes. Each step makes a new one, so that a silence can be tried and discarded.
+"""
 
 from __future__ import annotations
 
 import datetime as dt
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,22 +18,16 @@ from .._base._calendar import DAY, TICK, UTC_EPOCH, Calendar, Ticks, utc_offsets
 from .._base._clock import Clock
 from .._base._text import written
 from .._base._types import Array
-from .._monitor._core._arrays import EXPECTED
-from .._monitor._detection._state import MonitorState
-from .._monitor._multistream._fleet import Block, Crew
-from .._monitor._multistream._state import MultiState
-from .._monitor._report import Alarm, Incident, incidents_of, remarks_on_many, some_of
-from .._monitor._statespace._counts import Given
+from .._monitor._engine import Block, Engine, Table
+from .._monitor._report import Alarm, Incident, remarks_on_many
 from .._posterior._filter import Tracker
-from .._reading._counting._groups import group_names
-from .._reading._schema._frequency import MAX_BINS, MAX_STREAMS
+from .._reading._schema._frequency import MAX_BINS
 from .._reading._values._time_of_day import wall_offsets
 from .._rules._curve import curve_of
 from .._rules._rule import Rule
 
 Spans = Sequence[tuple[int, int]]
 Names: TypeAlias = NDArray[np.object_]
-S = TypeVar("S", MonitorState, MultiState)
 _UNLIKELY = 7  # expected events, of which none come once in a thousand times
 _CHUNK, _MOST_CELLS = 2**14, 2**20  # bins, and those of all streams
 
@@ -45,7 +41,7 @@ def ticks_of(time: dt.datetime) -> int:
 
 
 @dataclass(frozen=True)
-class RuleLookout:
+class RuleAdapter:
     """`snapshot` is that of a `Tracker`. The rule rings once, and the watch then ends."""
 
     rule: Rule
@@ -53,10 +49,10 @@ class RuleLookout:
     snapshot: tuple[float, ...]
     events: int = 0
 
-    news = warnings = ()
+    news = rung = warnings = notes = ()
 
     @classmethod
-    def begun(cls, rule: Rule, start: int) -> RuleLookout:
+    def begun(cls, rule: Rule, start: int) -> RuleAdapter:
         return cls(rule, start, curve_of(rule).tracker(0.0).snapshot)
 
     @property
@@ -70,7 +66,7 @@ class RuleLookout:
 
     def advanced(
         self, times: Ticks, counts: Ticks, until: int, blind: Spans, streams: Names | None = None
-    ) -> RuleLookout:
+    ) -> RuleAdapter:
         """After these events, and after the silence up to `until` that is not within `blind`."""
         if self.over:
             return self
@@ -111,30 +107,30 @@ class RuleLookout:
 
 
 @dataclass(frozen=True)
-class MonitorLookout(Generic[S]):
-    """`count` is that of the open bin. `news` and `warnings` are from the last step."""
+class MonitorAdapter:
+    """Counts events in the engine's bins. The fields from `news` on are those of the last step."""
 
-    monitor: S
+    engine: Engine
     zone: dt.tzinfo  # of a calendar that has none
-    count: float = 0.0  # NaN if some of the bin was not watched
+    by: tuple[str, ...] | None = None  # the fields that name the streams, if there are many
+    count: float = 0.0  # in the open bin, or NaN if some of that was not watched
+    counts: Mapping[str, float] = field(default_factory=dict)  # each stream's part of it
     events: int = 0
-    news: tuple[Alarm | Incident, ...] = ()
+    news: tuple[Alarm | Incident, ...] = ()  # as each rang, and as it ended
+    rung: tuple[Incident, ...] = ()
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     over = hasty = False
 
     @property
-    def members(self) -> list[MonitorState]:
-        raise NotImplementedError
-
-    @property
     def calendar(self) -> Calendar:
-        return self.members[0].result.calendar
+        return self.engine.calendar
 
     @property
     def start(self) -> int:
         """When the open bin began."""
-        start = self.calendar.starts([self.monitor.index])
+        start = self.calendar.starts([self.engine.index])
         return int((start if self.calendar.zone else start - wall_offsets(start, self.zone)[0])[0])
 
     def advanced(
@@ -156,29 +152,66 @@ class MonitorLookout(Generic[S]):
                 bins[low : high + 1] = np.nan
         for at in range(0, size, _CHUNK):
             some = bins[at : min(at + _CHUNK, size)]
-            some[self._skipped(self.monitor.index + at, len(some))] = np.nan
+            some[self._skipped(self.engine.index + at, len(some))] = np.nan
+        engine = self.engine.copy() if size else self.engine
         moved = replace(
-            self,
-            monitor=self.monitor.copy() if size else self.monitor,
-            count=bins[size],
-            events=self.events + int(counts.sum()),
+            self, engine=engine, count=bins[size], events=self.events + int(counts.sum())
         )
-        return moved.fed(bins[:size], places, counts * ~twice, streams)
+        if streams is None:
+            return moved.fed(self._tables_of_one(bins[:size]))
+        # The open bin's earlier events come first, as one weighted event for each stream.
+        names = np.array([*self.counts, *streams], object)
+        places = np.append(np.zeros(len(self.counts), np.int64), places)
+        weights = np.append(list(self.counts.values()), counts * ~twice)
+        in_open_bin: dict[str, float] = {}
+        for i in np.flatnonzero(places >= size).tolist():
+            in_open_bin[names[i]] = in_open_bin.get(names[i], 0) + float(weights[i])
+        tables = moved._tables_of_many(bins[:size], places, weights, names)  # noqa: SLF001
+        return replace(moved, counts=in_open_bin).fed(tables)
 
-    def fed(self, bins: Array, places: Ticks, counts: Ticks, streams: Names | None) -> Self:
-        """After its monitor has taken the bins that have closed, which hold these events."""
-        raise NotImplementedError
+    def fed(self, tables: Iterable[Table]) -> Self:
+        """Give these tables to the engine, and return the adapter with what that has found."""
+        results = [self.engine.advance(table, self.engine.index) for table in tables]
+        warnings = [text for x in results for text in x.key_warnings]
+        for findings in results:
+            own = findings.warnings
+            warnings += remarks_on_many(own) if self.by else [x for y in own.values() for x in y]
+        # For one stream, the end of an alarm stands for that of its incident.
+        news = (x for findings in results for x in findings.timeline)
+        return replace(
+            self,
+            news=tuple(x for x in news if self.by or isinstance(x, Alarm) or x.end is None),
+            rung=tuple(x for findings in results for x in findings.incidents),
+            warnings=tuple(warnings),
+            notes=tuple(text for findings in results for text in findings.key_notes),
+        )
+
+    def _tables_of_one(self, bins: Array) -> Iterator[Table]:
+        for at in range(0, len(bins), _CHUNK):
+            yield Table(self.engine.names, Block(bins[at : at + _CHUNK, None]))
+
+    def _tables_of_many(
+        self, totals: Array, places: Ticks, weights: Array, names: Names
+    ) -> Iterator[Table]:
+        """Yield the bins that have closed. Where their `totals` are missing, so is every count."""
+        step = max(_MOST_CELLS // (len(self.engine.names) + len(set(names))), 1)
+        for start in range(0, len(totals), step):
+            stop = min(start + step, len(totals))
+            rows = slice(*np.searchsorted(places, [start, stop]))
+            columns = {
+                x: i for i, x in enumerate(dict.fromkeys([*self.engine.names, *names[rows]]))
+            }
+            counts = np.zeros((stop - start, len(columns)))
+            streams = np.array([columns[name] for name in names[rows]], np.intp)
+            np.add.at(counts, (places[rows] - start, streams), weights[rows])
+            counts[np.isnan(totals[start:stop])] = np.nan
+            absent, by = ~(counts > 0), self.by or ()
+            yield Table(list(columns), Block(counts), absent=absent, absence="zero", by=by)
 
     def too_long(self, first: int, last: int) -> bool:
         """Whether so long a silence is too unlikely to be believed of a feed that was cut."""
-        rate = 0.0
-        for monitor in self.members:
-            table = monitor.table(Given(np.full(1, np.nan), None, None))
-            monitor.copy().advance(table)
-            rate += max(table[0, EXPECTED], float(np.median(monitor.result.fit.bins[:, EXPECTED])))
-            if rate * (last - first) > _UNLIKELY * self.calendar.step:
-                return True
-        return False
+        bins = (last - first) / self.calendar.step
+        return bins > 0 and self.engine.expects_more_than(_UNLIKELY / bins)
 
     def is_due(self, since: int, until: int) -> bool:
         """Whether a bin ends between the two."""
@@ -192,7 +225,7 @@ class MonitorLookout(Generic[S]):
             times = times + offsets
             # A calendar with no zone has no room for the hour that comes twice, and stands still.
             twice = (wall_offsets(times, self.zone)[0] != offsets) & (self.calendar.step < DAY)
-        places = self.calendar.bins_of(times) - self.monitor.index
+        places = self.calendar.bins_of(times) - self.engine.index
         return np.maximum.accumulate(np.maximum(places, 0)), twice
 
     def _skipped(self, first: int, size: int) -> Any:
@@ -204,82 +237,4 @@ class MonitorLookout(Generic[S]):
         return (before < after)[:-1] | (np.diff(before) > 0)
 
 
-@dataclass(frozen=True)
-class StreamLookout(MonitorLookout[MonitorState]):
-    name: str | None = None
-
-    @property
-    def members(self) -> list[MonitorState]:
-        return [self.monitor]
-
-    def fed(self, bins: Array, places: Ticks, counts: Ticks, streams: Names | None) -> Self:
-        news: list[Alarm | Incident] = []
-        warnings, before = [], None
-        for at in range(0, len(bins), _CHUNK):
-            table = self.monitor.table(Given(bins[at : at + _CHUNK], None, None))
-            passage = self.monitor.advance(table)
-            for _, found in passage.news:
-                news.append(alarm := replace(found, stream=self.name))
-                news += incidents_of([alarm], before) if alarm.end is None else []
-                before = alarm
-            warnings += passage.warnings
-        return replace(self, news=(*news,), warnings=(*warnings,))
-
-
-@dataclass(frozen=True)
-class SystemLookout(MonitorLookout[MultiState]):
-    """`counts` holds each stream's in the open bin. `by` is what the streams are named by."""
-
-    by: tuple[str, ...] = ()
-    counts: Mapping[str, float] = field(default_factory=dict)
-
-    @property
-    def members(self) -> list[MonitorState]:
-        return self.monitor.streams.states
-
-    def fed(self, bins: Array, places: Ticks, counts: Ticks, streams: Names | None) -> Self:
-        state, names = (
-            self.monitor,
-            np.array([*self.counts, *(() if streams is None else streams)], object),
-        )
-        places = np.append(np.zeros(len(self.counts), np.int64), places)
-        weights = np.append(list(self.counts.values()), counts)
-        news: list[Alarm | Incident] = []
-        warnings: list[str] = []
-        edges = {*range(0, len(bins), max(_MOST_CELLS // len(state.names), 1)), len(bins)}
-        # A stream joins in the bin of its first event, however the lines came in batches.
-        firsts = dict(zip(names[::-1].tolist(), places[::-1].tolist(), strict=True))
-        firsts = {x: at for x, at in firsts.items() if x not in state.places and at < len(bins)}
-        for start, stop in itertools.pairwise(sorted({*edges, *firsts.values()})):
-            new = sorted(name for name, at in firsts.items() if at == start)
-            warnings += self._welcome(new)
-            rows = slice(*np.searchsorted(places, [start, stop]))
-            columns = np.array([state.places.get(name, -1) for name in names[rows]], np.intp)
-            block = np.zeros((stop - start, len(state.names) + 1))
-            np.add.at(block, (places[rows] - start, columns), weights[rows])
-            progress = state.run(Block(block[:, :-1] + 0 * bins[start:stop, None]), Crew())
-            found: list[tuple[int, Alarm | Incident]] = [
-                (at, replace(alarm, stream=state.names[i]))
-                for i, passage in progress.passages.items()
-                for at, alarm in passage.news
-            ]
-            news += [x for _, x in sorted([*found, *progress.news], key=lambda x: x[0])]
-            own = {state.names[i]: x.warnings for i, x in progress.passages.items()}
-            warnings += remarks_on_many(own)
-        left: dict[str, float] = {}
-        for i in np.flatnonzero(places >= len(bins)).tolist():
-            left[names[i]] = left.get(names[i], 0) + float(weights[i])
-        return replace(self, counts=left, news=(*news,), warnings=(*warnings,))
-
-    def _welcome(self, names: list[str]) -> list[str]:
-        """Returns a warning about those that there is no room for."""
-        room = max(MAX_STREAMS - len(self.monitor.names), 0)
-        if names[:room]:
-            self.monitor.add(
-                {name: group_names(name.split(", "), self.by) for name in names[:room]}
-            )
-        cause = f"there are {MAX_STREAMS:,} streams, which is the limit, so no more are watched"
-        return [f"{cause}, such as {some_of(names[room:])}"] if names[room:] else []
-
-
-Lookout = RuleLookout | StreamLookout | SystemLookout
+Adapter = RuleAdapter | MonitorAdapter

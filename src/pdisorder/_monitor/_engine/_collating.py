@@ -1,0 +1,121 @@
+"""From the alarms of the streams and of the sums to the incidents that are news."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from .._multistream._incidents import Event
+from .._multistream._joint import Joint
+from .._multistream._signals import OWN, SUM, Message, Signal
+from .._report import Alarm, Incident
+from ._reported import Judged, Reported, report_once
+from ._roster import NOBODY
+from ._state import EngineState, Findings
+from ._task import Outcome
+
+
+def collate(
+    state: EngineState,
+    outcomes: Mapping[int, Outcome],
+    findings: Findings,
+    first: int,
+    changed: int,
+    replayed: bool = False,
+) -> None:
+    """Move the pool and the collator on from the bin `first`, and add what they find.
+
+    If those bins are `replayed`, an earlier call has judged some of them. With no `state.joint`,
+    the two begin anew from the oldest bins, but report nothing from before the bin `changed`.
+    """
+    timeline = _report_alarms(state, outcomes, findings)
+    if state.joint is None:
+        joint = Joint.begun(state.panel, state.budget, state.origin)
+        state.final, first, replayed = max(state.final, joint.index), 0, True
+    else:
+        joint = state.joint.fork()[0]
+    # Bins that are judged again may hold earlier news of streams that this call has not touched.
+    messages = _messages(state, range(len(state.roster.names)) if replayed else outcomes, first)
+
+    rung: list[Event] = []
+    state.joint, panel = joint, state.panel
+    for stop in dict.fromkeys((state.final, state.index)):
+        if stop > state.final:
+            (joint, twins), panel = joint.fork(), panel.fork()
+            rung = [twins.get(event, event) for event in rung]
+        for at, event, rang in joint.advance(panel, [x for x in messages if x.at < stop], stop):
+            if rang:
+                rung.append(event)
+            incident = event.incident(panel, at + 1, state.calendar, state.roster.names)
+            timeline.append((at, replace(incident, end=None, end_time=None) if rang else incident))
+        messages = [x for x in messages if x.at >= stop]
+    state.latest = joint, panel
+    findings.timeline = [x for _, x in sorted(timeline, key=lambda pair: pair[0])]
+    if rung or replayed:
+        _report_incidents(state, rung, Judged(state.oldest, first, changed, state.final), findings)
+
+
+def _report_alarms(
+    state: EngineState, outcomes: Mapping[int, Outcome], findings: Findings
+) -> list[tuple[int, Alarm | Incident]]:
+    """Add the alarms that are news. Return every alarm and end, with the bin that showed it."""
+    timeline: list[tuple[int, Alarm | Incident]] = []
+    reported: dict[str, tuple[Reported, ...]] = {}
+    for i, outcome in outcomes.items():
+        name, news = state.roster.names[i], outcome.update.news
+        before = state.reported_alarms.get(name, ())
+        if not (news or before):
+            continue
+        entered, alarms = int(state.roster.entries["entered"][i]), outcome.update.alarms
+        timeline += [(max(at, entered), replace(x, stream=name or None)) for at, x in news]
+        spans = [Reported.of(x.direction, state.calendar, x.onset, x.bin) for x in alarms]
+        judged = Judged(state.oldest, outcome.restart, outcome.restart, outcome.final)
+        fresh, reported[name] = report_once(before, spans, judged, state.calendar)
+        pairs = zip(alarms, fresh, strict=True)
+        findings.alarms += [replace(x, stream=name or None) for x, new in pairs if new]
+    if reported:
+        state.reported_alarms = {k: x for k, x in (state.reported_alarms | reported).items() if x}
+    findings.alarms.sort(key=lambda alarm: alarm.bin)
+    return timeline
+
+
+def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Message]:
+    """Return the news of these streams and of all sums from the bin `first` on."""
+    roster, messages = state.roster, []
+    for i in sorted(i for i in streams if state.streams.members[i].news):
+        # What a new key's monitor finds in its first events is known only once it has entered.
+        entered = int(roster.entries["entered"][i])
+        messages += [
+            Message(max(at, entered), Signal.of(OWN, roster.names[i], np.array([i]), alarm))
+            for at, alarm in state.streams.members[i].news
+            if max(at, entered) >= first
+        ]
+    for name, member in zip(state.sums.names, state.sums.fleet.members, strict=True):
+        for at, alarm in member.news:
+            if at >= first:
+                members = roster.members.get(name, NOBODY)
+                members = members[roster.active_at(alarm.bin)[members]]
+                if len(members) or alarm.end is not None:
+                    messages.append(Message(at, Signal.of(SUM, name, members, alarm)))
+    return messages
+
+
+def _report_incidents(
+    state: EngineState, rung: list[Event], judged: Judged, findings: Findings
+) -> None:
+    assert state.latest
+    calendar, panel = state.calendar, state.latest[1]
+    incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in rung]
+    spans = [
+        Reported.of(x.direction, calendar, x.onset, event.latest, "".join(x.streams[:1]))
+        for event, x in zip(rung, incidents, strict=True)
+    ]
+    fresh, state.reported_incidents = report_once(state.reported_incidents, spans, judged, calendar)
+    new_alarms = {(alarm.stream, alarm.bin) for alarm in findings.alarms}
+    findings.incidents = [
+        incident
+        for event, incident, new in zip(rung, incidents, fresh, strict=True)
+        if new
+        and event.latest >= judged.changed
+        and all((alarm.stream, alarm.bin) in new_alarms for alarm in incident.alarms)
+    ]

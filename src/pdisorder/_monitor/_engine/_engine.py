@@ -1,0 +1,195 @@
+"""The engine, which watches one stream or many for every way in."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._detection._budget import Budget
+from .._detection._state import MonitorState, News
+from .._multistream._panel import Panel
+from .._report import Alarm, Incident
+from .._statespace._inputs import CalendarInputs
+from ._advance import Advance
+from ._collating import collate
+from ._fleet import Fleet, Member, TaskExecutor
+from ._roster import Roster, stream_entries
+from ._state import EngineState, Findings
+from ._table import Block, Table
+from ._task import Checkpoint, Provisional, Settings
+
+_HERE = TaskExecutor()
+
+
+class Engine(EngineState):
+    """Watches the streams of one clock under one budget, and reports each incident once."""
+
+    def __init__(self, settings: Settings, budget: Budget, storage: str = "memory") -> None:
+        covariates = len(settings.inputs.covariates)
+        super().__init__(settings, budget, storage, panel=Panel(0, 0, 0, covariates))
+
+    @classmethod
+    def of(cls, monitor: MonitorState, name: str = "") -> Engine:
+        """Return the engine of one stream, which goes on with this monitor."""
+        engine = cls(Settings.of(monitor), monitor.budget)
+        member = Member(monitor.index, Checkpoint(monitor), news_of(monitor.alarm))
+        engine.adopt([name], [()], [member], monitor.index)
+        collate(engine, {}, Findings(), 0, monitor.index)
+        return engine
+
+    def adopt(
+        self, names: list[str], groups: list[tuple[str, ...]], members: list[Member], index: int
+    ) -> None:
+        """Begin with streams that were fitted elsewhere, and have been watched up to `index`."""
+        self.roster = Roster.of(names, groups, stream_entries(len(names), last_known=index - 1), {})
+        self.streams, self.origin = Fleet(members), min(x.watched_from for x in members)
+        self.shares, self.sharers = ((0, len(names)),), len(names)
+        self.panel = self.panel.resized(0, 0, np.full(len(names), -1))
+        self.skip_to(index)
+
+    def advance(
+        self,
+        table: Table,
+        first: int,
+        *,
+        histories: Mapping[str, int] | None = None,
+        provisional: Provisional | None = None,
+        executor: TaskExecutor = _HERE,
+        tracks: bool = False,
+    ) -> Findings:
+        """Take in a table of counts, and return what is news.
+
+        Parameters
+        ----------
+        table : Table
+            It may repeat or revise earlier bins only if `provisional` is given.
+        first : int
+            The bin of its first row. Any bins before it that have not been given are missing.
+        histories : mapping, optional
+            For each new stream that has a history in the table, the bin at which that ends. Any
+            other new stream is a key that has had no events so far.
+        provisional : Provisional, optional
+            How far the latest counts can be trusted. By default all counts are final.
+        executor : TaskExecutor, optional
+            Where the work on single streams is done.
+        tracks : bool
+            Whether the findings are to hold each stream's forecasts.
+        """
+        return Advance(
+            self, table, first, histories or {}, provisional, executor, tracks
+        ).findings()
+
+    def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> None:
+        """Work out what is never saved: the panel, and the tests of the bins that are not final."""
+        self.advance(Table([], Block(np.empty((0, 0)))), stop, executor=executor)
+
+    def conclude(self, stop: int, executor: TaskExecutor = _HERE) -> None:
+        """Take the pending counts before `stop` as final, and drop the rest. Report nothing."""
+        self.roster = self.roster.without_gaps(stop)
+        self.catch_up(stop, executor)
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Leave the engine as it was if the block raises."""
+        with contextlib.ExitStack() as undo:
+            undo.callback(vars(self).update, vars(self).copy())
+            self.undo = undo
+            yield
+            self.undo = None
+            undo.pop_all()
+
+    def prepare(self) -> None:
+        """Let the monitors' cursors take the next bin. This must not be in a transaction."""
+        self.streams.prepare()
+        self.sums.fleet.prepare()
+
+    def skip_to(self, index: int) -> None:
+        """Note that the only stream's cursor has taken the bins before this one, with no events."""
+        self.final = self.reached = self.index = index
+
+    def follow_up(self, events: int) -> Findings:
+        """Deal with the events of the bin that the only stream's cursor has just taken."""
+        assert self.undo is not None
+        self.undo.callback(self.streams.step_back, index := self.index)
+        outcome = self.streams.follow_up(0, events)
+        findings = Findings(warnings={self.names[0]: outcome.update.warnings})
+        self.skip_to(index + 1)
+        if outcome.update.news:
+            self.streams = self.streams.after([(0, outcome)], self.oldest)
+            collate(self, {0: outcome}, findings, index, index)
+        return findings
+
+    def rename(self, old: str, new: str) -> None:
+        """Give the only stream another name."""
+        self.roster = Roster.of([new], [()], self.roster.entries, {})
+        self.reported_alarms = {new: self.reported_alarms.get(old, ())}
+        self.joint = None  # its signals have the old name
+
+    def set_budget(self, budget: Budget) -> None:
+        if budget.record() != self.budget.record():
+            self.budget, self.joint = budget, None
+
+    def set_inputs(self, inputs: CalendarInputs) -> None:
+        """Give the monitors these holidays and ignored spans in the next call."""
+        self.settings = replace(self.settings, inputs=inputs)
+
+    def ignore(self, spans: Sequence[tuple[int, int]]) -> None:
+        """Let these ranges of bins neither ring nor teach. The monitors must be in memory."""
+        self.set_inputs(self.settings.inputs.with_spans(spans))
+        for member in (*self.streams.members, *self.sums.fleet.members):
+            if member.monitor:
+                member.monitor.ignore(spans)
+        for span in spans:
+            cells = self.panel.cells(*span)
+            cells["count"] = cells["score"] = np.nan
+
+    @property
+    def names(self) -> list[str]:
+        """The streams that have a monitor."""
+        everyone = len(self.roster.places) == len(self.roster.names)
+        return self.roster.names if everyone else list(self.roster.places)
+
+    def open_incidents(self) -> list[Incident]:
+        assert self.latest
+        (joint, panel), names = self.latest, self.roster.names
+        events = (event for event in joint.events if event.end is None)
+        return [event.incident(panel, self.index, self.calendar, names) for event in events]
+
+    def checkpoint(self, name: str) -> Checkpoint:
+        return Checkpoint.opened(self.streams.members[self.roster.places[name]].for_task())
+
+    def monitor_of(self, name: str, *, with_pending: bool = False) -> MonitorState:
+        """Return a copy of a stream's monitor, with an equal share of the whole budget."""
+        checkpoint = self.checkpoint(name)
+        monitor = checkpoint.monitor.copy()
+        if with_pending and checkpoint.pending is not None:
+            monitor.advance(checkpoint.pending.copy())
+        monitor.set_budget(self.budget.shared_by(self.sharers))
+        return monitor
+
+    def expects_more_than(self, count: float) -> bool:
+        """Whether all streams together expect more events than this in a bin."""
+        total = 0.0
+        for member in self.streams.members:
+            total += member.monitor.expected_count() if member.monitor else 0
+            if total > count:
+                return True
+        return False
+
+    def copy(self) -> Engine:
+        twin = copy.copy(self)
+        twin.streams, twin.panel = self.streams.copy(), self.panel.copy()
+        twin.sums = replace(self.sums, fleet=self.sums.fleet.copy())
+        return twin
+
+
+def news_of(alarm: Alarm | None) -> tuple[News, ...]:
+    """Return how a monitor's latest alarm rang, and how it ended if it has."""
+    if alarm is None:
+        return ()
+    rang = News(alarm.bin, replace(alarm, end=None, end_time=None, outcome=None))
+    return (rang,) if alarm.end is None else (rang, News(alarm.end - 1, alarm))

@@ -1,0 +1,225 @@
+"""The monitors of many streams, in memory or on disk, and where the work on them is done."""
+
+from __future__ import annotations
+
+import contextlib
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base import _checks, _processes
+from ..._base._calendar import Calendar
+from ..._base._types import Array
+from .._core._arrays import COUNT, NAMES, REFUSED
+from .._core._kernel import Cursor, take_each
+from .._detection._state import MonitorState, News
+from .._multistream._panel import Cells, cells_of
+from .._report import alarm_from, alarm_record
+from ._table import Block
+from ._task import Checkpoint, Outcome, Task, perform
+
+_HEAVY = 40_000  # bins in all streams, which take about two seconds and so repay a process
+_BINS_PER_FIT = 300  # that a fit counts as
+_SHORT = 600  # bins, whose regression is too small for BLAS to use threads
+_IN_MEMORY = 2**24  # bytes of a spool
+_NO_CURSOR = Cursor()  # which refuses every count
+
+
+class Damaged(ValueError):
+    """The text of a checkpoint cannot be read."""
+
+
+class TaskExecutor(NamedTuple):
+    """Runs tasks here, in so many worker processes, or on the user's executor."""
+
+    workers: int | None = 1
+    executor: Executor | None = None
+
+    def map(self, tasks: Iterable[Task], count: int, new: int, old: int) -> Iterator[Outcome]:
+        """Perform `count` tasks, each of which has `new` bins after `old` ones."""
+        heavy = count > 1 and count * (new + _BINS_PER_FIT) > _HEAVY
+        small = old + new <= _SHORT
+        return _processes.results(perform, tasks, self.workers, self.executor, heavy, small)
+
+
+class Spool:
+    """A temporary file for the texts of checkpoints, so that memory does not grow with them."""
+
+    def __init__(self) -> None:
+        self.file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+
+    def put(self, text: bytes) -> Spooled:
+        return Spooled(self, self.file.seek(0, 2), self.file.write(text))
+
+
+class Spooled(NamedTuple):
+    spool: Spool
+    start: int
+    size: int
+
+    def text(self) -> bytes:
+        self.spool.file.seek(self.start)
+        return self.spool.file.read(self.size)
+
+
+@dataclass(frozen=True)
+class Member:
+    """One stream or sum. It has no checkpoint before its first fit, and after it is retired."""
+
+    watched_from: int  # the bin after its history
+    checkpoint: Checkpoint | Spooled | None = None
+    news: tuple[News, ...] = ()  # of the bins that may be judged again
+
+    @property
+    def monitor(self) -> MonitorState | None:
+        """Its monitor, if that is in memory."""
+        return self.checkpoint.monitor if isinstance(self.checkpoint, Checkpoint) else None
+
+    def for_task(self) -> Checkpoint | bytes | None:
+        return self.checkpoint.text() if isinstance(self.checkpoint, Spooled) else self.checkpoint
+
+    def copy(self) -> Member:
+        in_memory = isinstance(self.checkpoint, Checkpoint) and self.checkpoint.copy()
+        return replace(self, checkpoint=in_memory) if in_memory else self
+
+    def record(self) -> list[Any]:
+        """Return all but its checkpoint, which has a line of its own."""
+        news = [[at, alarm_record(alarm)] for at, alarm in self.news]
+        return [self.watched_from, self.checkpoint is not None, news]
+
+    @classmethod
+    def from_record(
+        cls, record: list[Any], calendar: Calendar, checkpoints: Iterator[Checkpoint | Spooled]
+    ) -> Member:
+        watched_from, has_checkpoint, news = record
+        checkpoint = next(checkpoints, None) if has_checkpoint else None
+        if has_checkpoint and checkpoint is None:
+            raise ValueError("its monitors do not match its streams")
+        news = tuple(News(int(at), alarm_from(calendar, alarm)) for at, alarm in news)
+        return cls(_checks.integer("a stream's history", watched_from, least=0), checkpoint, news)
+
+    def with_news(self, outcome: Outcome, oldest: int) -> Member:
+        """Return the member with the outcome's news, less episodes that ended before `oldest`."""
+        earlier = [x for x in self.news if x.at < outcome.restart]
+        # A revision may have cut an episode short. Its alarm has no end, and is dropped too.
+        kept = {x.bin for at, x in (*earlier, *outcome.update.news) if x.end and at >= oldest}
+        if outcome.alarm and outcome.alarm.end is None:
+            kept.add(outcome.alarm.bin)
+        news = *(x for x in earlier if x.alarm.bin in kept), *outcome.update.news
+        return self if news == self.news else replace(self, news=news)
+
+
+class Fleet:
+    """Members that take each bin together. The list is never changed, but the monitors move on."""
+
+    def __init__(self, members: Iterable[Member] = ()) -> None:
+        self.members = list(members)
+
+    def copy(self) -> Fleet:
+        return Fleet(member.copy() for member in self.members)
+
+    @cached_property
+    def _ready(self) -> list[MonitorState | None]:
+        """The monitors that have no pending bins, and so can take the next bin by their cursors."""
+        checkpoints = (member.checkpoint for member in self.members)
+        return [
+            x.monitor if isinstance(x, Checkpoint) and x.pending is None else None
+            for x in checkpoints
+        ]
+
+    @cached_property
+    def _cursors(self) -> list[Cursor]:
+        return [monitor.cursor if monitor else _NO_CURSOR for monitor in self._ready]
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.array([x.result.inputs.scale if x else 1 for x in self._ready])
+
+    def prepare(self) -> None:
+        """Let the cursors take the next bin. Call this only once the last call cannot be undone."""
+        for monitor, cursor in zip(self._ready, self._cursors, strict=True):
+            if cursor.at >= cursor.stop and monitor:
+                monitor.prepare()
+
+    def step(
+        self, block: Block, index: int, exempt: Iterable[int], undo: contextlib.ExitStack
+    ) -> tuple[Cells, dict[int, Outcome], list[int]]:
+        """Give the bin `index` to the cursors of all but the `exempt` members, in compiled code.
+
+        Return the panel's cells, the outcomes of the members to which something happened, and the
+        members that still need a task.
+        """
+        counts, logs = np.array(block.counts[0]), np.full(len(self.members), np.nan)
+        counts[list(exempt)] = -1  # which a cursor refuses
+        if block.exposures is not None:
+            np.log(block.exposures[0], out=logs, where=block.exposures[0] > 0)
+        rows = np.zeros((len(counts), len(NAMES)))
+        undo.callback(self.step_back, index)
+        events = take_each(self._cursors, counts, logs, rows)
+        rows[events == REFUSED, COUNT] = np.nan
+        outcomes = {i: self.follow_up(i, events[i]) for i in np.flatnonzero(events > 0).tolist()}
+        return cells_of(rows, self._scales), outcomes, np.flatnonzero(events == REFUSED).tolist()
+
+    def follow_up(self, member: int, events: int) -> Outcome:
+        """Deal with the events of the bin that this member's cursor has just taken."""
+        monitor = self._ready[member]
+        assert monitor
+        update, index = monitor.follow_up(int(events)), monitor.index
+        checkpoint = self.members[member].checkpoint
+        assert isinstance(checkpoint, Checkpoint)
+        return Outcome(
+            update, index - 1, index - 1, index, monitor.window, monitor.alarm, checkpoint
+        )
+
+    def step_back(self, index: int) -> None:
+        """Undo what the cursors have taken from the bin `index` on."""
+        for monitor in self._ready:
+            if monitor and monitor.index > index:
+                monitor.step_back(index)
+
+    def perform(
+        self,
+        members: list[int],
+        task_for: Callable[[int], Task],
+        executor: TaskExecutor,
+        sizes: tuple[int, int],
+        undo: contextlib.ExitStack | None,
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Yield the outcomes of these members' tasks, whose `sizes` are their new and old bins."""
+
+        def tasks() -> Iterator[Task]:
+            for i in members:
+                if undo is not None and (monitor := self.members[i].monitor):
+                    undo.callback(monitor.restore, monitor.savepoint())
+                yield task_for(i)
+
+        for i, outcome in zip(members, executor.map(tasks(), len(members), *sizes), strict=True):
+            if outcome.damage:
+                raise Damaged(outcome.damage)
+            if executor.executor and isinstance(outcome.checkpoint, Checkpoint):
+                # It may give one and the same monitor for streams that are alike.
+                outcome.checkpoint = outcome.checkpoint.copy()
+            yield i, outcome
+
+    def after(self, outcomes: Iterable[tuple[int, Outcome]], oldest: int) -> Fleet:
+        """Return the fleet with these outcomes' checkpoints, and their news since `oldest`."""
+        members, spool, same_monitors = self.members.copy(), None, True
+        for i, outcome in outcomes:
+            checkpoint: Checkpoint | Spooled | bytes | None = outcome.checkpoint
+            if isinstance(checkpoint, bytes):
+                spool = spool or Spool()
+                checkpoint, outcome.checkpoint = spool.put(checkpoint), None
+            members[i] = members[i].with_news(outcome, oldest)
+            if checkpoint is not members[i].checkpoint:
+                members[i], same_monitors = replace(members[i], checkpoint=checkpoint), False
+        fleet = Fleet(members)
+        if same_monitors:
+            vars(fleet).update(vars(self), members=members)  # the cached lists still hold
+        return fleet

@@ -1,0 +1,90 @@
+"""All that an engine knows between two calls, and what one call finds."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass, field
+
+from ..._base._calendar import Calendar
+from ..._base._types import Record
+from .._core._kernel import LOOKBACK
+from .._detection._budget import Budget
+from .._multistream._joint import Joint
+from .._multistream._panel import Panel
+from .._report import Alarm, Incident
+from .._track import Track
+from ._fleet import Fleet
+from ._reported import Reported
+from ._roster import Roster
+from ._sum_monitors import SumMonitors
+from ._task import FitSummary, Settings
+
+
+@dataclass(eq=False, repr=False)
+class EngineState:
+    """A call moves the monitors on in place. It replaces the other fields, and never changes them.
+
+    `storage` says where the monitors are between calls: in "memory", on "disk", or "none" if there
+    is to be only one call.
+    """
+
+    settings: Settings
+    budget: Budget
+    storage: str = "memory"
+
+    # Places in time. The latest counts may change, so origin <= final <= reached <= index.
+    origin: int = 0  # the bin after the history
+    final: int = 0  # the first bin that the sums and the pool have not taken in for good
+    reached: int = 0  # the first bin that no stream's monitor has taken in for good
+    index: int = 0  # the first bin that it has not been given
+    window: int = LOOKBACK  # how many bins the monitors remember
+
+    roster: Roster = field(default_factory=Roster)
+    streams: Fleet = field(default_factory=Fleet)  # with a member for each stream of the roster
+    shares: tuple[tuple[int, int], ...] = ()  # a bin, and how many streams share from there on
+    sharers: int = 1  # the streams of the latest call, with any that could not be fitted
+    sums: SumMonitors = field(default_factory=SumMonitors)
+    panel: Panel = field(default_factory=lambda: Panel(0, 0, 0))
+    panel_is_filled: bool = False  # otherwise it holds only what the pool wrote
+    joint: Joint | None = None  # at the bin `final`, or None if it is to be built anew
+    latest: tuple[Joint, Panel] | None = None  # at the bin `index`
+
+    reported_alarms: dict[str, tuple[Reported, ...]] = field(default_factory=dict)
+    reported_incidents: tuple[Reported, ...] = ()
+    alerts: list[Record] = field(default_factory=list)  # for an Alertmanager, which copies share
+    warned_keys: int = 0  # the number of new keys at the latest warning
+    undo: contextlib.ExitStack | None = None  # within a transaction, what would undo it
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.settings.calendar
+
+    @property
+    def oldest(self) -> int:
+        """The first bin that may be judged again. A scan's counts may be revised much later."""
+        if self.joint and self.storage == "memory":
+            return self.final
+        return max(self.reached - self.window, 0)
+
+    @property
+    def admits_keys(self) -> bool:
+        """Whether a stream can begin with no history. An exposure or covariates need one."""
+        return not (self.settings.exposed or self.settings.inputs.covariates)
+
+
+@dataclass
+class Findings:
+    """What one call has found and had not reported before. The dictionaries go by stream."""
+
+    alarms: list[Alarm] = field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
+    timeline: list[Alarm | Incident] = field(default_factory=list)  # as each rang, and as it ended
+    tracks: list[Track] = field(default_factory=list)
+    fits: dict[str, FitSummary] = field(default_factory=dict)  # of new streams with a history
+    new_keys: dict[str, FitSummary] = field(default_factory=dict)  # that have earned a monitor
+    warnings: dict[str, list[str]] = field(default_factory=dict)
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    stopped: list[str] = field(default_factory=list)  # streams whose gap is now taken as zero
+    key_notes: list[str] = field(default_factory=list)  # on keys that are not watched
+    key_warnings: list[str] = field(default_factory=list)  # on too many keys
