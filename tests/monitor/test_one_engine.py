@@ -9,6 +9,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 from simulated_watch import at_once
 
 from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, load, scan
@@ -282,16 +283,17 @@ def test_a_call_that_raises_leaves_the_monitor_as_it_was(many, piece, tmp_path):
         return watcher.run(counts[at : at + piece]).incidents
 
     for at in range(0, len(counts), piece):
+        before = copy.copy(monitor)
         try:
             with warnings.catch_warnings(action="error"):
                 found = step(monitor, at)
         except DataWarning:
             raised += 1
-            assert text(monitor) == text(twin)
+            assert text(monitor) == text(before)
             found = step(monitor, at)
         assert found == step(twin, at)
     assert raised
-    assert text(monitor) == text(twin)
+    assert_array_equal(monitor.run(counts).evidence, twin.run(counts).evidence)
 
 
 def test_the_fall_of_a_stream_that_stops_is_not_lost_to_its_warning(monitors):

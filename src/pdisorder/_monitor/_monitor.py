@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
 from .._base._pickles import Pickled
-from .._base._types import FilePath, Record
+from .._base._types import Array, FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
 from .._reading._source import Source
@@ -21,12 +20,13 @@ from ._core._arrays import REFUSED
 from ._detection._budget import Budget
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState
-from ._engine import Block, Engine, Findings, Table
+from ._engine import Engine
 from ._engine._table import first_bin
 from ._report import Alarm, Report
 from ._statespace._counts import Given, given_counts, log_exposure
 from ._statespace._covariates import of_one_bin
 from ._statespace._remarks import effects_of
+from ._track import Track, history_of
 
 
 class Monitor(Pickled):
@@ -134,16 +134,19 @@ class Monitor(Pickled):
         names = list(self._state.result.inputs.covariates)
         if covariates is None and names and set(names) <= set(column_names(counts)):
             covariates = names
-        with self._transaction(self.bins):
-            findings = self._advance(given_counts("counts", counts, exposure, covariates), True)
-            notes = _warned(findings)
-        result, (track,) = self._state.result, findings.tracks
+        given, state = given_counts("counts", counts, exposure, covariates), self._state
+        first, history, bins = state.index, history_of(state.recent), self._table_of(given)
+        with self._engine.alone(first) as findings_of:
+            findings = findings_of(update := state.advance(bins))
+            _warn(notes := given.gaps_in_covariates() + update.warnings)
+        result = state.result
         calendar = result.calendar
         summary = [
-            f"Watched {calendar.span(len(track.bins))} for {self._state.budget.describe(calendar)}."
+            f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
         ]
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
+        track = Track(None, calendar, first, result.shown(bins, first), history)
         return Report(findings.alarms, notes, summary, [track], findings.incidents)
 
     def update(
@@ -172,14 +175,17 @@ class Monitor(Pickled):
             events = state.cursor.take(count, np.log(float(exposure or 0)))
         if not events:
             return None
-        with self._transaction(state.index - (events != REFUSED)):
-            if events == REFUSED:
-                findings = self._advance(_one_bin(count, exposure, covariates), False)
-            else:
-                findings = self._engine.follow_up(events)
-            _warned(findings)
-        self._engine.prepare()
-        return next(iter(findings.alarms), None)
+        if events == REFUSED:
+            given = _one_bin(count, exposure, covariates)
+            with self._engine.alone(state.index) as findings_of:
+                findings_of(update := state.advance(self._table_of(given)))
+                _warn(given.gaps_in_covariates() + update.warnings)
+        else:
+            with self._engine.alone(state.index - 1) as findings_of:
+                findings_of(update := state.follow_up(events))
+                _warn(update.warnings)
+        state.prepare()
+        return next(iter(update.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, as for planned work.
@@ -221,21 +227,13 @@ class Monitor(Pickled):
     def _take_over(self, state: MonitorState) -> None:
         self._state, self._engine = state, Engine.of(state)
 
-    def _transaction(self, index: int) -> AbstractContextManager[None]:
-        """The bins before `index` may have gone straight to the cursor, unseen by the engine."""
-        self._engine.skip_to(index)
-        return self._engine.transaction()
-
-    def _advance(self, given: Given, with_track: bool) -> Findings:
-        engine, size = self._engine, len(given.counts)
-        first = first_bin(engine.calendar, engine.index, given.calendar, size, "counts")
-        exposures = None
-        if given.exposure is not None:
-            log_exposure(given.exposure, engine.calendar, first, size)  # which checks it
-            exposures = np.broadcast_to(_checks.floats("exposure", given.exposure), size)[:, None]
-        covariates = {name: values[:, None] for name, values in given.covariates.items()}
-        table = Table(engine.names, Block(given.counts[:, None], exposures, covariates))
-        return engine.advance(table, first, tracks=with_track)
+    def _table_of(self, given: Given) -> Array:
+        """Return the next bins. Any between the monitor and the first date are missing."""
+        calendar, index, size = self._engine.calendar, self._state.index, len(given.counts)
+        if gap := first_bin(calendar, index, given.calendar, size, "counts") - index:
+            log_exposure(given.exposure, calendar, 0, size)  # which checks it before it is padded
+            given = given.part(-gap)
+        return self._state.table(given, index)
 
     def _record(self) -> Record:
         return monitor_record(self._state)
@@ -263,12 +261,10 @@ def _one_bin(count: Any, exposure: Any, covariates: Any) -> Given:
     return Given(_checks.counts("count", values[None]), exposure, None, of_one_bin(covariates))
 
 
-def _warned(findings: Findings) -> list[str]:
-    """Give the first few warnings, and return all. A filter may turn one into an error."""
-    warnings = findings.warnings.get("", [])
+def _warn(warnings: list[str]) -> None:
+    """Give the first few. A filter may turn one into an error, so this belongs in a transaction."""
     for text in warnings[:3]:
         warn(text, DataWarning)
-    return warnings
 
 
 def state_of(monitor: Monitor) -> MonitorState:

@@ -137,7 +137,9 @@ class Advance:
         members: Iterable[int] = range(len(retired))
         stepped: dict[int, Outcome] = {}
         if state.undo is not None and self._is_one_plain_bin():
-            exempt = [*feed.earlier, *feed.undecided, *np.flatnonzero(retired < NEVER).tolist()]
+            exempt = {*feed.earlier, *np.flatnonzero(retired < NEVER).tolist()}
+            if feed.undecided or before.final < before.index:
+                state.streams = state.streams.with_gaps(feed.undecided, exempt)
             cells, stepped, members = state.streams.step(
                 feed.block, self._first, exempt, state.undo
             )
@@ -190,7 +192,7 @@ class Advance:
             first = start
         return Task(
             name,
-            member.for_task(),
+            member.settled(),
             given,
             first,
             min(self._stop, retired),
@@ -245,7 +247,8 @@ class Advance:
         """The sums and the pool stop where the monitor that is furthest behind has stopped."""
         state, entries, stop = self._state, self._state.roster.entries, self._stop
         finals = {i: x.final for i, x in outcomes.items() if entries["retired"][i] == NEVER}
-        final = min([stop, *(max(x, int(entries["entered"][i])) for i, x in finals.items())])
+        behind = (max(x, int(entries["entered"][i])) for i, x in finals.items())
+        final = min([stop, *behind, *self._feed.undecided.values()])
         state.reached = max(finals.values()) if self._provisional else stop
         if self._provisional:
             final = min(max(final, state.reached - _LONGEST_WAIT), state.reached)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._detection._budget import Budget
-from .._detection._state import MonitorState, News
+from .._detection._state import MonitorState, News, UpdateResult
 from .._multistream._panel import Panel
 from .._report import Alarm, Incident
 from .._statespace._inputs import CalendarInputs
@@ -20,7 +20,7 @@ from ._fleet import Fleet, Member, TaskExecutor
 from ._roster import Roster, stream_entries
 from ._state import EngineState, Findings
 from ._table import Block, Table
-from ._task import Checkpoint, Provisional, Settings
+from ._task import Checkpoint, Outcome, Provisional, Settings
 
 _HERE = TaskExecutor()
 
@@ -49,7 +49,7 @@ class Engine(EngineState):
         self.streams, self.origin = Fleet(members), min(x.watched_from for x in members)
         self.shares, self.sharers = ((0, len(names)),), len(names)
         self.panel = self.panel.resized(0, 0, np.full(len(names), -1))
-        self.skip_to(index)
+        self.final = self.reached = self.index = index
 
     def advance(
         self,
@@ -93,12 +93,12 @@ class Engine(EngineState):
         self.catch_up(stop, executor)
 
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self) -> Iterator[contextlib.ExitStack]:
         """Leave the engine as it was if the block raises."""
         with contextlib.ExitStack() as undo:
             undo.callback(vars(self).update, vars(self).copy())
             self.undo = undo
-            yield
+            yield undo
             self.undo = None
             undo.pop_all()
 
@@ -107,21 +107,34 @@ class Engine(EngineState):
         self.streams.prepare()
         self.sums.fleet.prepare()
 
-    def skip_to(self, index: int) -> None:
-        """Note that the only stream's cursor has taken the bins before this one, with no events."""
+    @contextlib.contextmanager
+    def alone(self, index: int) -> Iterator[Callable[[UpdateResult], Findings]]:
+        """Begin a transaction in which the caller gives the only stream's monitor its bins.
+
+        One stream needs no roster, no sums and no pool, so this spares a live monitor their cost.
+        The monitor's cursor may have taken the bins from `index` on already. The block gets a
+        function, which turns what the monitor has found into findings.
+        """
+        checkpoint = self.checkpoint(self.names[0])
         self.final = self.reached = self.index = index
 
-    def follow_up(self, events: int) -> Findings:
-        """Deal with the events of the bin that the only stream's cursor has just taken."""
-        assert self.undo is not None
-        self.undo.callback(self.streams.step_back, index := self.index)
-        outcome = self.streams.follow_up(0, events)
-        findings = Findings(warnings={self.names[0]: outcome.update.warnings})
-        self.skip_to(index + 1)
-        if outcome.update.news:
-            self.streams = self.streams.after([(0, outcome)], self.oldest)
-            collate(self, {0: outcome}, findings, index, index)
-        return findings
+        def findings_of(update: UpdateResult) -> Findings:
+            findings, stop = Findings(), checkpoint.monitor.index
+            self.final = self.reached = self.index = stop
+            if update.news:
+                outcome = Outcome(
+                    update, index, index, stop, 0, checkpoint.monitor.alarm, checkpoint
+                )
+                self.streams = self.streams.after([(0, outcome)], index)
+                collate(self, {0: outcome}, findings, index, index)
+            return findings
+
+        with self.transaction() as undo:
+            if checkpoint.monitor.index > index:
+                undo.callback(checkpoint.monitor.step_back, index)
+            else:
+                undo.callback(checkpoint.monitor.restore, checkpoint.monitor.savepoint())
+            yield findings_of
 
     def rename(self, old: str, new: str) -> None:
         """Give the only stream another name."""
@@ -160,7 +173,7 @@ class Engine(EngineState):
         return [event.incident(panel, self.index, self.calendar, names) for event in events]
 
     def checkpoint(self, name: str) -> Checkpoint:
-        return Checkpoint.opened(self.streams.members[self.roster.places[name]].for_task())
+        return Checkpoint.opened(self.streams.members[self.roster.places[name]].settled())
 
     def monitor_of(self, name: str, *, with_pending: bool = False) -> MonitorState:
         """Return a copy of a stream's monitor, with an equal share of the whole budget."""

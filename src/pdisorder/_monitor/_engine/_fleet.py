@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ import numpy as np
 from ..._base import _checks, _processes
 from ..._base._calendar import Calendar
 from ..._base._types import Array
-from .._core._arrays import COUNT, NAMES, REFUSED
+from .._core._arrays import COUNT, NAMES, REFUSED, as_given
 from .._core._kernel import Cursor, take_each
 from .._detection._state import MonitorState, News
 from .._multistream._panel import Cells, cells_of
@@ -76,13 +77,19 @@ class Member:
     watched_from: int  # the bin after its history
     checkpoint: Checkpoint | Spooled | None = None
     news: tuple[News, ...] = ()  # of the bins that may be judged again
+    # A monitor that has taken a gap as missing falls back on this copy if the gap proves a silence.
+    before_gap: MonitorState | None = None
 
     @property
     def monitor(self) -> MonitorState | None:
         """Its monitor, if that is in memory."""
         return self.checkpoint.monitor if isinstance(self.checkpoint, Checkpoint) else None
 
-    def for_task(self) -> Checkpoint | bytes | None:
+    def settled(self) -> Checkpoint | bytes | None:
+        """Return its checkpoint, or the text of that, from before the bins that may yet change."""
+        if self.before_gap and self.monitor:
+            bins, gap = self.monitor.recent, self.monitor.index - self.before_gap.index
+            return Checkpoint(self.before_gap.copy(), as_given(bins[-gap:]) if gap else None)
         return self.checkpoint.text() if isinstance(self.checkpoint, Spooled) else self.checkpoint
 
     def copy(self) -> Member:
@@ -148,6 +155,17 @@ class Fleet:
             if cursor.at >= cursor.stop and monitor:
                 monitor.prepare()
 
+    def with_gaps(self, undecided: Collection[int], exempt: Collection[int]) -> Fleet:
+        """Return a fleet in which just these members can fall back, before a `step`."""
+        members = self.members.copy()
+        in_gaps = {i for i, member in enumerate(members) if member.before_gap}
+        for i in in_gaps.symmetric_difference(undecided).difference(exempt):
+            if monitor := self._ready[i]:
+                members[i] = replace(
+                    members[i], before_gap=monitor.copy() if i in undecided else None
+                )
+        return self._with(members)
+
     def step(
         self, block: Block, index: int, exempt: Iterable[int], undo: contextlib.ExitStack
     ) -> tuple[Cells, dict[int, Outcome], list[int]]:
@@ -161,13 +179,13 @@ class Fleet:
         if block.exposures is not None:
             np.log(block.exposures[0], out=logs, where=block.exposures[0] > 0)
         rows = np.zeros((len(counts), len(NAMES)))
-        undo.callback(self.step_back, index)
+        undo.callback(self._step_back, index)
         events = take_each(self._cursors, counts, logs, rows)
         rows[events == REFUSED, COUNT] = np.nan
-        outcomes = {i: self.follow_up(i, events[i]) for i in np.flatnonzero(events > 0).tolist()}
+        outcomes = {i: self._follow_up(i, events[i]) for i in np.flatnonzero(events > 0).tolist()}
         return cells_of(rows, self._scales), outcomes, np.flatnonzero(events == REFUSED).tolist()
 
-    def follow_up(self, member: int, events: int) -> Outcome:
+    def _follow_up(self, member: int, events: int) -> Outcome:
         """Deal with the events of the bin that this member's cursor has just taken."""
         monitor = self._ready[member]
         assert monitor
@@ -178,7 +196,7 @@ class Fleet:
             update, index - 1, index - 1, index, monitor.window, monitor.alarm, checkpoint
         )
 
-    def step_back(self, index: int) -> None:
+    def _step_back(self, index: int) -> None:
         """Undo what the cursors have taken from the bin `index` on."""
         for monitor in self._ready:
             if monitor and monitor.index > index:
@@ -218,8 +236,14 @@ class Fleet:
                 checkpoint, outcome.checkpoint = spool.put(checkpoint), None
             members[i] = members[i].with_news(outcome, oldest)
             if checkpoint is not members[i].checkpoint:
-                members[i], same_monitors = replace(members[i], checkpoint=checkpoint), False
-        fleet = Fleet(members)
-        if same_monitors:
-            vars(fleet).update(vars(self), members=members)  # the cached lists still hold
+                members[i], same_monitors = (
+                    Member(members[i].watched_from, checkpoint, members[i].news),
+                    False,
+                )
+        return self._with(members) if same_monitors else Fleet(members)
+
+    def _with(self, members: list[Member]) -> Fleet:
+        """Return a fleet of members that have the same monitors, so that the cached lists hold."""
+        fleet = copy.copy(self)
+        fleet.members = members
         return fleet

@@ -58,18 +58,13 @@ def head_of(engine: Engine, prior: Any = None) -> Record:
     }
 
 
-def checkpoints_of(engine: Engine) -> Iterator[Checkpoint | Spooled]:
-    members = *engine.streams.members, *engine.sums.fleet.members
-    return (member.checkpoint for member in members if member.checkpoint)
+def checkpoints_of(engine: Engine) -> Iterator[Checkpoint | bytes]:
+    return filter(None, map(Member.settled, (*engine.streams.members, *engine.sums.fleet.members)))
 
 
 def texts_of(engines: Sequence[Engine]) -> Iterator[bytes]:
     for checkpoint in (x for engine in engines for x in checkpoints_of(engine)):
-        yield (
-            checkpoint.text()
-            if isinstance(checkpoint, Spooled)
-            else _records.text(checkpoint.record())
-        )
+        yield checkpoint if isinstance(checkpoint, bytes) else _records.text(checkpoint.record())
 
 
 def encoded(kind: str, head: Record, texts: Iterator[bytes]) -> Iterator[bytes]:

@@ -112,7 +112,7 @@ def _run(
         budget = budget_of_sum(context.budget, name, sharers)
         return Task(
             name,
-            member.for_task(),
+            member.settled(),
             block.given(column),
             first,
             stop,

@@ -49,9 +49,18 @@ def _blank_cell(covariates: int) -> Cells:
     return np.array(values, np.dtype(fields, align=True))
 
 
+def _raw(cells: Cells) -> NDArray[np.void]:
+    """Return a view of the cells as bytes, which NumPy copies many times as fast as fields."""
+    return cells.view(f"V{cells.itemsize}")
+
+
+def _blank_cells(shape: int | tuple[int, int], blank: Cells) -> Cells:
+    return np.full(shape, _raw(blank)).view(blank.dtype)
+
+
 def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
     """Return the cells for rows of monitors' tables. A fit has marked the first `history` rows."""
-    cells = np.full(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
+    cells = _blank_cells(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
     cells["covariates"] = bins[:, COVARIATES]
     means = np.where(bins[:, EXPECTED] > 0, np.clip(bins[:, EXPECTED], 1e-20, 1e20), np.nan)
     cells["count"] = np.where(np.isnan(bins[:, COUNT]), np.nan, bins[:, GIVEN])
@@ -73,7 +82,7 @@ class Panel:
 
     def __init__(self, first: int, stop: int, streams: int, covariates: int = 0) -> None:
         self.first, self.stop, self._blank = first, stop, _blank_cell(covariates)
-        self._cells = np.full((stop - first, streams), self._blank)
+        self._cells = _blank_cells((stop - first, streams), self._blank)
         self._shared = np.zeros((stop - first, 3), np.float32)
 
     @property
@@ -113,7 +122,8 @@ class Panel:
         twin = Panel(first, stop + spare, len(columns), len(self._blank["covariates"]))
         twin.stop, rows = stop, (max(first, self.first), min(stop, self.stop))
         if rows[0] < rows[1]:
-            twin.cells(*rows)[:, columns >= 0] = self.cells(*rows)[:, columns[columns >= 0]]
+            old, new = _raw(self.cells(*rows)), _raw(twin.cells(*rows))
+            new[:, columns >= 0] = old.take(columns[columns >= 0], axis=1)
             twin.shared(*rows)[:] = self.shared(*rows)
         return twin
 
@@ -122,7 +132,7 @@ class Panel:
         if streams == self.width and self.stop <= stop <= self.first + len(self._cells):
             twin = self.fork()
             twin.stop = stop
-            twin.cells(self.stop, stop)[:] = self._blank
+            _raw(twin.cells(self.stop, stop))[:] = _raw(self._blank)
             return twin
         columns = np.append(np.arange(self.width), np.full(streams - self.width, -1))
         return self.resized(max(first, self.first), stop, columns, _SPARE_ROWS)
@@ -135,7 +145,7 @@ class Panel:
 
     def copy(self) -> Panel:
         twin = self.fork()
-        vars(twin).update(_cells=self._cells.copy())
+        vars(twin).update(_cells=_raw(self._cells).copy().view(self._cells.dtype))
         return twin
 
     def record(self, first: int, stop: int) -> Record:
