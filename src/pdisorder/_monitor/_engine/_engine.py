@@ -153,6 +153,7 @@ class Engine(EngineState):
     def ignore(self, spans: Sequence[tuple[int, int]]) -> None:
         """Let these ranges of bins neither ring nor teach. The monitors must be in memory."""
         self.set_inputs(self.settings.inputs.with_spans(spans))
+        self.streams = Fleet(self.streams.members)  # whose cursors are no longer prepared
         for member in (*self.streams.members, *self.sums.fleet.members):
             if member.monitor:
                 member.monitor.ignore(spans)

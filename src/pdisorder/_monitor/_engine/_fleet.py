@@ -127,7 +127,7 @@ class Fleet:
     """Members that take each bin together. The list is never changed, but the monitors move on."""
 
     def __init__(self, members: Iterable[Member] = ()) -> None:
-        self.members = list(members)
+        self.members, self._is_prepared = list(members), False
 
     def copy(self) -> Fleet:
         return Fleet(member.copy() for member in self.members)
@@ -151,9 +151,11 @@ class Fleet:
 
     def prepare(self) -> None:
         """Let the cursors take the next bin. Call this only once the last call cannot be undone."""
-        for monitor, cursor in zip(self._ready, self._cursors, strict=True):
-            if cursor.at >= cursor.stop and monitor:
-                monitor.prepare()
+        if not self._is_prepared:
+            for monitor, cursor in zip(self._ready, self._cursors, strict=True):
+                if cursor.at >= cursor.stop and monitor:
+                    monitor.prepare()
+        self._is_prepared = True
 
     def with_gaps(self, undecided: Collection[int], exempt: Collection[int]) -> Fleet:
         """Return a fleet in which just these members can fall back, before a `step`."""
@@ -230,6 +232,7 @@ class Fleet:
         """Return the fleet with these outcomes' checkpoints, and their news since `oldest`."""
         members, spool, same_monitors = self.members.copy(), None, True
         for i, outcome in outcomes:
+            self._is_prepared = False
             checkpoint: Checkpoint | Spooled | bytes | None = outcome.checkpoint
             if isinstance(checkpoint, bytes):
                 spool = spool or Spool()
