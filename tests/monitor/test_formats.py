@@ -92,10 +92,11 @@ def test_a_damaged_monitor_is_refused(part, key, edited):
 class Grown(Pickled):
     old: int
     new: str = "the default"
+    listed: list = dataclasses.field(default_factory=list)
 
 
 def test_a_pickled_record_can_gain_a_field():
-    make, arguments, record = pickle.loads(pickle.dumps(Grown(1, "given"))).__reduce__()
-    del record["new"]
+    make, arguments, record = pickle.loads(pickle.dumps(Grown(1, "given", [2]))).__reduce__()
+    del record["new"], record["listed"]
     (older := make(*arguments)).__setstate__(record)
     assert older == Grown(1)

@@ -57,5 +57,9 @@ class Pickled:
     def _unpack(self: Any, record: Record) -> None:
         for field in dataclasses.fields(self):
             key = field.name.lstrip("_")
-            later = key not in record and field.default is not dataclasses.MISSING
-            vars(self)[field.name] = field.default if later else record[key]
+            if key not in record and field.default is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default
+            elif key not in record and field.default_factory is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default_factory()
+            else:
+                vars(self)[field.name] = record[key]

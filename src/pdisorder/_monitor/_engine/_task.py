@@ -237,7 +237,7 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
             start = min([resumed_at, outcome.changed, *onsets])
         skipped = max(start - first, 0)
         history = np.append(history, table[:skipped, GIVEN])
-        shown = result.shown(table[skipped:], first + skipped)
+        shown = result.shown(table[skipped:].copy(), first + skipped)
         outcome.track = Track(task.name or None, result.calendar, first + skipped, shown, history)
     if task.storage != "none" and not task.retires:
         checkpoint = Checkpoint(monitor, pending if len(pending) else None)
