@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pdisorder import Incident
 from pdisorder._cli import _inputs, _parser
 from pdisorder._cli._watch import _report, fresh_state, ignore_spans, instants_for
-from pdisorder._watch._loop import Outlets, Watch, message_of
+from pdisorder._watch._loop import Callbacks, Watch, message_of
 from pdisorder._watch._state import StateFile
 
 
@@ -56,14 +56,14 @@ def watch(arguments, now, pieces):
             message_of(event)
         )
 
-    outlets = Outlets(announce, *[outcome.said.append] * 2)
+    callbacks = Callbacks(announce, *[outcome.said.append] * 2)
     with contextlib.ExitStack() as stack, contextlib.suppress(Killed):
         state = fresh_state(options, source, feed.clock())
         file = StateFile(options.state, stack) if options.state else None
         state = (file and file.resumed(state, feed.clock())) or state
         ignore_spans(state, options.ignore, source)
         instants = None if options.arrival else instants_for(state, source)
-        running = Watch(state, source, instants, file, outlets, clock=feed.clock)
+        running = Watch(state, source, instants, file, callbacks, clock=feed.clock)
         running.run(feed)
         outcome.report = json.loads(json.dumps(_report(running).fields))
         running.close()

@@ -1,7 +1,8 @@
 """Incidents as alerts for Prometheus's Alertmanager.
 
-An alert is known there by its labels, so those are fixed when it first rings. It is posted again
-while it is open, each time with a later end, and stays in the outbox until its real end is taken.
+Alertmanager identifies an alert by its labels, so they are fixed when the incident first rings. An
+open alert is posted repeatedly, each time with a later end. It stays in the outbox until the server
+has accepted its real end.
 """
 
 import datetime as dt
@@ -18,10 +19,11 @@ from ._base._types import FilePath, Record
 from ._monitor._report import Incident
 
 TOKEN = "PDISORDER_ALERTMANAGER_TOKEN"
-TIMEOUT = 10.0  # seconds, like the rest
+# These durations are in seconds.
+TIMEOUT = 10.0
 RESEND, RETRY = 60.0, 5.0
-_BRIEF = 120.0  # for which one that was over before it was posted fires, so that someone is told
-_WATCH_LEASE = 3600.0  # for which an alert outlives a watch that has died
+_SHORTEST_FIRING = 120.0  # An alert that ended before it was posted fires for this long.
+_WATCH_LEASE = 3600.0  # An alert outlives a watch that has died by this long.
 _MOST_NAMED = 100  # streams
 
 
@@ -31,30 +33,30 @@ def alertmanager_at(option: str, url: str, token_file: FilePath | None) -> Serve
 
 @dataclass(frozen=True)
 class Alert:
-    """Its times are Unix times or, for data with no dates, the data's own numbers."""
+    """One alert. Its times are Unix times or, for data with no dates, the data's own numbers."""
 
     labels: dict[str, str]
     annotations: dict[str, str]
     onset: float
     rung: float
-    starts: float  # on the wall clock, like the next
+    starts: float  # `starts` and `ends` are always Unix times.
     ends: float | None = None
-    fired: bool = False  # whether the server has had it as firing
+    fired: bool = False  # whether the server has accepted the alert as firing
 
     def is_for(self, incident: Incident) -> bool:
-        """Whether this may be the alert of an incident that was open before."""
-        same_way = self.labels["direction"] == incident.direction
-        return same_way and (self.overlaps(incident) or self.names(incident))
+        """Return whether this alert may belong to an incident that was already open."""
+        same_direction = self.labels["direction"] == incident.direction
+        return same_direction and (self.overlaps(incident) or self.names(incident))
 
     def overlaps(self, incident: Incident) -> bool:
-        """Whether the two began together. A revision may have moved the incident a little."""
+        """Return whether the two spans from onset to alarm overlap. A revision may shift one."""
         return self.onset < _number(incident.time) and _number(incident.onset_time) < self.rung
 
     def names(self, incident: Incident) -> bool:
         return self.labels.get("stream", "") in (map(printable, incident.streams or [""]))
 
     def message(self, now: float, lease: float) -> Record:
-        ends = now + (lease if self.ends is None else _BRIEF)
+        ends = now + (lease if self.ends is None else _SHORTEST_FIRING)
         if self.ends is not None and self.fired:
             ends = max(self.ends, self.starts)
         times = {"startsAt": _written(self.starts), "endsAt": _written(ends)}
@@ -62,9 +64,9 @@ class Alert:
 
 
 class Outbox:
-    """The alerts of one engine, which live in its list of `records` and so are saved with it.
+    """The alerts of one engine, which are kept in its list of `records` and so are saved with it.
 
-    `source` tells these alerts from those of another file or query.
+    `source` distinguishes these alerts from those of another file or query.
     """
 
     def __init__(self, source: str, records: list[Record]) -> None:
@@ -82,9 +84,9 @@ class Outbox:
         *,
         past: bool = False,
     ) -> None:
-        """Fire for the incidents that have `rung`, and end the alerts of all that are not open.
+        """Add alerts for the incidents that have `rung`, and end those that are not `still_open`.
 
-        If they are from the `past` of a first scan and are over, nobody need be told.
+        `past` is True in a first scan, where an incident that is already over does not fire.
         """
         alerts = self.alerts
         unmatched = {i for i, alert in enumerate(alerts) if alert.ends is None}
@@ -96,13 +98,13 @@ class Outbox:
                 alerts.append(replace(alert, ends=alert.ends or now))
         for incident in still_open:
             is_new = _key(incident) in new
-            same = [] if is_new else [i for i in sorted(unmatched) if alerts[i].is_for(incident)]
-            same.sort(
+            matches = [] if is_new else [i for i in sorted(unmatched) if alerts[i].is_for(incident)]
+            matches.sort(
                 key=lambda i: (not alerts[i].overlaps(incident), not alerts[i].names(incident))
             )
-            if same:
-                unmatched.remove(same[0])
-                alerts[same[0]] = replace(alerts[same[0]], annotations=_annotations(incident))
+            if matches:
+                unmatched.remove(matches[0])
+                alerts[matches[0]] = replace(alerts[matches[0]], annotations=_annotations(incident))
             else:
                 alerts.append(self._alert_of(incident, now, past))
         self._keep(replace(x, ends=now) if i in unmatched else x for i, x in enumerate(alerts))
@@ -117,15 +119,15 @@ class Outbox:
         ends = (
             None if incident.end is None else min(_number(incident.end_time), now) if dated else now
         )
-        span = _number(incident.onset_time), _number(incident.time)
+        onset_at, rung_at = _number(incident.onset_time), _number(incident.time)
         fired = past and ends is not None
-        return Alert(labels, _annotations(incident), *span, starts, ends, fired)
+        return Alert(labels, _annotations(incident), onset_at, rung_at, starts, ends, fired)
 
     def _keep(self, alerts: Iterable[Alert]) -> None:
         self._records[:] = map(asdict, alerts)
 
     def taken(self, alerts: Sequence[Alert]) -> None:
-        """The server has these, as they stood when they were posted."""
+        """Mark these alerts as accepted by the server, and drop those whose end it has accepted."""
         posted = {json.dumps(alert.labels): alert for alert in alerts}
         pairs = ((alert, posted.get(json.dumps(alert.labels))) for alert in self.alerts)
         self._keep(
@@ -136,13 +138,13 @@ class Outbox:
 
 
 def post(server: Server, alerts: Sequence[Alert], lease: float, *, retry: bool = True) -> None:
-    """An open alert ends by itself after `lease`, unless it is posted again."""
+    """Post the alerts. An open one expires after `lease` seconds, unless it is posted again."""
     if alerts:
         body = json.dumps([alert.message(time.time(), lease) for alert in alerts]).encode()
         server.post("/api/v2/alerts", body, "application/json", retry=retry)
 
 
-class Courier:
+class AlertSender:
     """Posts an outbox on a thread, so that a slow server cannot hold up a watch."""
 
     def __init__(self, server: Server, outbox: Outbox, warn: Callable[[str], None]) -> None:
@@ -152,12 +154,12 @@ class Courier:
         self._error: ServerError | None = None
         self._due, self._failing = 0.0, False
 
-    def hurry(self) -> None:
-        """The outbox has changed."""
+    def post_soon(self) -> None:
+        """Post at the next poll, unless the server is failing and a retry is already scheduled."""
         self._due = self._due if self._failing else 0.0
 
-    def tend(self) -> bool:
-        """Start and end what is due. Returns whether the outbox has changed."""
+    def poll(self) -> bool:
+        """Finish a completed post, and start one if due. Return whether the outbox has changed."""
         changed = False
         if self._thread and not self._thread.is_alive():
             before = self.outbox.alerts
@@ -168,7 +170,7 @@ class Courier:
         return changed
 
     def flush(self) -> bool:
-        """A last try. Returns whether the server has everything."""
+        """Post once more and wait. Return whether the server has accepted every alert."""
         self._finish()
         self._start(retry=True)
         self._finish()
@@ -182,10 +184,8 @@ class Courier:
                 self._error = error
 
         self._posted, self._error = self.outbox.alerts, None
-        self._due, self._thread = (
-            time.monotonic() + RESEND,
-            threading.Thread(target=work, daemon=True),
-        )
+        self._due = time.monotonic() + RESEND
+        self._thread = threading.Thread(target=work, daemon=True)
         self._thread.start()
 
     def _finish(self) -> None:
@@ -202,7 +202,7 @@ class Courier:
 
 
 def _key(incident: Incident) -> tuple[Any, ...]:
-    """Return what tells an incident from the others, and stays the same while it grows."""
+    """Return the fields that identify an incident, and stay the same while it grows."""
     return incident.bin, incident.direction, incident.onset
 
 
@@ -213,7 +213,7 @@ def _annotations(incident: Incident) -> dict[str, str]:
 
 
 def _number(moment: Any) -> float:
-    """A date with no zone is local."""
+    """Return a time as a number. A date with no zone is taken as local time."""
     return moment.timestamp() if isinstance(moment, dt.datetime) else float(moment)
 
 

@@ -1,4 +1,4 @@
-"""Many tasks that hold the interpreter's lock, spread over processes or the user's executor.
+"""Run tasks that hold the GIL in worker processes, or on the user's executor.
 
 The workers are fresh interpreters that import this package alone. `multiprocessing` would either
 fork a process that has threads, or run the user's script again.
@@ -21,8 +21,8 @@ from . import _workers
 from ._warnings import warn
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_MOST_WAITING = 256  # tasks, which bounds the memory that they and their results hold
-_FEW = 4  # workers. More keep this process busy with their messages.
+_MOST_WAITING = 256  # This bounds the memory that submitted tasks and their results hold.
+_FEW_WORKERS = 4  # With more workers, their messages keep this process too busy to run tasks.
 
 
 @dataclass
@@ -39,10 +39,10 @@ def results(
     heavy: bool,
     small: bool = False,
 ) -> Iterator[Any]:
-    """`function` of each task, in order. Only `heavy` work repays starting processes.
+    """Yield `function(task)` for each task, in order. Only `heavy` work starts processes.
 
-    This process takes a share of `small` tasks, and so saves the start of one worker. Larger ones
-    would wake its BLAS threads, which then spin on the workers' processors.
+    This process runs a share of `small` tasks, which saves starting one worker. Larger tasks would
+    wake its BLAS threads, which then spin on the workers' processors.
     """
     _workers.check_executor(executor, workers)
     count = _workers.count(workers)
@@ -50,37 +50,38 @@ def results(
         if executor is None and (count < 2 or not heavy):
             yield from map(function, tasks)
             return
-        crew, send = _Crew(function), function
-        helps = small and executor is None and count <= _FEW
+        pool, send = _WorkerPool(function), function
+        shares_work = small and executor is None and count <= _FEW_WORKERS
         if executor is None:
-            executor, send = stack.enter_context(ThreadPoolExecutor(count - helps)), crew.call
-            stack.callback(crew.dismiss)
+            threads = count - 1 if shares_work else count
+            executor, send = stack.enter_context(ThreadPoolExecutor(threads)), pool.call
+            stack.callback(pool.shut_down)
         waiting: deque[_Entry] = deque()
         submitted = (_Entry(task, executor.submit(send, task)) for task in tasks)
         stack.callback(lambda: [entry.future.cancel() for entry in waiting])
         warned = False
         waiting.extend(itertools.islice(submitted, _MOST_WAITING))
         while waiting:
-            for entry in waiting if helps else ():
+            for entry in waiting if shares_work else ():
                 if waiting[0].future.done():
                     break
                 if entry.future.cancel():  # no worker has begun it
-                    entry.future = _done_here(function, entry.task)
+                    entry.future = _run_here(function, entry.task)
             result = waiting.popleft().future.result()
             waiting.extend(itertools.islice(submitted, 1))
-            # The threads cannot warn, since the user's filters and line belong to this one.
-            if crew.failures and not warned:
+            # Only the calling thread has the user's warning filters and stack.
+            if pool.failures and not warned:
                 warned = True
                 warn(
-                    f"a worker process failed ({crew.failures[0]}), so this process does its "
+                    f"a worker process failed ({pool.failures[0]}), so this process does its "
                     "work, which is slower; workers=1 starts none",
                     RuntimeWarning,
                 )
             yield result
 
 
-def _done_here(function: Callable[[Any], Any], task: Any) -> Future[Any]:
-    """An error waits for its turn, so that timing does not decide which of two is raised."""
+def _run_here(function: Callable[[Any], Any], task: Any) -> Future[Any]:
+    """Run a task here. Its future holds any error, so that errors are raised in task order."""
     future: Future[Any] = Future()
     try:
         future.set_result(function(task))
@@ -90,7 +91,7 @@ def _done_here(function: Callable[[Any], Any], task: Any) -> Future[Any]:
 
 
 def serve() -> None:
-    """A worker's loop. It ends when its input does, so it cannot outlive its parent."""
+    """Run a worker's loop, which ends with its input and so cannot outlive its parent."""
     requests, replies = sys.stdin.buffer, sys.stdout.buffer
     sys.stdout = sys.stderr
     while requests.peek(1):  # type: ignore[union-attr]
@@ -99,33 +100,33 @@ def serve() -> None:
         replies.flush()
 
 
-class _Crew:
-    """Each thread has a process. If that fails, the thread does the work itself."""
+class _WorkerPool:
+    """Gives each calling thread a process. If the process fails, the thread runs its tasks."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
-        self._own = threading.local()
+        self._local = threading.local()
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._dismissed = False
+        self._closed = False
         self.failures: list[str] = []
 
     def call(self, task: Any) -> Any:
         try:
-            if not hasattr(self._own, "process"):
-                self._own.process = None
-                self._own.process = self._start()
-            if process := self._own.process:
+            if not hasattr(self._local, "process"):
+                self._local.process = None
+                self._local.process = self._start()
+            if process := self._local.process:
                 process.stdin.write(pickle.dumps((self._function, task)))
                 process.stdin.flush()
                 return pickle.load(process.stdout)
         except (AttributeError, EOFError, OSError, ValueError, pickle.PickleError) as error:
             ended = isinstance(error, EOFError | BrokenPipeError)
             self.failures.append("it ended early" if ended else f"{type(error).__name__}: {error}")
-            self._own.process = None
-        return None if self._dismissed else self._function(task)
+            self._local.process = None
+        return None if self._closed else self._function(task)
 
-    def dismiss(self) -> None:
-        self._dismissed = True
+    def shut_down(self) -> None:
+        self._closed = True
         for process in self._processes:
             with contextlib.suppress(OSError), process:
                 process.kill()
@@ -139,6 +140,6 @@ class _Crew:
             env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
         self._processes.append(process)
-        if self._dismissed:  # while it was starting
-            self.dismiss()
+        if self._closed:  # while it was starting
+            self.shut_down()
         return process

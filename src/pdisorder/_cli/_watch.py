@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from .._alertmanager import Courier, Outbox, alertmanager_at
+from .._alertmanager import AlertSender, Outbox, alertmanager_at
 from .._base import _checks
 from .._base._calendar import SECOND
 from .._base._text import plural, printable, written
@@ -24,7 +24,7 @@ from .._reading._spans import spans_in
 from .._watch._adapters import MonitorAdapter, RuleAdapter
 from .._watch._hooks import Hooks
 from .._watch._ledger import Ledger
-from .._watch._loop import Outlets, Watch, message_of, wall_clock
+from .._watch._loop import Callbacks, Watch, message_of, wall_clock
 from .._watch._state import State, StateFile, detector_of
 from . import _inputs
 from ._report import Report, say
@@ -102,11 +102,11 @@ def run(options: argparse.Namespace) -> Report:
         if had_rung := state.ledger.adapter.over:
             say(f"the alarm has already rung; remove {options.state} to begin again")
         many = state.ledger.has_many
-        outlets = Outlets(
+        callbacks = Callbacks(
             lambda event: _announce(event, options.json, many), say, lambda x: warn(x, DataWarning)
         )
         hooks = (
-            Hooks(options.on_alarm, timeout, state.unsent, outlets.warn)
+            Hooks(options.on_alarm, timeout, state.unsent, callbacks.warn)
             if options.on_alarm
             else None
         )
@@ -117,9 +117,9 @@ def run(options: argparse.Namespace) -> Report:
             source,
             None if options.arrival else instants_for(state, source),
             file,
-            outlets,
+            callbacks,
             hooks,
-            courier=_courier(options, state, outlets),
+            sender=_sender(options, state, callbacks),
         )
         watch.announced_start = state.ledger.adapter.start if file and saved else None
         with _stopped_by_signals(watch) as caught:
@@ -131,18 +131,18 @@ def run(options: argparse.Namespace) -> Report:
             watch.close()
             stack.close()
             signal.raise_signal(caught[0])
-        held = stack.pop_all()
+        cleanup = stack.pop_all()
 
     def close() -> None:
         # The alarm is out by now, so it is not lost if the state cannot be saved.
-        with held:
+        with cleanup:
             watch.close()
 
     report.afterwards = close
     return report
 
 
-def _courier(options: argparse.Namespace, state: State, outlets: Outlets) -> Courier | None:
+def _sender(options: argparse.Namespace, state: State, callbacks: Callbacks) -> AlertSender | None:
     if options.alertmanager is None:
         return None
     if isinstance(adapter := state.ledger.adapter, RuleAdapter):
@@ -150,15 +150,15 @@ def _courier(options: argparse.Namespace, state: State, outlets: Outlets) -> Cou
     server = alertmanager_at(
         "--alertmanager", options.alertmanager, options.alertmanager_token_file
     )
-    return Courier(
-        server, Outbox(os.path.basename(options.rule), adapter.engine.alerts), outlets.warn
+    return AlertSender(
+        server, Outbox(os.path.basename(options.rule), adapter.engine.alerts), callbacks.warn
     )
 
 
 def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
     lag = round(min(_checks.nonnegative("--lag", options.lag), 1e9) * SECOND)
     if state := monitors_in(options, source, lag):
-        state.ledger.come_back(now, now, False)
+        state.ledger.record_stop(now, now, False)
         return state
     rule = _inputs.rule_in(options.rule)
     if rule.model.bin_width is not None:
@@ -169,7 +169,7 @@ def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
             "solve it again with --time-unit"
         )
     if options.start is None:
-        return State(Ledger(RuleAdapter.begun(rule, now), lag, now, movable=True))
+        return State(Ledger(RuleAdapter.begun(rule, now), lag, now, start_may_move=True))
     instants = Instants(source, None, future=True)
     (start,), causes = instants.of([options.start.strip()], now)
     if causes:
@@ -188,37 +188,40 @@ def ignore_spans(state: State, spans: list[str] | None, source: Source) -> None:
 def instants_for(state: State, source: Source) -> Instants:
     ledger = state.ledger
     zone = ledger.adapter.calendar.zone if isinstance(ledger.adapter, MonitorAdapter) else None
-    known = [ledger.first, *(time for time, _ in ledger.marks), ledger.known]
+    earlier_times = [ledger.first, *(time for time, _ in ledger.checksums), ledger.known_until]
     return Instants(
-        source, zone, [] if ledger.movable and not ledger.first else [*filter(None, known)]
+        source,
+        zone,
+        [] if ledger.start_may_move and not ledger.first else [*filter(None, earlier_times)],
     )
 
 
 @contextlib.contextmanager
 def _stopped_by_signals(watch: Watch) -> Iterator[list[int]]:
-    """The first signal lets the watch save its state. A second has its usual effect."""
+    """Catch a first signal, so that the watch can save. A second has its usual effect."""
     caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) * (
-        threading.current_thread() is threading.main_thread()
-    )
-    usual = {n: signal.getsignal(n) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    old_handlers = {
+        n: signal.getsignal(n) for n in numbers if signal.getsignal(n) != signal.SIG_IGN
+    }
 
     def stop(number: int, _: Any) -> None:
         caught.append(number)
         watch.interrupted = True
-        signal.signal(number, usual[signal.Signals(number)])
+        signal.signal(number, old_handlers[signal.Signals(number)])
 
-    for number in usual:
+    for number in old_handlers:
         signal.signal(number, stop)
     try:
         yield caught
     finally:
-        for number, handler in usual.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)
 
 
 def _announce(event: Alarm | Incident, as_json: bool, many: bool) -> None:
-    """People are told the incidents of several streams, and the alarms of one."""
+    """Print an event. Plain text shows the incidents of several streams, or the alarms of one."""
     if as_json:
         line = json.dumps(message_of(event))
     elif isinstance(event, Incident) != many:
@@ -229,10 +232,8 @@ def _announce(event: Alarm | Incident, as_json: bool, many: bool) -> None:
         if isinstance(event, Incident):
             where, ending = place_of(event), f"was over by {written(event.end_time)}"
         else:
-            where, ending = (
-                f" in {printable(event.stream)}" if event.stream else "",
-                ending_of(event),
-            )
+            where = f" in {printable(event.stream)}" if event.stream else ""
+            ending = ending_of(event)
         line = f"The {event.direction}{where} since {written(event.onset_time)} {ending}."
     print(line, flush=True)
 
@@ -257,9 +258,14 @@ def _report(watch: Watch) -> Report:
 
     if alarm := detector.alarm:
         line = f"ALARM at {alarm.isoformat()}, after {events}"
-    chance = detector.probability_at_alarm or detector.probability
+    probability = detector.probability_at_alarm or detector.probability
     return Report(
-        {"alarm": shown(alarm), "probability": chance, "start": shown(detector.start), **fields},
-        [f"{line}. The chance that the rate has changed is {chance:.4g}."],
+        {
+            "alarm": shown(alarm),
+            "probability": probability,
+            "start": shown(detector.start),
+            **fields,
+        },
+        [f"{line}. The chance that the rate has changed is {probability:.4g}."],
         rung=alarm is not None,
     )

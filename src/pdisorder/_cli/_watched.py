@@ -1,4 +1,4 @@
-"""The saved monitors that `pdisorder watch` is given, and how its lines name their streams."""
+"""Load the monitors for `pdisorder watch`, and decide how the log's lines name their streams."""
 
 import argparse
 from collections.abc import Sequence
@@ -23,15 +23,15 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
     """Return the state in which a watch begins, or None if the file holds no monitor."""
     with _saved.opened(options.rule, quietly=True) as (record, _):
         if record["kind"] == "multimonitor":
-            known = {"streams by": record["by"]}
+            scan_options = {"streams by": record["by"]}
         elif record["kind"] in ("monitor", "monitors"):
             reading = Reading.from_record(record)
-            known = reading.options | reading.guesses
+            scan_options = reading.options | reading.guesses
         else:
             return None
         engines = {name: engine for engine in engines_in(record) for name in engine.names}
         names = list(engines)
-        keys = _keys_of(source, known, names)
+        keys = _keys_of(source, scan_options, names)
         name = _chosen(options.stream, names, keys)
     engine = engines[names[0] if name is None else name]
     _check(engine, options)
@@ -53,7 +53,7 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
     if name is not None:
         # A feed of this stream alone need not name it.
         keys = keys._replace(only=name, unnamed=name) if keys and name else None
-    if source.match is None and (match := known.get("match")) is not None:
+    if source.match is None and (match := scan_options.get("match")) is not None:
         source.match = match
         source.note(
             f"it counts the entries that match {match!r}, as the scan did; --match changes that"
@@ -66,28 +66,29 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
     return State(Ledger(adapter, lag, adapter.start, streams=streams), origins=origins, keys=keys)
 
 
-def _keys_of(source: Source, known: Record, names: Sequence[str]) -> Keys | None:
-    labels, saved = source.keys or known.get("streams by"), known.get("streams by") or []
+def _keys_of(source: Source, scan_options: Record, names: Sequence[str]) -> Keys | None:
+    labels = source.keys or scan_options.get("streams by")
+    saved = scan_options.get("streams by") or []
     if labels and saved and labels != ["none"]:
-        ours, theirs = ({_names.key(str(label)) for label in x} for x in (labels, saved))
-        if len(ours) != len(theirs) or (ours != theirs and ours & theirs):
+        new_keys, old_keys = ({_names.key(str(label)) for label in x} for x in (labels, saved))
+        if len(new_keys) != len(old_keys) or (new_keys != old_keys and new_keys & old_keys):
             raise _saved.Refused(f"names its streams by {saved}, but --by gives {labels}")
-        labels = saved if ours == theirs else labels
+        labels = saved if new_keys == old_keys else labels
     if not labels or labels == ["none"]:
         return None
-    columns = known.get("streams in", ()) if labels == known.get("streams by") else ()
+    columns = scan_options.get("streams in", ()) if labels == scan_options.get("streams by") else ()
     empty = stream_name([""] * len(labels))
     return Keys(labels, columns, unnamed=empty if empty in names else None)
 
 
 def _chosen(wanted: str | None, names: list[str], keys: Keys | None) -> str | None:
-    """The one stream to watch, or None for all."""
+    """Return the name of the one stream to watch, or None to watch all."""
     if len(names) == 1:
         return names[0]
     if wanted in names or (wanted is None and keys):
         return wanted
-    way = "name the field that tells their lines apart with --by, or " * (wanted is None)
-    raise _saved.Refused(f"holds several monitors; {way}choose one with --stream: {names!r:.300}")
+    hint = "name the field that tells their lines apart with --by, or " if wanted is None else ""
+    raise _saved.Refused(f"holds several monitors; {hint}choose one with --stream: {names!r:.300}")
 
 
 def _check(engine: Engine, options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""What a monitor found."""
+"""The results of a monitor: alarms, incidents and reports."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _ENDINGS = {
     "superseded": "gave way to another change at {}",
     None: "had ended by {}",  # release 0.2.0 did not record how
 }
-_ALMOST_NONE = 0.01  # expected events, against which a ratio says nothing
+_ALMOST_NONE = 0.01  # With fewer expected events, a ratio is not worth printing.
 _MOST_SHOWN = 40  # alarms or incidents, in a printed report
 _MOST_NAMED = 3  # streams, in a sentence
 
@@ -97,7 +97,7 @@ def _sentence(event: Alarm | Incident, where: str) -> str:
 
 
 def ending_of(alarm: Alarm) -> str:
-    """How an episode ended, as the predicate of a sentence."""
+    """Return how an episode ended, as the predicate of a sentence."""
     return _ENDINGS[alarm.outcome].format(written(alarm.end_time))
 
 
@@ -116,7 +116,7 @@ def alarm_at(
 
 
 def alarm_record(alarm: Alarm) -> Record:
-    """What a calendar cannot tell about an alarm."""
+    """Return an alarm's record, without the times, which follow from the calendar."""
     return {
         "bin": alarm.bin,
         "onset": alarm.onset,
@@ -140,7 +140,7 @@ def alarm_from(calendar: Calendar, record: Record) -> Alarm:
 
 
 def fields_of(event: Alarm | Incident) -> Record:
-    """For JSON, with dates in ISO 8601."""
+    """Return the fields of an alarm or an incident for JSON, with dates in ISO 8601."""
     fields = {f.name: getattr(event, f.name) for f in dataclasses.fields(event)}
     if isinstance(event, Incident):
         fields["alarms"] = list(map(fields_of, event.alarms))
@@ -166,7 +166,8 @@ class Incident(Pickled):
         When the bins `onset` and `end` begin. The second may be None.
     count, expected : float
         The events from the onset to `bin` in the streams that it then had, and how many were
-        expected. If it was seen only against the other streams, that allows for what those did.
+        expected. If only a comparison with the other streams found it, `expected` is conditional
+        on their counts.
     ratio : float
         `count` over `expected`.
     streams : list of str
@@ -174,7 +175,7 @@ class Incident(Pickled):
     groups : list of str
         The groups that have rung as a whole, such as "region north".
     alarms : list of Alarm
-        Those of single streams. There are none if only the streams together show it.
+        The alarms of single streams. There are none if only the sums or the pool found it.
     """
 
     bin: int
@@ -207,7 +208,7 @@ class Incident(Pickled):
 
 
 def place_of(incident: Incident) -> str:
-    """Where it is, to follow "a rise"."""
+    """Return the phrase, such as " in web-1", that follows "a rise" or "a fall"."""
     if len(streams := incident.streams) < 2:
         return f" in {some_of(streams)}" if streams else ""
     groups = f", above all in {some_of(incident.groups)}," if incident.groups else ""
@@ -215,8 +216,9 @@ def place_of(incident: Incident) -> str:
 
 
 def some_of(names: Sequence[str]) -> str:
-    """The first few. A name may hold a comma, as one from several columns does."""
-    shown = [printable(name) for name in names[: _MOST_NAMED + (len(names) == _MOST_NAMED + 1)]]
+    """Return the first few names as a phrase, with semicolons if a name holds a comma."""
+    most = len(names) if len(names) == _MOST_NAMED + 1 else _MOST_NAMED  # never "1 more"
+    shown = [printable(name) for name in names[:most]]
     if more := len(names) - len(shown):
         shown.append(f"{more:,} more")
     if any("," in name for name in names[: len(shown)]):
@@ -225,15 +227,15 @@ def some_of(names: Sequence[str]) -> str:
 
 
 def remarks_on_many(texts: Mapping[str, Sequence[str]]) -> list[str]:
-    """The first remark on each of a few streams, and the number of the others."""
-    named = [f"in {name!r}, {own[0]}" for name, own in texts.items() if own]
+    """Return the first remark on each of a few streams, and a count of the other streams."""
+    named = [f"in {name!r}, {remarks[0]}" for name, remarks in texts.items() if remarks]
     if (more := len(named) - _MOST_NAMED) > 0:
         named[_MOST_NAMED:] = [f"there are such remarks on {plural(more, 'more stream')}"]
     return named
 
 
 def deepens(old: Alarm, new: Alarm) -> bool:
-    """Whether a stream's next alarm is the same event growing, and no fresh one on top of it."""
+    """Return whether a stream's `new` alarm is an escalation of the event of its `old` one."""
     if old.outcome != "superseded" or old.direction != new.direction:
         return False
     low, high = sorted((old.ratio, new.ratio))
@@ -245,8 +247,8 @@ def _incident_of(alarm: Alarm) -> Incident:
     """Return the incident of an alarm of release 0.2.0, in which no alarm deepened another."""
     names = {f.name for f in dataclasses.fields(Incident)} & vars(alarm).keys()
     streams = [] if alarm.stream is None else [alarm.stream]
-    shared = {name: getattr(alarm, name) for name in names}
-    return Incident(**shared, streams=streams, groups=[], alarms=[alarm])
+    common_fields = {name: getattr(alarm, name) for name in names}
+    return Incident(**common_fields, streams=streams, groups=[], alarms=[alarm])
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,7 +261,7 @@ class Report(Pickled):
     Attributes
     ----------
     alarms : list of Alarm
-        Those of single streams, in order of time.
+        The alarms of single streams, in order of time.
     incidents : list of Incident
         The events that rang in these bins, in order of time. Each alarm belongs to one incident,
         which may have been in an earlier report.
@@ -361,7 +363,7 @@ class Report(Pickled):
 
     def __repr__(self) -> str:
         size = sum(len(track.bins) for track in self._tracks)
-        incidents = f", {plural(len(self.incidents), 'incident')}" * (len(self._tracks) > 1)
+        incidents = f", {plural(len(self.incidents), 'incident')}" if len(self._tracks) > 1 else ""
         return f"Report({plural(size, 'bin')}{incidents}, {plural(len(self.alarms), 'alarm')})"
 
     def __str__(self) -> str:
@@ -391,7 +393,7 @@ def tracks_of(report: Report) -> list[Track]:
 
 
 def streams_that_matter(report: Report) -> list[str | None]:
-    """Those with bins: the first of each incident's, then those with most alarms, then the rest."""
+    """Return the streams that have bins, by best rank in an incident, then by number of alarms."""
     ranks: dict[str | None, int] = {}
     for incident in report.incidents:
         for rank, name in enumerate(incident.streams):
@@ -406,15 +408,17 @@ def summary_of(report: Report) -> list[str]:
 
 
 def lines_of(report: Report, most: int | None = None) -> list[str]:
-    """The summary, and the latest alarms of one stream or incidents of several."""
+    """Return the summary, then the latest alarms of one stream or incidents of several."""
     many, lines = len(tracks_of(report)) > 1, summary_of(report)
     events: Sequence[Alarm | Incident] = report.incidents if many else report.alarms
     if most and len(events) > most:
         noun = "incident" if many else "alarm"
         lines.append(f"({plural(len(events) - most, f'earlier {noun}')})")
-    lines += map(str, events[-(most or 0) :]) if events else ["No new incident."] * many
-    told = {alarm for incident in report.incidents for alarm in incident.alarms}
-    late = dict.fromkeys(alarm.stream or "" for alarm in report.alarms if alarm not in told)
+    lines += map(str, events[-most:] if most else events)
+    if many and not events:
+        lines.append("No new incident.")
+    in_incidents = {alarm for incident in report.incidents for alarm in incident.alarms}
+    late = dict.fromkeys(alarm.stream or "" for alarm in report.alarms if alarm not in in_incidents)
     if many and late:
         return [*lines, f"As a part of an earlier incident, {some_of([*late])} rang."]
     return lines if events else [*summary_of(report), "No alarm."]

@@ -21,7 +21,7 @@ _MOST_HISTORY = 5000  # bins
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Consecutive bins of one stream, as a table of `_arrays.py`."""
+    """Consecutive bins of one stream. `_core/_arrays.py` names the columns of `bins`."""
 
     stream: str | None
     calendar: Calendar
@@ -37,7 +37,7 @@ class Track:
     def scores(self) -> Array:
         """How many standard deviations each count is from its forecast, or NaN."""
         counts, means, excess = (self.bins[:, k] for k in (COUNT, EXPECTED, EXCESS))
-        # A large share of the exposure varies less than a Poisson count.
+        # A count that is a large share of its exposure is binomial, and so underdispersed.
         scores = scores_of(counts, means, excess) / np.sqrt(np.minimum(1 + excess, 1))
         return np.where(self.bins[:, IGNORED] > 0, np.nan, scores)
 
@@ -65,7 +65,7 @@ class Track:
 
     @property
     def drawn_band(self) -> Array:
-        """The same to a few percent of its width, and quick for any number of bins."""
+        """An approximation to `band`, within a few percent of its width, that is quick to find."""
         means, excess = self.bins[:, EXPECTED], self.bins[:, EXCESS]
         rounded = np.exp(np.round(40 * np.log([means + 1e-9, 1 + excess])) / 40)
         pairs, which = np.unique(rounded[0] + 1j * rounded[1], return_inverse=True)
@@ -74,23 +74,25 @@ class Track:
 
 
 def history_of(bins: Array) -> Array:
-    """The counts that a track shows before its own."""
+    """Return the latest counts of a history, which are drawn before the watched bins."""
     return bins[-_MOST_HISTORY:, GIVEN].copy()
 
 
 def _band(means: Array, excess: Array) -> Array:
     from scipy import stats
 
-    shares, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
-    band = stats.nbinom.ppf(shares, means / spread, 1 / (1 + spread))
-    if (narrow := excess <= 0).any():  # as for a large share of the exposure
+    probabilities, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
+    band = stats.nbinom.ppf(probabilities, means / spread, 1 / (1 + spread))
+    if (underdispersed := excess <= 0).any():  # the negative binomial cannot be underdispersed
         deviations = np.sqrt(means * (1 + excess))
-        band = np.where(narrow, np.rint(stats.norm.ppf(shares, means, deviations)), band)
+        band = np.where(
+            underdispersed, np.rint(stats.norm.ppf(probabilities, means, deviations)), band
+        )
     return np.asarray(band)
 
 
 def score_map(tracks: list[Track], columns: int) -> tuple[NDArray[np.intp], Array]:
-    """The edges of the columns, in the bins of the first track, and a row of scores for each."""
+    """Return a heat map's column edges, in bins of the first track, and each track's scores."""
     calendar = tracks[0].calendar
     places = [
         calendar.bins_of(x.calendar.starts(x.indices))
@@ -100,17 +102,20 @@ def score_map(tracks: list[Track], columns: int) -> tuple[NDArray[np.intp], Arra
     ]
     first, last = min(x[0] for x in places), max(x[-1] for x in places) + 1
     edges = np.append(np.arange(first, last, -(-(last - first) // columns)), last)
-    found = np.empty((len(tracks), len(edges) - 1))
-    for row, track, own in zip(found, tracks, places, strict=True):
+    cells = np.empty((len(tracks), len(edges) - 1))
+    for row, track, indices in zip(cells, tracks, places, strict=True):
         scores = np.full(last - first, np.nan)
-        scores[own - first] = track.scores
+        scores[indices - first] = track.scores
         row[:] = extremes(scores, edges[:-1] - first)
-    return edges, found
+    return edges, cells
 
 
 def extremes(scores: Array, starts: NDArray[np.intp]) -> Array:
-    """The farthest from 0 of each run of rows, less what chance adds to the farthest of so many."""
+    """Return the most extreme score in each run of rows, shrunk for the length of the run.
+
+    The largest of n squared normal scores is about 2 log n by chance, so that much is subtracted.
+    """
     high, low = np.fmax.reduceat(scores, starts), np.fmin.reduceat(scores, starts)
     sizes = np.diff(starts, append=len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
-    found = np.where(high > -low, high, low)
-    return np.asarray(np.sign(found) * np.sqrt(np.maximum(found**2 - 2 * np.log(sizes), 0)))
+    extreme = np.where(high > -low, high, low)
+    return np.asarray(np.sign(extreme) * np.sqrt(np.maximum(extreme**2 - 2 * np.log(sizes), 0)))

@@ -1,7 +1,7 @@
-"""Records of version 1, which release 0.2.0 wrote, in the terms of today's.
+"""Convert the records of version 1, which release 0.2.0 wrote, to the current layout.
 
-That version named private fields, and held the kernel's tables as they lay in memory. Its keys and
-the order of its columns are spelled out here, so that no change to the code can alter them.
+Version 1 named private fields, and held the kernel's tables as they lay in memory. Its keys and the
+order of its columns are spelled out here, so that no change to the code can alter them.
 """
 
 from typing import Any
@@ -17,12 +17,12 @@ _MONITOR = "baseline", "budget", "marks", "alarm", "settings", "state", "recent"
 
 
 def is_outdated(record: Record) -> bool:
-    """Whether a baseline's or a monitor's record has version 1. Later ones name their method."""
+    """Return whether a baseline's or a monitor's record has version 1, which has no "method"."""
     return "method" not in record
 
 
 def upgrade_track(record: Any) -> Record:
-    """One stream of a pickled report."""
+    """Return the record of one stream of a pickled report. Version 1 had a tuple instead."""
     if isinstance(record, dict):
         return record
     stream, calendar, first, table = record
@@ -62,7 +62,7 @@ def upgrade_monitor(record: Record) -> Record:
 
 
 def text_of_monitor(record: Record) -> bytes:
-    """The file of one monitor, as version 1 had it. The state of a watch holds its checksum."""
+    """Return a monitor's file as version 1 wrote it, since a watch's state holds its checksum."""
     return _records.encode("monitor", {key: record[key] for key in _MONITOR}, version=1)
 
 
@@ -77,7 +77,10 @@ def _packed_table(text: str) -> Record:
 def _alarm(
     recall: Any, index: Any, onset: Any, end: Any, rise: Any, count: Any, expected: Any
 ) -> Record:
-    """Only a change that settled was remembered, until `recall`, some time after its end."""
+    """Return an alarm's record. Version 1 saved no outcome, so it is inferred from `recall`.
+
+    Only a change that settled was remembered beyond its end, until the bin `recall`.
+    """
     outcome = None if end is None else "settled" if recall >= end + _LEAST_RECALL else "returned"
-    place = {"bin": index, "onset": onset, "end": end, "outcome": outcome}
-    return {**place, "direction": "rise" if rise else "fall", "count": count, "expected": expected}
+    fields = {"bin": index, "onset": onset, "end": end, "outcome": outcome}
+    return {**fields, "direction": "rise" if rise else "fall", "count": count, "expected": expected}

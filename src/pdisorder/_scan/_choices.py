@@ -16,12 +16,13 @@ from .._reading._values._dates import is_date, moment_of
 
 # Narrow bins show a change sooner, until they are nearly empty or too many to fit quickly.
 _MOST_BINS, _FEW_BINS, _LEAST_MEAN = 4000, 150, 2
-_MOST_ROWS = 50_000  # of counts that are taken as they come
+_MOST_ROWS = 50_000  # A table of counts with more rows is added up into wider bins.
 
 Data = TypeVar("Data", Bins, Events)
 
 
 def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
+    """Return the streams in bins of a round width. Counts keep their bins unless they are many."""
     first, option = data[0], source.option("bin_width")
     if isinstance(first, Bins):
         fine, size = first.calendar or Calendar(), len(first.counts)
@@ -43,7 +44,8 @@ def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
     least = span / min(_MOST_BINS, max(mean / _LEAST_MEAN, _FEW_BINS))
     if first.dated:
         width: float = next(
-            (w for w in ROUND_WIDTHS if w >= least and w % _grain(first) == 0), ROUND_WIDTHS[-1]
+            (w for w in ROUND_WIDTHS if w >= least and w % _resolution(first) == 0),
+            ROUND_WIDTHS[-1],
         )
     else:
         width = next(
@@ -56,7 +58,7 @@ def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
 
 
 def until(data: Data, end: Any, source: Source, streams: int) -> Data:
-    """The stream as it stood at `end`. Bins that it lacks up to there are missing."""
+    """Return the stream as it stood at `end`, padded with missing bins if it ends sooner."""
     if isinstance(data, Events):
         last = moment_of("end", end, data.dated, data.zone, source)
         kept = data.times <= last
@@ -69,24 +71,24 @@ def until(data: Data, end: Any, source: Source, streams: int) -> Data:
     size = max(int(calendar.bins_of(np.array([last]))[0]), 0)
     check_size(size, streams, source)
 
-    def fitted(values: Any) -> Any:
+    def resized(values: Any) -> Any:
         return np.append(values[:size], np.full(max(size - len(values), 0), np.nan))
 
     return replace(
         data,
-        counts=fitted(data.counts),
-        exposure=None if data.exposure is None else fitted(data.exposure),
-        covariates=data.covariates and {name: fitted(x) for name, x in data.covariates.items()},
+        counts=resized(data.counts),
+        exposure=None if data.exposure is None else resized(data.exposure),
+        covariates=data.covariates and {name: resized(x) for name, x in data.covariates.items()},
     )
 
 
 def earliest(streams: list[Bins]) -> Bins:
-    """Return the stream whose first count comes first. Its history is that of the whole file."""
+    """Return the stream whose first count comes first, which sets the whole file's history."""
     return min(streams, key=lambda bins: np.append(np.isfinite(bins.counts), True).argmax())
 
 
 def history_of(bins: Bins, history: Any, periods: tuple[float, ...], source: Source) -> int:
-    """How many of the bins are history."""
+    """Return the number of bins in the history."""
     calendar, size = bins.calendar or Calendar(), len(bins.counts)
     if history is None:
         # A stream that begins late in a table has its own first third.
@@ -114,11 +116,12 @@ def history_of(bins: Bins, history: Any, periods: tuple[float, ...], source: Sou
     return length
 
 
-def _grain(events: Events) -> int:
-    """The finest step of the times. A bin that is no multiple of it would have a rhythm."""
-    some = events.times[:: max(1, len(events.times) // 5000)][1:-1]
-    steps = np.diff(some)
-    grain = int(np.gcd.reduce(steps)) if np.count_nonzero(steps) > 20 else 1
+def _resolution(events: Events) -> int:
+    """Return the times' resolution. Bins that are no multiple of it would show a false season."""
+    sample = events.times[:: max(1, len(events.times) // 5000)][1:-1]
+    steps = np.diff(sample)
+    resolution = int(np.gcd.reduce(steps)) if np.count_nonzero(steps) > 20 else 1
     return max(
-        (w for w in ROUND_WIDTHS if grain % w == 0 and w % events.grain == 0), default=events.grain
+        (w for w in ROUND_WIDTHS if resolution % w == 0 and w % events.grain == 0),
+        default=events.grain,
     )

@@ -1,4 +1,4 @@
-"""What a scan is asked to do."""
+"""The options of a scan."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from .._base._types import FilePath
 
 
 class LeftOut(str):
-    """A default that can be told from the same text given by the user."""
+    """A default value that can be distinguished from the same text given by the user."""
 
 
 BOTH = LeftOut("both")
@@ -39,4 +39,4 @@ class Plan:
     prometheus_token_file: FilePath | None
     alertmanager: str | None
     alertmanager_token_file: FilePath | None
-    keep: bool = False  # the monitors, even with no state
+    keep: bool = False  # whether to keep the monitors even if there is no state file

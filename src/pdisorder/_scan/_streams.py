@@ -1,4 +1,4 @@
-"""The streams of a scan's file, in the bins in which they are watched."""
+"""Read the streams of a scan's file, and put them in the bins in which they are watched."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,41 +16,47 @@ from .._reading._stream import Bins, Events
 from . import _choices
 from ._resuming import Saved
 
-_FEW_HOURS = 8 * HOUR  # the widest bins in which a repeated hour may ring
+_FEW_HOURS = 8 * HOUR  # In wider bins, a repeated hour is too small to cause an alarm.
 
 
 def streams_in(data_source: Any, source: Source, saved: Saved) -> list[Bins]:
-    plan, clock = saved.plan, saved.engine.calendar if saved.engine else None
+    plan, saved_calendar = saved.plan, saved.engine.calendar if saved.engine else None
     tally = (
-        Tally(int(clock.step) if clock.dated else None)
-        if clock and not saved.tentative
+        Tally(int(saved_calendar.step) if saved_calendar.dated else None)
+        if saved_calendar and not saved.tentative
         else tally_for(plan.bin_width, source)
     )
     if isinstance(data_source, Query):
         data_source = replace(data_source, end=plan.end, bin_width=plan.bin_width)
-        if saved.engine and clock:
+        if saved.engine and saved_calendar:
             # The latest bins are asked for again, since they may have been late or unfinished.
             first = 0 if saved.tentative else max(saved.engine.reached - GRACE - 2, 0)
-            data_source = data_source.from_state(clock.step, int(clock.starts(first)))
+            data_source = data_source.from_state(
+                saved_calendar.step, int(saved_calendar.starts(first))
+            )
     try:
         data = data_in(data_source, source, tally)
     except NoData as error:
-        if clock is None or source.absent == "missing":
+        if saved_calendar is None or source.absent == "missing":
             raise
         if plan.end is None:
             cause = f"if it is a log that was rotated, {source.option('end', 'now')} watches that"
             raise NoData(f"{error}; {cause}") from None
         return _empty_streams(source, saved)
-    width = clock.step if clock else plan.bin_width and duration("bin_width", plan.bin_width)[0]
+    width = (
+        saved_calendar.step
+        if saved_calendar
+        else plan.bin_width and duration("bin_width", plan.bin_width)[0]
+    )
     if width and width <= _FEW_HOURS and isinstance(data[0], Bins):
         data = [without_clock_changes(bins, source) for bins in data]
     if plan.end is not None:
-        data = [_choices.until(one, plan.end, source, len(data)) for one in data]
+        data = [_choices.until(stream, plan.end, source, len(data)) for stream in data]
     return [without_clock_changes(bins, source) for bins in _in_bins(data, source, saved)]
 
 
 def _empty_streams(source: Source, saved: Saved) -> list[Bins]:
-    """Return the state's streams from where it stopped, with no counts."""
+    """Return the saved state's streams from the bin where it stopped, with no counts."""
     engine = saved.engine
     assert engine
     if not engine.admits_keys:
@@ -63,27 +69,30 @@ def _empty_streams(source: Source, saved: Saved) -> list[Bins]:
 
 
 def _in_bins(data: list[Any], source: Source, saved: Saved) -> list[Bins]:
-    plan, clock = saved.plan, saved.engine.calendar if saved.engine else None
-    if clock is None or saved.outgrown_by(data[0]):
+    plan, calendar = saved.plan, saved.engine.calendar if saved.engine else None
+    if calendar is None or saved.outgrown_by(data[0]):
         saved.begin_again()
         if plan.bin_width is None:
             return _choices.in_round_bins(data, source)
-        return [in_bins(one, plan.bin_width, source, len(data)) for one in data]
+        return [in_bins(stream, plan.bin_width, source, len(data)) for stream in data]
     if isinstance(first := data[0], Events):
-        if (first.dated, first.zone is None) != (clock.dated, clock.zone is None):
+        if (first.dated, first.zone is None) != (calendar.dated, calendar.zone is None):
             raise source.error(f"its times are not of the kind that {plan.state} was made with")
-        if plan.bin_width is not None and first.calendar(plan.bin_width, source).step != clock.step:
+        if (
+            plan.bin_width is not None
+            and first.calendar(plan.bin_width, source).step != calendar.step
+        ):
             raise saved.refusal("with other bins")
-        return [events.count_in_bins(clock, source, len(data)) for events in data]
+        return [events.count_in_bins(calendar, source, len(data)) for events in data]
     if plan.bin_width is not None:
         wide = [bins.widen(plan.bin_width, source) for bins in data]
         if first.calendar is None:
             return wide
-        if wide[0].calendar.step != clock.step:
+        if wide[0].calendar.step != calendar.step:
             raise saved.refusal("with other bins")
     finer = (
         first.calendar
-        and first.calendar.dated == clock.dated
-        and first.calendar.step < 0.9 * clock.step
+        and first.calendar.dated == calendar.dated
+        and first.calendar.step < 0.9 * calendar.step
     )
-    return [bins.widen(None, source, clock) for bins in data] if finer else data
+    return [bins.widen(None, source, calendar) for bins in data] if finer else data

@@ -1,6 +1,6 @@
-"""Adapters that take events and the passing of time to a rule, or to the monitors' engine.
+"""Adapters that pass events and elapsed time to a rule, or to the monitors' engine.
 
-An adapter never changes. Each step makes a new one, so that a silence can be tried and discarded.
+An adapter is immutable. Each step makes a new one, so that a silence can be tested and discarded.
 """
 
 from __future__ import annotations
@@ -28,8 +28,8 @@ from .._rules._rule import Rule
 
 Spans = Sequence[tuple[int, int]]
 Names: TypeAlias = NDArray[np.object_]
-_UNLIKELY = 7  # expected events, of which none come once in a thousand times
-_CHUNK, _MOST_CELLS = 2**14, 2**20  # bins, and those of all streams
+_UNLIKELY_MEAN = 7  # A Poisson count with this mean is 0 about once in a thousand times.
+_CHUNK, _MOST_CELLS = 2**14, 2**20  # the most bins, and bins times streams, in one table
 
 
 def moment(ticks: int) -> dt.datetime:
@@ -42,7 +42,7 @@ def ticks_of(time: dt.datetime) -> int:
 
 @dataclass(frozen=True)
 class RuleAdapter:
-    """`snapshot` is that of a `Tracker`. The rule rings once, and the watch then ends."""
+    """Runs a rule from a `Tracker`'s `snapshot`. The rule rings once, and the watch then ends."""
 
     rule: Rule
     start: int
@@ -60,14 +60,14 @@ class RuleAdapter:
         return not math.isnan(self.snapshot[6])
 
     @property
-    def hasty(self) -> bool:
-        """Whether a late event could not take an alarm back."""
+    def detects_rise(self) -> bool:
+        """Whether the rule detects a rise, so that a late event cannot undo an alarm."""
         return bool(self.rule.model.rate_after > self.rule.model.rate_before)
 
     def advanced(
-        self, times: Ticks, counts: Ticks, until: int, blind: Spans, streams: Names | None = None
+        self, times: Ticks, counts: Ticks, until: int, missing: Spans, streams: Names | None = None
     ) -> RuleAdapter:
-        """After these events, and after the silence up to `until` that is not within `blind`."""
+        """Return the adapter at `until`, after these events. The `missing` spans are unobserved."""
         if self.over:
             return self
         clock = Clock(np.datetime64(self.start, "us"), self.rule.model.time_unit)
@@ -79,7 +79,7 @@ class RuleAdapter:
         events, end, done = elapsed(times).repeat(counts), float(elapsed(until)), 0
         flow = curve_of(self.rule).filter(end)
         tracker = Tracker(flow, self.snapshot)
-        for first, last in np.minimum(elapsed(np.array([*blind, (until, until)])), end).tolist():
+        for first, last in np.minimum(elapsed(np.array([*missing, (until, until)])), end).tolist():
             before, after = np.searchsorted(events, [first, last], "right")
             tracker.events_until_alarm(events[done:before])
             if tracker.alarm is None:
@@ -92,13 +92,13 @@ class RuleAdapter:
             done = after
         if (alarm := tracker.alarm) is None:
             return replace(self, snapshot=tracker.snapshot, events=self.events + len(events))
-        # It stops at the alarm, so that nothing depends on how far the feed had come.
+        # The state stops at the alarm, so that it does not depend on how far the feed was read.
         ending = tracker.snapshot[6:]
         counted = int(np.searchsorted(events, alarm, "right"))
         return replace(self, snapshot=ending * 3, events=self.events + counted)
 
-    def too_long(self, first: int, last: int) -> bool:
-        """Whether a silence from `first`, which it has reached, to `last` would ring."""
+    def is_silence_too_long(self, first: int, last: int) -> bool:
+        """Return whether a silence from `first`, the adapter's own time, to `last` would ring."""
         nothing = np.empty(0, np.int64)
         return self.advanced(nothing, nothing, last, ()).over
 
@@ -108,20 +108,20 @@ class RuleAdapter:
 
 @dataclass(frozen=True)
 class MonitorAdapter:
-    """Counts events in the engine's bins. The fields from `news` on are those of the last step."""
+    """Counts events in the engine's bins. The fields from `news` on hold the last step's output."""
 
     engine: Engine
-    zone: dt.tzinfo  # of a calendar that has none
+    zone: dt.tzinfo  # used if the calendar has no zone
     by: tuple[str, ...] | None = None  # the fields that name the streams, if there are many
-    count: float = 0.0  # in the open bin, or NaN if some of that was not watched
-    counts: Mapping[str, float] = field(default_factory=dict)  # each stream's part of it
+    count: float = 0.0  # in the open bin, or NaN if a part of that bin was not watched
+    counts: Mapping[str, float] = field(default_factory=dict)  # each stream's part of `count`
     events: int = 0
-    news: tuple[Alarm | Incident, ...] = ()  # as each rang, and as it ended
+    news: tuple[Alarm | Incident, ...] = ()  # Each appears when it rings, and when it ends.
     rung: tuple[Incident, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
-    over = hasty = False
+    over = detects_rise = False
 
     @property
     def calendar(self) -> Calendar:
@@ -129,53 +129,55 @@ class MonitorAdapter:
 
     @property
     def start(self) -> int:
-        """When the open bin began."""
+        """The time at which the open bin began."""
         start = self.calendar.starts([self.engine.index])
         return int((start if self.calendar.zone else start - wall_offsets(start, self.zone)[0])[0])
 
     def advanced(
-        self, times: Ticks, counts: Ticks, until: int, blind: Spans, streams: Names | None = None
+        self, times: Ticks, counts: Ticks, until: int, missing: Spans, streams: Names | None = None
     ) -> Self:
-        """After these events, and with the bins closed that end by `until`."""
-        places, twice = self._places(times)
-        size = int(self._places(np.array([until]))[0][0])
+        """Return the adapter after these events, having closed the bins that end by `until`."""
+        indices, repeated = self._bins_of(times)
+        size = int(self._bins_of(np.array([until]))[0][0])
         if size > MAX_BINS:
             raise ValueError(
                 f"the monitor stopped at {written(moment(self.start))}, more than {MAX_BINS:,} "
                 "bins ago; make it again from recent data"
             )
-        bins = np.bincount(places, counts * ~twice, size + 1).astype(float)
+        bins = np.bincount(indices, counts * ~repeated, size + 1).astype(float)
         bins[0] += self.count
-        for first, last in blind:
+        for first, last in missing:
             if first < min(last, until):
-                low, high = self._places(np.array([first, min(last, until) - 1]))[0]
+                low, high = self._bins_of(np.array([first, min(last, until) - 1]))[0]
                 bins[low : high + 1] = np.nan
         for at in range(0, size, _CHUNK):
-            some = bins[at : min(at + _CHUNK, size)]
-            some[self._skipped(self.engine.index + at, len(some))] = np.nan
+            chunk = bins[at : min(at + _CHUNK, size)]
+            chunk[self._skipped(self.engine.index + at, len(chunk))] = np.nan
         engine = self.engine.copy() if size else self.engine
-        moved = replace(
+        adapter = replace(
             self, engine=engine, count=bins[size], events=self.events + int(counts.sum())
         )
         if streams is None:
-            return moved.fed(self._tables_of_one(bins[:size]))
+            return adapter.fed(self._tables_of_one(bins[:size]))
         # The open bin's earlier events come first, as one weighted event for each stream.
         names = np.array([*self.counts, *streams], object)
-        places = np.append(np.zeros(len(self.counts), np.int64), places)
-        weights = np.append(list(self.counts.values()), counts * ~twice)
+        indices = np.append(np.zeros(len(self.counts), np.int64), indices)
+        weights = np.append(list(self.counts.values()), counts * ~repeated)
         in_open_bin: dict[str, float] = {}
-        for i in np.flatnonzero(places >= size).tolist():
+        for i in np.flatnonzero(indices >= size).tolist():
             in_open_bin[names[i]] = in_open_bin.get(names[i], 0) + float(weights[i])
-        tables = moved._tables_of_many(bins[:size], places, weights, names)  # noqa: SLF001
-        return replace(moved, counts=in_open_bin).fed(tables)
+        tables = adapter._tables_of_many(bins[:size], indices, weights, names)  # noqa: SLF001
+        return replace(adapter, counts=in_open_bin).fed(tables)
 
     def fed(self, tables: Iterable[Table]) -> Self:
-        """Give these tables to the engine, and return the adapter with what that has found."""
+        """Give these tables to the engine, and return the adapter with the engine's findings."""
         results = [self.engine.advance(table, self.engine.index) for table in tables]
         warnings = [text for x in results for text in x.key_warnings]
         for findings in results:
-            own = findings.warnings
-            warnings += remarks_on_many(own) if self.by else [x for y in own.values() for x in y]
+            if self.by:
+                warnings += remarks_on_many(findings.warnings)
+            else:
+                warnings += [text for texts in findings.warnings.values() for text in texts]
         # For one stream, the end of an alarm stands for that of its incident.
         news = (x for findings in results for x in findings.timeline)
         return replace(
@@ -191,45 +193,45 @@ class MonitorAdapter:
             yield Table(self.engine.names, Block(bins[at : at + _CHUNK, None]))
 
     def _tables_of_many(
-        self, totals: Array, places: Ticks, weights: Array, names: Names
+        self, totals: Array, indices: Ticks, weights: Array, names: Names
     ) -> Iterator[Table]:
         """Yield the bins that have closed. Where their `totals` are missing, so is every count."""
         step = max(_MOST_CELLS // (len(self.engine.names) + len(set(names))), 1)
         for start in range(0, len(totals), step):
             stop = min(start + step, len(totals))
-            rows = slice(*np.searchsorted(places, [start, stop]))
+            rows = slice(*np.searchsorted(indices, [start, stop]))
             columns = {
                 x: i for i, x in enumerate(dict.fromkeys([*self.engine.names, *names[rows]]))
             }
             counts = np.zeros((stop - start, len(columns)))
             streams = np.array([columns[name] for name in names[rows]], np.intp)
-            np.add.at(counts, (places[rows] - start, streams), weights[rows])
+            np.add.at(counts, (indices[rows] - start, streams), weights[rows])
             counts[np.isnan(totals[start:stop])] = np.nan
             absent, by = ~(counts > 0), self.by or ()
             yield Table(list(columns), Block(counts), absent=absent, absence="zero", by=by)
 
-    def too_long(self, first: int, last: int) -> bool:
-        """Whether so long a silence is too unlikely to be believed of a feed that was cut."""
+    def is_silence_too_long(self, first: int, last: int) -> bool:
+        """Return whether so long a silence is so unlikely that the feed must have been cut."""
         bins = (last - first) / self.calendar.step
-        return bins > 0 and self.engine.expects_more_than(_UNLIKELY / bins)
+        return bins > 0 and self.engine.expects_more_than(_UNLIKELY_MEAN / bins)
 
     def is_due(self, since: int, until: int) -> bool:
-        """Whether a bin ends between the two."""
-        return bool(np.ptp(self._places(np.array([since, until]))[0]))
+        """Return whether a bin ends between `since` and `until`."""
+        return bool(np.ptp(self._bins_of(np.array([since, until]))[0]))
 
-    def _places(self, times: Ticks) -> tuple[Ticks, Any]:
-        """Each time's bin from the open one, and whether its local time came once before."""
-        twice = np.zeros(len(times), bool)
+    def _bins_of(self, times: Ticks) -> tuple[Ticks, Any]:
+        """Return each time's bin, counted from the open one, and whether its local time repeats."""
+        repeated = np.zeros(len(times), bool)
         if self.calendar.zone is None and len(times):
             offsets = utc_offsets(times, self.zone)
             times = times + offsets
-            # A calendar with no zone has no room for the hour that comes twice, and stands still.
-            twice = (wall_offsets(times, self.zone)[0] != offsets) & (self.calendar.step < DAY)
-        places = self.calendar.bins_of(times) - self.engine.index
-        return np.maximum.accumulate(np.maximum(places, 0)), twice
+            # A calendar with no zone has no bins for the hour that repeats when clocks go back.
+            repeated = (wall_offsets(times, self.zone)[0] != offsets) & (self.calendar.step < DAY)
+        indices = self.calendar.bins_of(times) - self.engine.index
+        return np.maximum.accumulate(np.maximum(indices, 0)), repeated
 
     def _skipped(self, first: int, size: int) -> Any:
-        """Which bins of a calendar with no zone lie in an hour that the clocks skipped."""
+        """Return which bins of a calendar with no zone lie in an hour that the clocks skipped."""
         if self.calendar.zone or self.calendar.step >= DAY:
             return np.zeros(size, bool)
         edges = self.calendar.starts(np.arange(first, first + size + 1))

@@ -1,4 +1,4 @@
-"""What nobody watched: the gap between the last entry before a restart and the first after it."""
+"""Decide which spans between the entries on either side of a restart are missing data."""
 
 from dataclasses import dataclass, replace
 
@@ -9,20 +9,20 @@ _MOST_STOPS = 20
 
 @dataclass(frozen=True)
 class Stop:
-    """The stream was known up to `watched`. The process was away from `left` until `back`."""
+    """The stream was observed up to `watched`. The process was down from `stopped` to `resumed`."""
 
     watched: int
-    left: int
-    back: int
-    killed: bool  # or else its input had ended
+    stopped: int
+    resumed: int
+    killed: bool  # False if the process stopped because its input had ended
 
 
 def with_stop(stops: list[Stop], stop: Stop) -> list[Stop]:
-    """Stops with nothing watched between them are one."""
+    """Return the stops with one more, which joins the last if nothing was watched between them."""
     if stops and (stops[-1].watched == stop.watched or len(stops) >= _MOST_STOPS):
         return [
             *stops[:-1],
-            replace(stops[-1], back=stop.back, killed=stops[-1].killed or stop.killed),
+            replace(stops[-1], resumed=stop.resumed, killed=stops[-1].killed or stop.killed),
         ]
     return [*stops, stop]
 
@@ -30,22 +30,23 @@ def with_stop(stops: list[Stop], stop: Stop) -> list[Stop]:
 def unwatched(
     stops: list[Stop], end: int, replayed: bool, adapter: Adapter
 ) -> list[tuple[int, int]]:
-    """The parts of a gap up to `end` that are not evidence. `adapter` stands at its start.
+    """Return the missing spans of a gap that runs from the time of `adapter` up to `end`.
 
-    A feed that was `replayed` has missed nothing, so the log decides. The exception is a silence
-    that would ring while a killed watch was down, since the writer may have been down with it.
-    A feed that was not replayed may have lost lines, unless it plainly goes on where it ended.
+    A feed that was `replayed` has lost no lines, so a silence in the log is real. The exception is
+    a silence that would ring while a killed watch was down, since the writer may have been down
+    too. A feed that was not replayed may have lost lines, unless it plainly continues where it
+    ended.
     """
     spans = []
     for stop in stops:
-        first, last = stop.watched, min(stop.back, end)
+        first, last = stop.watched, min(stop.resumed, end)
         if first >= last:
             continue
-        down = stop.left < last
+        down = stop.stopped < last
         if replayed:
-            lost = down and stop.killed and adapter.too_long(first, last)
+            lost = down and stop.killed and adapter.is_silence_too_long(first, last)
         else:
-            lost = down or adapter.too_long(first, last)
+            lost = down or adapter.is_silence_too_long(first, last)
         if lost:
             spans.append((first, last))
     return spans

@@ -1,4 +1,4 @@
-"""The user's command for each alarm. It runs beside the watch, which never waits for it."""
+"""Run the user's command for each alarm, in a process that does not block the watch."""
 
 import contextlib
 import json
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from .._base._types import Record
 
-_TURN = 1.0  # seconds for which a command may keep the next one waiting
+_HEAD_START = 1.0  # seconds for which a command may keep the next one waiting
 
 
 class _Run(NamedTuple):
@@ -23,7 +23,7 @@ class _Run(NamedTuple):
 
 
 class Hooks:
-    """An alarm stays in `unsent`, which is saved, until its command has ended."""
+    """Runs the command for each alarm in `unsent`, a saved list, and then removes the alarm."""
 
     def __init__(
         self, command: str, timeout: float, unsent: list[Record], say: Callable[[str], None]
@@ -31,8 +31,8 @@ class Hooks:
         self._command, self._timeout, self._unsent, self._say = command, timeout, unsent, say
         self._runs: list[_Run] = []
 
-    def tend(self) -> bool:
-        """Start and end what is due. Returns whether `unsent` has changed."""
+    def poll(self) -> bool:
+        """Reap or stop running commands, and start the next. Return whether `unsent` changed."""
         size, now = len(self._unsent), time.monotonic()
         for run in list(self._runs):
             status = run.process.poll()
@@ -45,17 +45,19 @@ class Hooks:
                 self._say(f"the --on-alarm command failed, with the exit status {status}")
             self._runs.remove(run)
             self._unsent.remove(run.alarm)
-        if len(self._unsent) > len(self._runs) and all(now - x.began > _TURN for x in self._runs):
+        if len(self._unsent) > len(self._runs) and all(
+            now - x.began > _HEAD_START for x in self._runs
+        ):
             self._start(self._unsent[len(self._runs)], now)
         return len(self._unsent) < size
 
     def wait(self) -> None:
         while self._unsent:
-            self.tend()
+            self.poll()
             time.sleep(0.01)
 
     def abandon(self) -> None:
-        """What is cut short here stays unsent, and runs again after a restart."""
+        """Kill the running commands. Their alarms stay unsent, and run again after a restart."""
         for run in self._runs:
             _kill(run.process)
 
@@ -65,7 +67,7 @@ class Hooks:
             with tempfile.TemporaryFile() as message:
                 message.write(json.dumps(alarm).encode() + b"\n")
                 message.seek(0)
-                # Its output goes to standard error, so that it cannot mix with the alarms.
+                # The command writes to standard error, so that its output cannot mix with alarms.
                 process = subprocess.Popen(
                     self._command, stdin=message, stdout=2, shell=True, start_new_session=True
                 )

@@ -1,4 +1,4 @@
-"""Each entry of a log counted once and in order of time, across restarts. Times are ticks."""
+"""Count each entry of a log once and in order of time, across restarts. Times are in ticks."""
 
 import zlib
 from collections import Counter, deque
@@ -14,34 +14,35 @@ from .._reading._live._instants import NONE
 from ._adapters import Adapter, MonitorAdapter, Names, RuleAdapter, moment
 from ._gaps import Stop, unwatched, with_stop
 
-MARKS = 100  # lines that are remembered by their checksum
+MOST_CHECKSUMS = 100  # So many of the latest lines are remembered, to recognise a replay.
 _GRACE = MINUTE  # for which a late line can still reopen a bin that the wall clock closed
 
 
-def _nothing() -> Ticks:
+def _no_ticks() -> Ticks:
     return np.empty(0, np.int64)
 
 
 @dataclass
 class Ledger:
-    """`adapter` has taken in all that lies before `reached`. Later events wait in `times`.
+    """A buffer that sorts events and drops duplicates on their way to an adapter.
 
-    They wait for as long as a line may be late, which is `lag`, and are then passed on in order.
+    `adapter` has every event before `reached`. Later events wait in `times` and `counts` for `lag`,
+    the longest that a line may be late, and are then passed on in order.
     """
 
     adapter: Adapter
     lag: int
     reached: int
-    movable: bool = False  # whether an earlier entry moves the start of a rule
-    latest: int | None = None  # entry
+    start_may_move: bool = False  # whether an earlier entry moves the start of a rule
+    latest: int | None = None  # the time of the latest entry
     watched: int = NONE  # how far the wall clock has shown a silence
-    times: Ticks = field(default_factory=_nothing)
-    counts: Ticks = field(default_factory=_nothing)
-    held: int = 0  # events at `reached` that wait, but that the adapter has too
-    marks: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=MARKS))
+    times: Ticks = field(default_factory=_no_ticks)
+    counts: Ticks = field(default_factory=_no_ticks)
+    ties_counted: int = 0  # the waiting events at `reached` that the adapter already has
+    checksums: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=MOST_CHECKSUMS))
     first: int | None = None  # the time of the log's first entry
     stops: list[Stop] = field(default_factory=list)  # since the latest entry
-    blind: list[tuple[int, int]] = field(default_factory=list)
+    missing: list[tuple[int, int]] = field(default_factory=list)
     streams: Names | None = None  # of the events that wait, if the adapter has many
 
     def __post_init__(self) -> None:
@@ -50,12 +51,12 @@ class Ledger:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
-        self._counted: Counter[tuple[int, int]] = Counter()  # what a replay may bring again
-        self._marked = False  # whether its keys hold checksums
+        self._counted: Counter[tuple[int, int]] = Counter()  # events that a replay may repeat
+        self._by_checksum = False  # whether the keys of `_counted` hold checksums
 
     @property
-    def known(self) -> int:
-        """The time up to which the log itself tells what happened."""
+    def known_until(self) -> int:
+        """The time up to which the log alone shows what happened."""
         return max(self.reached, self.latest or NONE)
 
     @property
@@ -65,98 +66,102 @@ class Ledger:
 
     @property
     def events(self) -> int:
-        waiting = 0 if self.adapter.over else int(self.counts.sum()) - self.held
+        waiting = 0 if self.adapter.over else int(self.counts.sum()) - self.ties_counted
         return self.adapter.events + waiting
 
-    def come_back(self, left: int, now: int, killed: bool, *, anew: bool = True) -> None:
-        """Nobody watched from `left` until `now`. A feed that begins `anew` may replay the log."""
-        self.stops = with_stop(self.stops, Stop(max(self.watched, self.known), left, now, killed))
+    def record_stop(self, stopped: int, now: int, killed: bool, *, anew: bool = True) -> None:
+        """Record a stop from `stopped` to `now`. A feed that begins `anew` may replay the log."""
+        self.stops = with_stop(
+            self.stops, Stop(max(self.watched, self.known_until), stopped, now, killed)
+        )
         if anew:
-            marks = [mark for mark in self.marks if mark[0] >= self.reached]
-            self._marked = len(marks) == self.counts.sum()
-            self._counted = Counter(marks if self._marked else ())
+            checksums = [checksum for checksum in self.checksums if checksum[0] >= self.reached]
+            self._by_checksum = len(checksums) == self.counts.sum()
+            self._counted = Counter(checksums if self._by_checksum else ())
             for time, count in zip(self.times.tolist(), self.counts.tolist(), strict=True):
-                self._counted[time, 0] += 0 if self._marked else count
+                self._counted[time, 0] += 0 if self._by_checksum else count
             self._counted = +self._counted
 
     def take(self, entries: Entries) -> dict[int, str]:
-        """Count what is new. Returns why some lines were not counted, by their number."""
+        """Count the new entries. Return why others were skipped, by line number."""
         times = entries.times
         if self.adapter.over or not len(times):
             return {}
         self.first = int(times[0]) if self.first is None else self.first
         latest = np.maximum.accumulate(np.append(self.latest or NONE + self.lag, times))
-        sound = times >= latest[:-1] - self.lag
-        if self.movable and times[sound].min(initial=self.reached) < self.reached:
+        in_order = times >= latest[:-1] - self.lag
+        if self.start_may_move and times[in_order].min(initial=self.reached) < self.reached:
             assert isinstance(self.adapter, RuleAdapter)
-            self.reached, self.stops = int(times[sound].min()), []
+            self.reached, self.stops = int(times[in_order].min()), []
             self.adapter = RuleAdapter.begun(self.adapter.rule, self.reached)
-        sound &= times >= self.reached
-        replay = self._resume(times) if self.stops else 0
-        new = sound & entries.events
-        self._pass_over(entries, new)
-        self._wait(entries, new)
+        in_order &= times >= self.reached
+        replayed = self._resume(times) if self.stops else 0
+        new = in_order & entries.events
+        self._drop_duplicates(entries, new)
+        self._buffer(entries, new)
         self._head = max(self._head, int(times.max()))
-        if sound.any():
+        if in_order.any():
             self.latest, self.watched = int(latest[-1]), NONE
-        late = replay + np.flatnonzero((entries.events & ~sound)[replay:])
+        late = replayed + np.flatnonzero((entries.events & ~in_order)[replayed:])
         skipped = {int(entries.lines[i]): self._cause(int(times[i])) for i in late.tolist()}
-        self._settle(self.known - self.lag)
+        self._settle(self.known_until - self.lag)
         return skipped
 
     def silence(self, now: int) -> None:
-        """The feed has caught up, and nothing is waiting to be read at `now`."""
-        since, sure = max(self.watched, self.reached), now - self.lag
-        sure = max(sure, self.known) if self.adapter.hasty else sure
-        back = self.stops[-1].back if self.stops else NONE
-        if self.adapter.over or sure < max(since, back):
+        """Test the silence up to `now`, when the feed has caught up and has nothing to read."""
+        since, until = max(self.watched, self.reached), now - self.lag
+        until = max(until, self.known_until) if self.adapter.detects_rise else until
+        resumed = self.stops[-1].resumed if self.stops else NONE
+        if self.adapter.over or until < max(since, resumed):
             return
-        self.watched = sure
-        if self.adapter.is_due(since, sure):
-            if isinstance(self.adapter, MonitorAdapter) and sure - _GRACE >= back:
-                self._settle(sure - _GRACE)
-            self._try(sure)
+        self.watched = until
+        if self.adapter.is_due(since, until):
+            if isinstance(self.adapter, MonitorAdapter) and until - _GRACE >= resumed:
+                self._settle(until - _GRACE)
+            self._try(until)
 
     def finish(self) -> None:
-        """The input has ended, so no late line is to come."""
-        self._try(self.known)
+        """Test the waiting events, since the input has ended and no late line can come."""
+        self._try(self.known_until)
 
     def view(self) -> Adapter:
-        """The adapter with every event that has come."""
-        return self._advanced(self.known, "right")
+        """Return the adapter as it would be after all the waiting events."""
+        return self._advanced(self.known_until, "right")
 
     def _try(self, until: int) -> None:
-        final = isinstance(self.adapter, RuleAdapter)
-        trial = self._advanced(until, "right" if final else "left")
+        """Advance a copy of the adapter to `until`, and keep it only if it has news."""
+        is_rule = isinstance(self.adapter, RuleAdapter)
+        trial = self._advanced(until, "right" if is_rule else "left")
         if trial.over or trial.news:
-            self._keep(trial, until)
+            self._commit(trial, until)
 
     def _settle(self, until: int) -> None:
-        # A gap is crossed in one step, so that no bit depends on where a batch ended.
-        until = min((first for first, last in self.blind if first < until < last), default=until)
+        # A gap is crossed in one step, so that rounding does not depend on where a batch ended.
+        until = min((first for first, last in self.missing if first < until < last), default=until)
         if until > self.reached:
-            self._keep(self._advanced(until, "left"), until)
+            self._commit(self._advanced(until, "left"), until)
 
     def _advanced(self, until: int, side: str) -> Adapter:
-        size = int(np.searchsorted(self.times, until + (side == "right")))
+        size = int(np.searchsorted(self.times, until + 1 if side == "right" else until))
         counts = self.counts[:size].copy()
-        counts[:1] -= self.held
-        blind = self.blind
-        if until > self.known and self.stops:
-            blind = blind + self._unwatched(until, self._head >= self.known)
+        counts[:1] -= self.ties_counted
+        missing = self.missing
+        if until > self.known_until and self.stops:
+            missing = missing + self._unwatched(until, self._head >= self.known_until)
         streams = None if self.streams is None else self.streams[:size]
-        return self.adapter.advanced(self.times[:size], counts, until, blind, streams)
+        return self.adapter.advanced(self.times[:size], counts, until, missing, streams)
 
-    def _keep(self, adapter: Adapter, until: int) -> None:
-        if until > self.known and self.stops:
-            self.blind += self._unwatched(until, self._head >= self.known)
+    def _commit(self, adapter: Adapter, until: int) -> None:
+        if until > self.known_until and self.stops:
+            self.missing += self._unwatched(until, self._head >= self.known_until)
             self.stops = []
         waiting = self.times >= until
         self.times, self.counts = self.times[waiting], self.counts[waiting]
         self.streams = None if self.streams is None else self.streams[waiting]
-        self.held *= until == self.reached
-        self.adapter, self.reached, self.movable = adapter, until, False
-        self.blind = [(max(first, until), last) for first, last in self.blind if last > until]
+        if until != self.reached:
+            self.ties_counted = 0
+        self.adapter, self.reached, self.start_may_move = adapter, until, False
+        self.missing = [(max(first, until), last) for first, last in self.missing if last > until]
         self.news += adapter.news
         self.rung += adapter.rung
         self.warnings += adapter.warnings
@@ -164,36 +169,40 @@ class Ledger:
 
     def _unwatched(self, end: int, replayed: bool) -> list[tuple[int, int]]:
         spans = unwatched(self.stops, end, replayed, self.view())
-        return [(max(first, self.known), last) for first, last in spans if last > self.known]
+        return [
+            (max(first, self.known_until), last) for first, last in spans if last > self.known_until
+        ]
 
     def _resume(self, times: Ticks) -> int:
-        """Close the gap at the first entry beyond it. Returns how many entries came before."""
-        beyond = times > self.known
+        """Close the gap at the first entry beyond it, and return the number of earlier entries."""
+        beyond = times > self.known_until
         if not beyond.any():
             return len(times)
         size = int(beyond.argmax())
         head = times[:size].max(initial=self._head)
         replayed = head > NONE and head >= (self.latest or NONE)
-        self.blind += self._unwatched(int(times[size]), bool(replayed))
+        self.missing += self._unwatched(int(times[size]), bool(replayed))
         self.stops = []
         return size
 
-    def _pass_over(self, entries: Entries, new: NDArray[np.bool_]) -> None:
-        """Unmark the events that were counted before a restart."""
+    def _drop_duplicates(self, entries: Entries, new: NDArray[np.bool_]) -> None:
+        """Clear `new` for the events that were already counted before a restart."""
         if not self._counted:
             return
         last = max(self._counted)[0]
         for i in np.flatnonzero(new & (entries.times <= last)).tolist():
-            key = int(entries.times[i]), _checksum(entries.texts[i]) if self._marked else 0
+            key = int(entries.times[i]), _checksum(entries.texts[i]) if self._by_checksum else 0
             if self._counted[key] > 0:
                 self._counted[key] -= 1
                 new[i] = False
         self._counted = +self._counted if last >= self.reached else Counter()
 
-    def _wait(self, entries: Entries, new: NDArray[np.bool_]) -> None:
+    def _buffer(self, entries: Entries, new: NDArray[np.bool_]) -> None:
+        """Add the `new` events to the buffer, merging those of the same time and stream."""
         rows = np.flatnonzero(new)
-        self.marks.extend(
-            (int(entries.times[i]), _checksum(entries.texts[i])) for i in rows[-MARKS:].tolist()
+        self.checksums.extend(
+            (int(entries.times[i]), _checksum(entries.texts[i]))
+            for i in rows[-MOST_CHECKSUMS:].tolist()
         )
         times, codes = np.append(self.times, entries.times[rows]), np.zeros(1, np.int64)
         if self.streams is not None and entries.streams is not None:

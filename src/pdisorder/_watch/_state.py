@@ -1,4 +1,4 @@
-"""A watch in a file: a detector or a monitor that `load` opens, and beside it the ledger."""
+"""The file of a watch's state: a detector or a monitor that `load` can open, plus the ledger."""
 
 import contextlib
 import datetime as dt
@@ -20,7 +20,7 @@ from .._rules._detector import Detector, detector_at, snapshot_of
 from .._rules._rule import Rule
 from ._adapters import Adapter, MonitorAdapter, RuleAdapter, moment, ticks_of
 from ._gaps import Stop
-from ._ledger import MARKS, Ledger
+from ._ledger import MOST_CHECKSUMS, Ledger
 
 # Saves are held to this many bytes a second, after a first allowance, to spare the disk.
 _RATE, _ALLOWANCE, _LONGEST_PAUSE = 50_000, 20 * 10**6, 30 * SECOND
@@ -29,11 +29,11 @@ _RATE, _ALLOWANCE, _LONGEST_PAUSE = 50_000, 20 * 10**6, 30 * SECOND
 @dataclass
 class State:
     ledger: Ledger
-    epoch: int | None = None  # how the feed writes its times
+    epoch: int | None = None  # the units in a second, if the feed's times are Unix times
     unsent: list[Record] = field(default_factory=list)  # alarms whose command has not ended
-    # Checksums of the monitor with which the watch began. The first is the one that is saved.
+    # These checksums identify the monitor with which the watch began. Only the first is saved.
     origins: tuple[str, ...] = ("",)
-    keys: Keys | None = None  # which come from the options, and are not saved
+    keys: Keys | None = None  # These come from the options, and are not saved.
 
 
 def detector_of(adapter: RuleAdapter) -> Detector:
@@ -41,7 +41,7 @@ def detector_of(adapter: RuleAdapter) -> Detector:
 
 
 class StateFile:
-    """Holds the file's lock. A file that cannot be written does not stop the watch."""
+    """A state file and its lock. A file that cannot be written does not stop the watch."""
 
     def __init__(self, path: FilePath, stack: contextlib.ExitStack) -> None:
         self.path, self._stack, self._locked = path, stack, False
@@ -52,22 +52,22 @@ class StateFile:
             self._lock()
 
     def resumed(self, fresh: State, now: int) -> State | None:
-        """The saved state, which must have begun as `fresh` does."""
+        """Return any saved state. It must come from the same rule or monitor as `fresh`."""
         if not os.path.exists(self.path):
             return None
-        ours = fresh.ledger.adapter
+        fresh_adapter = fresh.ledger.adapter
         with _saved.opened(self.path) as (record, _):
             state = _restored(record, fresh, now)
             if state is None:
-                record.clear()  # its keys are not unknown, but of another kind
-        theirs = state and state.ledger.adapter
-        if isinstance(ours, RuleAdapter) and isinstance(theirs, RuleAdapter):
-            cause = theirs.rule != ours.rule and "was saved with another rule"
+                record.clear()  # so that its unread keys cause no warning
+        saved_adapter = state and state.ledger.adapter
+        if isinstance(fresh_adapter, RuleAdapter) and isinstance(saved_adapter, RuleAdapter):
+            cause = saved_adapter.rule != fresh_adapter.rule and "was saved with another rule"
         elif state:
             cause = state.origins[0] not in fresh.origins and "was saved with another monitor"
             state.origins, state.keys = fresh.origins, fresh.keys
         else:
-            kind = "rule" if isinstance(ours, RuleAdapter) else "monitor"
+            kind = "rule" if isinstance(fresh_adapter, RuleAdapter) else "monitor"
             cause = f"is not the state of a watch with this {kind}"
         if cause:
             raise ValueError(f"{self.path} {cause}; remove it, or give --state another name")
@@ -113,14 +113,14 @@ class StateFile:
 
 
 def _record(state: State, now: int, ended: bool) -> Record:
-    """The first five keys are those of release 0.1.0. The ledger's times are ticks."""
+    """Return the watch's record. Release 0.1.0 wrote only the first five keys."""
     ledger = state.ledger
     return {
         "events": ledger.events,
         "epoch": state.epoch,
-        "latest": moment(ledger.known).isoformat(),
-        "ties": int(ledger.counts[ledger.times == ledger.known].sum()),
-        "watched": moment(max(ledger.watched, ledger.known)).isoformat(),
+        "latest": moment(ledger.known_until).isoformat(),
+        "ties": int(ledger.counts[ledger.times == ledger.known_until].sum()),
+        "watched": moment(max(ledger.watched, ledger.known_until)).isoformat(),
         "ledger": {
             "origin": state.origins[0],
             "left": now,
@@ -128,16 +128,16 @@ def _record(state: State, now: int, ended: bool) -> Record:
             "unsent": state.unsent,
             "passed": ledger.adapter.events,
             "reached": ledger.reached,
-            "movable": ledger.movable,
+            "movable": ledger.start_may_move,
             "latest": ledger.latest,
-            "held": ledger.held,
+            "held": ledger.ties_counted,
             "first": ledger.first,
-            "blind": ledger.blind,
+            "blind": ledger.missing,
             "times": ledger.times.tolist(),
             "counts": ledger.counts.tolist(),
             **({} if ledger.streams is None else {"streams": ledger.streams.tolist()}),
-            "marks": list(ledger.marks),
-            "stops": [[x.watched, x.left, x.back, x.killed] for x in ledger.stops],
+            "marks": list(ledger.checksums),
+            "stops": [[x.watched, x.stopped, x.resumed, x.killed] for x in ledger.stops],
         },
     }
 
@@ -152,8 +152,8 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         adapter = RuleAdapter(detector.rule, ticks_of(detector.start), snapshot_of(detector))
         if watch is None or "ledger" not in watch:
             return _from_first_release(adapter, ticks_of(detector.time), watch, fresh, now)
-        firm = _records.unpacked(watch["ledger"]["firm"]).reshape(9)
-        adapter = replace(adapter, snapshot=tuple(firm.tolist()))
+        snapshot = _records.unpacked(watch["ledger"]["firm"]).reshape(9)
+        adapter = replace(adapter, snapshot=tuple(snapshot.tolist()))
     elif isinstance(adapter, MonitorAdapter) and watch:
         if record["kind"] != ("monitor" if adapter.by is None else "multimonitor"):
             return None
@@ -168,7 +168,8 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
     )
     _ = watch["events"], watch["latest"], watch["ties"]  # these follow from the ledger
     times, counts = (np.array(saved[name], np.int64).reshape(-1) for name in ("times", "counts"))
-    if len(times) != len(counts) or (np.diff(times) < 1 - many).any() or (counts < 0).any():
+    least_step = 0 if many else 1  # several streams may have events at the same time
+    if len(times) != len(counts) or (np.diff(times) < least_step).any() or (counts < 0).any():
         raise ValueError("its waiting events are out of order")
     ledger = Ledger(
         replace(adapter, events=int(saved["passed"])),
@@ -180,13 +181,13 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         times,
         counts,
         int(saved["held"]),
-        deque(((_ticks(time), int(mark)) for time, mark in saved["marks"]), MARKS),
+        deque(((_ticks(time), int(checksum)) for time, checksum in saved["marks"]), MOST_CHECKSUMS),
         saved["first"] and _ticks(saved["first"]),
         [Stop(_ticks(a), _ticks(b), _ticks(c), bool(killed)) for a, b, c, killed in saved["stops"]],
         [(_ticks(first), _ticks(last)) for first, last in saved["blind"]],
         streams,
     )
-    ledger.come_back(_ticks(saved["left"]), now, bool(saved["killed"]))
+    ledger.record_stop(_ticks(saved["left"]), now, bool(saved["killed"]))
     unsent = _records.plain(_records.optional(saved, "unsent", []))
     epoch = watch["epoch"] and int(watch["epoch"])
     return State(ledger, epoch, unsent, (str(saved["origin"]),))
@@ -203,24 +204,29 @@ def _resumed(fresh: MonitorAdapter, record: Record, ledger: Record) -> MonitorAd
     count = math.nan if ledger["open"] is None else _checks.nonnegative("open", ledger["open"])
     _records.optional(record, "by")  # which only `load` needs
     pairs = _records.optional(ledger, "open_by_stream", ())
-    counts = {str(name): _checks.nonnegative("open", own) for name, own in pairs}
+    counts = {str(name): _checks.nonnegative("open", value) for name, value in pairs}
     return replace(fresh, engine=engine, count=count, counts=counts)
 
 
 def _from_first_release(
     adapter: RuleAdapter, reached: int, watch: Record | None, fresh: State, now: int
 ) -> State:
-    """Its detector has every event, and it knows how many of them came at the latest time."""
+    """Convert a state of release 0.1.0.
+
+    Its detector has taken every event, and "ties" is the number of events at the latest time.
+    """
     ledger = Ledger(adapter, fresh.ledger.lag, reached, first=adapter.start)
     if watch:
         latest, ties = _iso(watch["latest"]), int(watch["ties"])
         ledger.adapter = replace(adapter, events=int(watch["events"]))
         ledger.latest, ledger.watched = latest, _iso(watch["watched"])
         if reached <= latest + 1:
-            ledger.reached, ledger.held = latest, ties
+            ledger.reached, ledger.ties_counted = latest, ties
             ledger.times, ledger.counts = np.array([latest]), np.array([ties])
-    # It did not record when it stopped. If it had caught up, that was at the end of its silence.
-    ledger.come_back(max(ledger.watched, ledger.known), now, ledger.watched > ledger.known)
+    # Release 0.1.0 saved no time of stopping, so the last time that it watched stands in.
+    ledger.record_stop(
+        max(ledger.watched, ledger.known_until), now, ledger.watched > ledger.known_until
+    )
     return State(ledger, int(watch["epoch"]) if watch and watch["epoch"] else None)
 
 

@@ -105,10 +105,8 @@ def new_state(moments: Array) -> Array:
 
 def parts_of(state: Array, size: int) -> Parts:
     first, middle = EPISODE_SIZE, EPISODE_SIZE + (1 + size) * ALTERNATIVES
-    odds, filters = (
-        state[first:middle].reshape(-1, ALTERNATIVES),
-        state[middle:].reshape(2, -1, size),
-    )
+    odds = state[first:middle].reshape(-1, ALTERNATIVES)
+    filters = state[middle:].reshape(2, -1, size)
     return Parts(np.frombuffer(state, EPISODE, 1)[0], odds[0], odds[1:], filters[0], filters[1])
 
 
@@ -143,11 +141,11 @@ def table_from(columns: Mapping[str, Array]) -> Array:
 
 def pack_table(bins: Array) -> Record:
     """The columns that `table_from` would fill in by itself are left out."""
-    usual = columns_of(table_of(bins[:, GIVEN], 0.0))
+    defaults = columns_of(table_of(bins[:, GIVEN], 0.0))
     columns = {
         name: values
         for name, values in columns_of(bins).items()
-        if name == "count" or not np.array_equal(values, usual[name], equal_nan=True)
+        if name == "count" or not np.array_equal(values, defaults[name], equal_nan=True)
     }
     columns |= {f"covariate {k}": values for k, values in enumerate(bins[:, COVARIATES].T)}
     return {name: _records.packed(values) for name, values in columns.items()}

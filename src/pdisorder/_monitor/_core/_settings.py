@@ -49,8 +49,14 @@ class Thresholds:
             return first, second
 
         return cls(
-            *(pair("odds"), pair("scores"), pair("clips"), one("patience"), pair("records")),
-            *(one("record_score"), one("wander"), pair("fit")),
+            odds=pair("odds"),
+            scores=pair("scores"),
+            clips=pair("clips"),
+            patience=one("patience"),
+            records=pair("records"),
+            record_score=one("record_score"),
+            wander=one("wander"),
+            fit=pair("fit"),
         )
 
 
@@ -70,9 +76,9 @@ def sizes_for(direction: str, ratio: float | None) -> Record:
     watched = np.repeat([direction != "fall", direction != "rise"], ALTERNATIVES // 2).astype(float)
     log_ratios = np.zeros(ALTERNATIVES)
     if ratio is not None:
-        own = 0 if ratio > 1 else ALTERNATIVES // 2
+        slot = 0 if ratio > 1 else ALTERNATIVES // 2
         weights[watched > 0] *= c.OTHER_SIZES
-        steps[own], log_ratios[own], lasting[own], weights[own] = 0, math.log(ratio), 1, 1
+        steps[slot], log_ratios[slot], lasting[slot], weights[slot] = 0, math.log(ratio), 1, 1
     # The kernel copies these far sooner from lists than from arrays.
     return {
         "steps": steps.tolist(),

@@ -1,4 +1,4 @@
-"""What a monitor rings for, and how many false alarms it may give."""
+"""The changes that a monitor watches for, and the false alarms that it may give."""
 
 from __future__ import annotations
 
@@ -20,12 +20,19 @@ LEAST_EVERY, MOST_EVERY = 5, 1e15
 _NO_HAZARDS = np.full(1, np.nan)
 
 
-def usual_every(calendar: Calendar) -> float:
+def default_every(calendar: Calendar) -> float:
+    """Return the default in-control average run length: 500 bins, or 30 days if that is more."""
     return max(500.0, 30 * DAY / calendar.step if calendar.dated else 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
+    """A limit on false alarms, with the `direction` and any known `ratio` of the change.
+
+    The limit is either `every`, an in-control average run length in bins, or `false_alarm`, the
+    probability of an alarm before a change whose time has the distribution `prior`.
+    """
+
     every: float | None
     direction: str
     ratio: float | None
@@ -58,7 +65,7 @@ class Budget:
             raise ValueError("prior and false_alarm go together; give both, or false_alarm_every")
         if prior is None:
             every = (
-                usual_every(calendar)
+                default_every(calendar)
                 if every is None
                 else calendar.bins_in("false_alarm_every", every)
             )
@@ -77,7 +84,7 @@ class Budget:
         return cls(None, direction, ratio, prior, false_alarm)
 
     def shared_by(self, streams: float) -> Budget:
-        """That of each of so many streams. It is rounded, so that sharing can be undone."""
+        """Return the budget of each of `streams` tests, rounded so that sharing can be undone."""
         every = self.every and float(f"{min(self.every * streams, MOST_EVERY):.13g}")
         chance = self.false_alarm and float(f"{self.false_alarm / streams:.13g}")
         return replace(self, every=every, false_alarm=chance)
@@ -88,11 +95,11 @@ class Budget:
 
     @property
     def odds(self) -> float:
-        """The mean time between false alarms, or the odds against one."""
+        """The mean time between false alarms or, with a prior, the odds against a false alarm."""
         return self.every or c.PRIOR_MARGIN * (1 / (self.false_alarm or 1) - 1)
 
     def hazards(self, first: int, count: int) -> Array:
-        """The probability of the change in each bin, counted from the prior's start, or NaN."""
+        """Return the hazard of each bin, counted from the prior's start, or NaN with no prior."""
         if self.prior is None:
             return np.full(count, np.nan)
         edges = np.minimum(np.arange(first, first + count + 1.0), self.law.far)
@@ -105,7 +112,7 @@ class Budget:
 
     @cached_property
     def typical_hazards(self) -> Array:
-        """Those of the bins at 17 quantiles of the prior."""
+        """The hazards of the bins at 17 quantiles of the prior."""
         if self.prior is None:
             return _NO_HAZARDS
         times = self.law.quantiles((np.arange(17) * 7 % 17 + 0.5) / 17)
@@ -132,5 +139,5 @@ class Budget:
     @classmethod
     def from_record(cls, record: Record) -> Budget:
         prior = prior_from_record(x) if isinstance(x := record["prior"], dict) else x
-        given = record["every"], record["direction"], record["ratio"], prior, record["false_alarm"]
-        return cls.of(Calendar(), *given)
+        every, direction, ratio = record["every"], record["direction"], record["ratio"]
+        return cls.of(Calendar(), every, direction, ratio, prior, record["false_alarm"])

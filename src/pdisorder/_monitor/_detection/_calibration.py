@@ -88,16 +88,16 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
 
     def thresholds(side: int) -> Pair:
         lasting, scores = peaks[side]
-        doubt = max(c.ODDS_ALLOWANCE / widths[side] ** 2, c.SCORE_ALLOWANCE)
-        stretch = tail.stretch(lasting, usual, doubt)
+        allowance = max(c.ODDS_ALLOWANCE / widths[side] ** 2, c.SCORE_ALLOWANCE)
+        stretch = tail.stretch(lasting, usual, allowance)
         log_odds = height + max(margin, max(height, 1) * (stretch - 1))
-        caution = 1 + c.SINGLE_MARGIN * tail.reach
-        single = caution * max(score, score_of(every / c.PEAK_SHARE) * widths[side])
+        safety_factor = 1 + c.SINGLE_MARGIN * tail.reach
+        single = safety_factor * max(score, score_of(every / c.PEAK_SHARE) * widths[side])
         if side == FALL and len(scores) >= tail.rank:
             # Counts end at 0, so their lower tail cannot go on growing as the upper one may.
             record = c.RECORD_MARGIN * scores[tail.rank - 2]
             beyond = record * max((tail.rank - 1) * every / observed, 1) ** (1 / c.HEAVIEST_TAIL)
-            single = min(single, max(caution * score, record, min(beyond, c.GLARING)))
+            single = min(single, max(safety_factor * score, record, min(beyond, c.GLARING)))
         if sizes["watched"][side * ALTERNATIVES // 2]:
             return hazard * math.exp(min(log_odds, _HIGHEST)), single
         return max(math.exp(min(log_odds, _HIGHEST)), c.STRICT), max(single, score_of(c.STRICT))
@@ -119,11 +119,11 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     """The logs of the thresholds that give these odds, if the forecasts are right."""
     fit, (bins, harmonics) = result.fit, result.ahead(_AHEAD)
     # The history may end in a gap or a jump, but the thresholds must suit the usual uncertainty.
-    usual, its_harmonics = bins[: c.LEAST_PATIENCE], harmonics[: c.LEAST_PATIENCE]
+    usual, usual_harmonics = bins[: c.LEAST_PATIENCE], harmonics[: c.LEAST_PATIENCE]
     usual[:, COUNT] = np.nan
-    fit.filter(usual, its_harmonics)
+    fit.filter(usual, usual_harmonics)
     usual[:, COUNT] = usual[:, EXPECTED]
-    state = new_state(fit.filter(usual, its_harmonics))
+    state = new_state(fit.filter(usual, usual_harmonics))
     alternatives = np.multiply(sizes["weights"], sizes["watched"]).cumsum().searchsorted(_SHARES)
     kernel = fit.kernel(settings_for(sizes, Thresholds((1, 1), (1, 1), (1, 1), 1)))
     levels = np.linspace(math.log(odds.min() / _MOST_OVERSHOOT), math.log(odds[0]), _LEVELS)

@@ -25,17 +25,17 @@ class Tail:
         # How far the budget reaches beyond them, as a logarithm.
         self.reach = min(math.log(max(self.rank * every / observed, 1)), c.MOST_REACH)
 
-    def stretch(self, peaks: Array, expected: Array, doubt: float) -> float:
+    def stretch(self, peaks: Array, expected: Array, allowance: float) -> float:
         """The factor on a threshold, from peaks in falling order. All are log-likelihoods.
 
-        The peaks are first forgiven `doubt` standard errors.
+        The peaks are first forgiven `allowance` standard errors.
         """
         ranks = self._ranks
-        found = [*peaks[ranks[0] - 1 : ranks[-1]].tolist(), *[0.0] * len(ranks)][: len(ranks)]
-        most = c.EVENT_GAP * found[c.PEAK_RANK - 1]
-        mean = sum(min(peak, most) for peak in found) / len(ranks)
-        doubt /= math.sqrt((ranks[0] + ranks[-1]) / 2)
-        stretch = max((mean - doubt) / (float(expected.sum()) / len(expected)), 1.0)
+        heights = [*peaks[ranks[0] - 1 : ranks[-1]].tolist(), *[0.0] * len(ranks)][: len(ranks)]
+        most = c.EVENT_GAP * heights[c.PEAK_RANK - 1]
+        mean = sum(min(peak, most) for peak in heights) / len(ranks)
+        allowance /= math.sqrt((ranks[0] + ranks[-1]) / 2)
+        stretch = max((mean - allowance) / (float(expected.sum()) / len(expected)), 1.0)
         # A tail that is heavier than the model's within the history is heavier still beyond it.
         return stretch * math.exp(self.reach * min(math.log(stretch), c.MOST_GROWTH))
 
@@ -60,11 +60,11 @@ def records_of(bins: Array, rank: int) -> tuple[float, float]:
     """
     rates = (bins[:, COUNT] / np.exp(bins[:, EXPOSURE]))[np.isfinite(bins[:, COUNT])]
     blocks = np.arange(0, len(rates), math.ceil(len(rates) / max(c.RECORD_BLOCKS, 10 * rank)))
-    found = []
+    records = []
     for sign in (1, -1):
         best = np.maximum.reduceat(sign * rates, blocks)
         around = np.concatenate([[-np.inf], best, [-np.inf]])
         peaks = -np.sort(-best[(best >= around[:-2]) & (best >= around[2:])])
-        found.append(abs(float(peaks[:rank][-1])))
-    high = c.RECORD_MARGIN * found[0] + c.RECORD_LEAD * median(rates)
-    return high, found[1] / c.ESCALATION
+        records.append(abs(float(peaks[:rank][-1])))
+    high = c.RECORD_MARGIN * records[0] + c.RECORD_LEAD * median(rates)
+    return high, records[1] / c.ESCALATION

@@ -1,6 +1,7 @@
-"""The statistics of many streams as one system.
+"""The tests that treat many streams as one system.
 
 The counts and forecasts of the streams' monitors fill a `_panel`. `_sums` adds up its columns, and
-the `_pool` tests it for what no single monitor can see. `_incidents` joins the `_signals` of all
-these tests into events, and `_joint` moves the pool and the events through time together.
+`_pool` tests it, under the model of `_factor`, for changes that no single monitor can see.
+`_incidents` joins the `_signals` of all these tests into events, and `_joint` advances the pool and
+the events together.
 """

@@ -1,9 +1,10 @@
-"""What a panel's history says of its streams: the noise that they share, and the thresholds.
+"""A one-factor model of a panel's scores, and the thresholds of the pooled tests.
 
-The score of stream i is a loading times a common factor, plus noise of its own. The pooled sums
-would need that noise to be independent, and it seldom quite is. So their thresholds come from the
-history's own rows, in shuffled blocks, which keep whatever still ties the streams together. The
-common score often has a longer memory than a block, and gets a bootstrap of its own.
+The score of stream i is a loading times a common factor, plus idiosyncratic noise. The usual
+thresholds of the pooled sums assume that this noise is independent, which it seldom quite is. So
+the thresholds come from a block permutation of the history's rows, which keeps any remaining
+dependence between streams. The common score often has a longer memory than a block, so it gets an
+AR(1) bootstrap instead.
 """
 
 import math
@@ -20,161 +21,174 @@ from .._statespace._regression import robust_spread
 from . import _pooling
 from ._panel import COMMON, COMMON_FLAGGED, Cells
 
-# The rows of a model, and of a state. Evidence, age and the way back have one for each side.
+# These name the rows of a model and of a state. EVIDENCE is the CUSUM for a change, AGE counts the
+# bins since a column was flagged, and RETURN is the CUSUM for its return. These three have a row
+# for rises and one for falls. REST counts the bins that are left to learn a level after an episode.
 LOADING, VARIANCE, WEIGHT, SCALE = range(4)
-LEVEL, EVIDENCE, AGE, BACK, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
-ANY, SOME, ALL = range(3)  # the tests
-NO_THRESHOLDS = np.full((2, 3), 1e9)  # which no evidence reaches
+LEVEL, EVIDENCE, AGE, RETURN, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
+ANY, SOME, ALL = range(3)  # the tests for a change in any one stream, in some, and in all
+NO_THRESHOLDS = np.full((2, 3), 1e9)  # too high for any statistic to reach
 
 _ROUNDS = 12  # of the EM algorithm
-_LEAST_ROWS = 10  # of a stream, to learn anything of it
-_LEAST_VARIANCE = 0.8  # over Poisson's. Sparse counts have small scores, but long tails.
-_CELLS, _LEAST_STEPS, _MOST_STEPS, _MOST_PASSES = 2e7, 4000, 30_000, 100  # of the shuffles
-_ECHO = 64  # the bins for which an innovation is felt
-_STRETCH = 20  # bins, each of which gives one peak
+_LEAST_ROWS = 10  # A stream with fewer observed bins is taken as independent.
+# This floor is a share of the Poisson variance. Sparse counts have small scores, but long tails.
+_LEAST_VARIANCE = 0.8
+_CELLS, _LEAST_STEPS, _MOST_STEPS, _MOST_PASSES = 2e7, 4000, 30_000, 100  # of the permutations
+_AR_LAGS = 64  # at which the AR(1) impulse response is cut off
+_PEAK_SPAN = 20  # The thresholds are fitted to the maxima of spans of this many bins.
 _LEAST_SLOPE = 0.9  # of a threshold on the log of the budget. For normal scores it is 1.
 
 
 def settings() -> Record:
+    """Return the fields of the kernel's `Settings`."""
     return {
         "shift": c.SHIFT,
         "soft": c.SOFT,
         "clip": c.POOL_CLIP,
         "width": c.FACTOR_WIDTH,
-        "usual": c.USUAL_FACTOR,
-        "doubt": c.LOADING_ERROR,
+        "usual_factor": c.USUAL_FACTOR,
+        "loading_error": c.LOADING_ERROR,
         "gain": c.POOL_GAIN,
-        "back": math.log(c.RETURN_ODDS),
-        "recall": c.MOST_PATIENCE,
+        "return_evidence": math.log(c.RETURN_ODDS),
+        "patience": c.MOST_PATIENCE,
         "rest": c.REST,
-        "haste": c.REST_GAIN / c.REST,
+        "rest_gain": c.REST_GAIN / c.REST,
     }
 
 
-def plain_model(streams: int) -> Array:
-    """For streams of which nothing is known."""
+def independent_model(streams: int) -> Array:
+    """Return the model of independent streams with standard normal scores."""
     return np.tile([[0.0], [1.0], [0.0], [1.0]], streams + 1)
 
 
 def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Array, Array]:
-    """The model, the levels after these bins, and the thresholds of each side and test."""
+    """Return the fitted model, the streams' levels, and the thresholds by side and test."""
     scores = np.where(cells["flags"] == 0, cells["score"], np.nan)
     if not (rows := np.isfinite(scores).any(axis=1)).any():
         streams = cells.shape[1]
-        return plain_model(streams), np.zeros(streams + 1), NO_THRESHOLDS
+        return independent_model(streams), np.zeros(streams + 1), NO_THRESHOLDS
     scores = scores[rows]
     model, state = _one_factor(scores, cells)
     residuals = np.empty((len(scores), len(model[0]) + 1), np.float32)
-    flags, never = np.zeros(scores.shape, np.uint8), np.full((2, 3), np.inf)
+    flags, no_alarms = np.zeros(scores.shape, np.uint8), np.full((2, 3), np.inf)
     arrays = scores, flags, residuals[:, :-2], residuals[:, -2:]
-    _pooling.advance(settings(), model, never, state, *arrays)
+    _pooling.advance(settings(), model, no_alarms, state, *arrays)
     residuals[shared[rows, COMMON_FLAGGED] > 0, COMMON - 2] = np.nan
-    number = np.isfinite(residuals[:, :-1]).sum(axis=0)
-    found = np.nan_to_num(residuals[:, :-1].astype(float), copy=False)
-    model[SCALE] = _scales(found, number)
+    observed = np.isfinite(residuals[:, :-1]).sum(axis=0)
+    standardised = np.nan_to_num(residuals[:, :-1].astype(float), copy=False)
+    model[SCALE] = _scales(standardised, observed)
     common = residuals[np.isfinite(residuals[:, COMMON - 2]), COMMON - 2].astype(float)
     if len(common) >= _LEAST_ROWS:
         model[SCALE, -1] = max(robust_spread(common), _LEAST_VARIANCE)
-    found /= model[SCALE]
+    standardised /= model[SCALE]
     # Where nearly all noise is shared, a small error in a stream's level is a large residual.
-    drifts = np.clip(c.LEVEL_ERROR / np.sqrt(model[VARIANCE]), 1, c.MOST_LEVEL_ERROR)
+    level_errors = np.clip(c.LEVEL_ERROR / np.sqrt(model[VARIANCE]), 1, c.MOST_LEVEL_ERROR)
     return (
         model,
         state[LEVEL],
-        _thresholds(found, number, drifts, common / model[SCALE, -1], budget),
+        _thresholds(standardised, observed, level_errors, common / model[SCALE, -1], budget),
     )
 
 
 def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
-    """Factor analysis by the EM algorithm, after outliers are pulled in. Returns a state too."""
+    """Fit one factor to the winsorised scores by EM, and return the model and a state."""
     streams, seen = scores.shape[1], np.isfinite(scores).astype(float)
-    number = np.maximum(seen.sum(axis=0), 1)
+    observed = np.maximum(seen.sum(axis=0), 1)
     x = np.nan_to_num(np.clip(scores, -c.OUTLIER, c.OUTLIER).astype(float), copy=False)
-    model, state = plain_model(streams), np.zeros((STATE_ROWS, streams + 1))
-    state[LEVEL, :-1] = x.sum(axis=0) / (number + 1)
+    model, state = independent_model(streams), np.zeros((STATE_ROWS, streams + 1))
+    state[LEVEL, :-1] = x.sum(axis=0) / (observed + 1)
     x -= seen * state[LEVEL, :-1]
-    spreads, means = (_typical(cells[name]) for name in ("spread", "expected"))
+    spreads, means = (_geometric_means(cells[name]) for name in ("spread", "expected"))
     # No stream can follow the others more closely than Poisson noise allows.
-    least = _LEAST_VARIANCE * np.minimum(1 / (spreads**2 * means), 1)
-    squares, enough = np.einsum("ti,ti->i", x, x), number >= _LEAST_ROWS
-    loadings = np.sqrt(squares / number) / 2 * enough
-    variances = np.maximum(3 * loadings**2, least)
+    least_variances = _LEAST_VARIANCE * np.minimum(1 / (spreads**2 * means), 1)
+    squares, enough = np.einsum("ti,ti->i", x, x), observed >= _LEAST_ROWS
+    loadings = np.sqrt(squares / observed) / 2 * enough
+    variances = np.maximum(3 * loadings**2, least_variances)
     for _ in range(_ROUNDS):
-        doubts = 1 / (1 + seen @ (loadings**2 / variances))
-        factors = x @ (loadings / variances) * doubts
-        crossed, powers = factors @ x, factors**2 + doubts
-        loadings = np.maximum(crossed, 0) / np.maximum(powers @ seen, 1e-9) * enough
-        variances = np.maximum((squares - loadings * crossed) / number, least)
-        loadings *= math.sqrt(powers.mean())
+        factor_variances = 1 / (1 + seen @ (loadings**2 / variances))
+        factors = x @ (loadings / variances) * factor_variances
+        cross_moments, second_moments = factors @ x, factors**2 + factor_variances
+        loadings = np.maximum(cross_moments, 0) / np.maximum(second_moments @ seen, 1e-9) * enough
+        variances = np.maximum((squares - loadings * cross_moments) / observed, least_variances)
+        loadings *= math.sqrt(second_moments.mean())
     model[LOADING, :-1], model[VARIANCE, :-1] = loadings, np.where(enough, variances, 1)
-    # A change of all streams by one ratio moves each score by this much.
+    # If all streams change by the same ratio, each score moves in proportion to this weight.
     model[WEIGHT, :-1] = enough / spreads
     return model, state
 
 
-def _typical(values: NDArray[Any]) -> Array:
-    """The geometric mean of each column's latest values, or 1 if it has none."""
+def _geometric_means(values: NDArray[Any]) -> Array:
+    """Return the geometric mean of each column's latest values, or 1 if it has none."""
     logs = np.log(values[-c.MOST_PATIENCE :], dtype=float)
     return np.asarray(np.exp(np.nansum(logs, axis=0) / np.maximum(np.isfinite(logs).sum(0), 1)))
 
 
-def _scales(residuals: Array, number: NDArray[Any]) -> Array:
-    """The widest of three spreads: of single bins, of the sums of a block, and of the tails."""
-    clipped, enough = np.clip(residuals, -c.REJECTION, c.REJECTION), number >= _LEAST_ROWS
+def _scales(residuals: Array, observed: NDArray[Any]) -> Array:
+    """Return each column's scale, which is at least 1.
+
+    The scale is the largest of three estimates: the standard deviation, the long-run standard
+    deviation with Bartlett weights, and the scale that a high order statistic implies.
+    """
+    clipped, enough = np.clip(residuals, -c.REJECTION, c.REJECTION), observed >= _LEAST_ROWS
     squares = np.einsum("ti,ti->i", clipped, clipped)
     lags = range(1, min(c.BLOCK, len(clipped)))
     products = [np.einsum("ti,ti->i", clipped[k:], clipped[:-k]) * (1 - k / c.BLOCK) for k in lags]
-    number = np.maximum(number, _LEAST_ROWS)
-    scales = np.sqrt(np.maximum(squares, squares + 2 * np.sum(products, axis=0)) / number)
+    observed = np.maximum(observed, _LEAST_ROWS)
+    scales = np.sqrt(np.maximum(squares, squares + 2 * np.sum(products, axis=0)) / observed)
     if len(residuals) > c.TAIL_RANK:
-        far = np.partition(abs(residuals), -c.TAIL_RANK, axis=0)[-c.TAIL_RANK]
-        sizes, which = np.unique(np.maximum(number, 10 * c.TAIL_RANK), return_inverse=True)
-        usual = np.array([score_of(2 * size / (c.TAIL_RANK - 1)) for size in sizes])
-        scales = np.maximum(scales, far / usual[which])
+        extremes = np.partition(abs(residuals), -c.TAIL_RANK, axis=0)[-c.TAIL_RANK]
+        sizes, which = np.unique(np.maximum(observed, 10 * c.TAIL_RANK), return_inverse=True)
+        normal_extremes = np.array([score_of(2 * size / (c.TAIL_RANK - 1)) for size in sizes])
+        scales = np.maximum(scales, extremes / normal_extremes[which])
     return np.where(enough, np.maximum(scales, 1), 1)
 
 
 def _common_evidence(common: Array, steps: int, random: np.random.Generator) -> Array:
-    """That of both sides, on an AR(1) series that is driven by the history's own innovations."""
+    """Return both sides' CUSUMs on an AR(1) residual bootstrap of the common score."""
     x, size = np.clip(common - np.median(common), -c.COMMON_CLIP, c.COMMON_CLIP), len(common)
     # Half a standard error is added, since too little persistence costs more than too much.
     persistence = float(np.clip(x[1:] @ x[:-1] / (x @ x + 1e-9) + 0.5 / math.sqrt(size), 0, 0.95))
-    shocks = x[1:] - persistence * x[:-1]
-    drawn = random.choice(shocks - shocks.mean(), steps)
-    series = np.convolve(drawn, persistence ** np.arange(_ECHO))[:steps, None]
+    innovations = x[1:] - persistence * x[:-1]
+    drawn = random.choice(innovations - innovations.mean(), steps)
+    series = np.convolve(drawn, persistence ** np.arange(_AR_LAGS))[:steps, None]
     gains = np.full(1, 1 + c.POOL_ERROR / size)
     return _pooling.replay(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
 
 
 def _thresholds(
-    residuals: Array, number: NDArray[Any], drifts: Array, common: Array, budget: Budget
+    residuals: Array, observed: NDArray[Any], level_errors: Array, common: Array, budget: Budget
 ) -> Array:
-    """Each shuffle draws the errors that the streams' means and spreads may have."""
+    """Return the thresholds by side and test, from block permutations of the residuals.
+
+    Each permutation also draws an estimation error for every stream's mean and scale.
+    """
     size, width = residuals.shape
-    # A stream that was seldom seen will be in more of the bins to come.
-    random, gaps = np.random.default_rng(0), np.flatnonzero(number < 0.9 * size)
-    stand_ins = random.standard_normal((size, len(gaps)))
-    residuals[:, gaps] = np.where(residuals[:, gaps] == 0, stand_ins, residuals[:, gaps])
+    # A stream with many gaps may have fewer in future, so normal draws fill its gaps.
+    random, gaps = np.random.default_rng(0), np.flatnonzero(observed < 0.9 * size)
+    imputed = random.standard_normal((size, len(gaps)))
+    residuals[:, gaps] = np.where(residuals[:, gaps] == 0, imputed, residuals[:, gaps])
     steps = min(max(_CELLS / width, _LEAST_STEPS), _MOST_STEPS)
-    errors, peaks = 1 / np.sqrt(np.maximum(number, _LEAST_ROWS)), []
+    errors, peaks = 1 / np.sqrt(np.maximum(observed, _LEAST_ROWS)), []
     for _ in range(min(math.ceil(steps / size), _MOST_PASSES)):
         blocks = random.permutation(-(-size // c.BLOCK))[:, None] * c.BLOCK + np.arange(c.BLOCK)
         order = (blocks[blocks < size] + random.integers(size)) % size
         gains = 1 + c.POOL_ERROR * errors**2 + errors * random.standard_normal(width) / 2
-        offsets = drifts * errors * random.standard_normal(width)
+        offsets = level_errors * errors * random.standard_normal(width)
         peaks.append(_pooling.replay(settings(), residuals, order, gains, offsets))
-    found = np.concatenate(peaks)
+    statistics = np.concatenate(peaks)
     if len(common) >= _LEAST_ROWS:
-        found[..., ALL] = _common_evidence(common, len(found), random)
-    found = np.sort(np.maximum.reduceat(found, np.arange(0, len(found), _STRETCH)), axis=0)
+        statistics[..., ALL] = _common_evidence(common, len(statistics), random)
+    statistics = np.sort(
+        np.maximum.reduceat(statistics, np.arange(0, len(statistics), _PEAK_SPAN)), axis=0
+    )
     hazard = 1 if budget.prior is None else max(np.median(budget.typical_hazards), 1e-100)
-    every = budget.odds / hazard * (2 if budget.direction == "both" else 1)
-    chances = -np.expm1(-_STRETCH * np.array(c.POOLED_SHARES) / every)
+    run_length = budget.odds / hazard * (2 if budget.direction == "both" else 1)
+    chances = -np.expm1(-_PEAK_SPAN * np.array(c.POOLED_SHARES) / run_length)
     # Beyond the highest few peaks, the tail is taken as exponential.
-    top = min(max(len(found) // 25, 15), len(found) - 1)
-    base = found[-top - 1]
-    slopes = np.maximum(found[-top:].mean(axis=0) - base, _LEAST_SLOPE)
-    beyond = base + slopes * np.log(top / len(found) / chances)
-    ranks = np.minimum((1 - chances) * len(found), len(found) - 1).astype(int)
-    within = np.maximum(found[ranks, :, np.arange(3)].T, _LEAST_SLOPE)
-    return np.ascontiguousarray(np.where(chances * len(found) < top, beyond, within))
+    top = min(max(len(statistics) // 25, 15), len(statistics) - 1)
+    base = statistics[-top - 1]
+    slopes = np.maximum(statistics[-top:].mean(axis=0) - base, _LEAST_SLOPE)
+    extrapolated = base + slopes * np.log(top / len(statistics) / chances)
+    ranks = np.minimum((1 - chances) * len(statistics), len(statistics) - 1).astype(int)
+    empirical = np.maximum(statistics[ranks, :, np.arange(3)].T, _LEAST_SLOPE)
+    return np.ascontiguousarray(np.where(chances * len(statistics) < top, extrapolated, empirical))

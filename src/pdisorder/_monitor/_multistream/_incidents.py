@@ -1,4 +1,4 @@
-"""Signals joined into events. Each decision rests on the bins up to it alone."""
+"""Join the signals of all tests into events. No decision uses a bin later than its own."""
 
 from __future__ import annotations
 
@@ -24,16 +24,16 @@ from ._pool import WINDOW
 from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
-_BROAD = 1 / 3  # of the streams, which can move the common factor
+_BROAD = 1 / 3  # An event in this share of the streams can move the common factor.
 
 
 @dataclass(eq=False)
 class Event:
-    """An incident in the making."""
+    """The mutable form of an `Incident`, which holds the signals that have joined so far."""
 
     signals: list[Signal]
     onset: int
-    latest: int  # the last bin in which a signal rang together with those before it
+    latest: int  # the last bin in which a signal joined by ringing soon after the previous one
     count: float = 0.0  # from the onset to the first signal, in the streams that it then had
     expected: float = 0.0
     end: int | None = None
@@ -47,29 +47,38 @@ class Event:
         return self.signals[0].sign
 
     def streams(self, panel: Panel, now: int) -> list[int]:
-        """The most affected first."""
-        found: dict[int, float] = {}
+        """Return the affected streams, in falling order of their scores."""
+        scores: dict[int, float] = {}
         for signal in self.signals:
-            for stream, score in signal.named(panel, now).items():
-                found[stream] = max(score, found.get(stream, -math.inf))
-        return sorted(found, key=lambda stream: -found[stream])
+            for stream, score in signal.added_streams(panel, now).items():
+                scores[stream] = max(score, scores.get(stream, -math.inf))
+        return sorted(scores, key=lambda stream: -scores[stream])
 
     def incident(self, panel: Panel, now: int, calendar: Calendar, names: list[str]) -> Incident:
-        streams, count, expected = self.streams(panel, now), self.count, self.expected
-        own = [(x.source, x.alarm) for x in self.signals if x.kind == OWN and x.alarm]
+        streams = self.streams(panel, now)
+        groups = [x.source for x in self.signals if x.kind == SUM and x.source]
+        stream_alarms = [(x.source, x.alarm) for x in self.signals if x.kind == OWN and x.alarm]
         return Incident(
-            *(self.bin, calendar.time(self.bin + 1), "rise" if self.sign > 0 else "fall"),
-            *(self.onset, calendar.time(self.onset)),
-            *(self.end, None if self.end is None else calendar.time(self.end)),
-            *(count, expected, count / max(expected, 1e-300)),
-            [names[i] for i in streams] if names != [""] else [],
-            list(dict.fromkeys(x.source for x in self.signals if x.kind == SUM and x.source)),
-            [dataclasses.replace(alarm, stream=name or None) for name, alarm in own],
+            bin=self.bin,
+            time=calendar.time(self.bin + 1),
+            direction="rise" if self.sign > 0 else "fall",
+            onset=self.onset,
+            onset_time=calendar.time(self.onset),
+            end=self.end,
+            end_time=None if self.end is None else calendar.time(self.end),
+            count=self.count,
+            expected=self.expected,
+            ratio=self.count / max(self.expected, 1e-300),
+            streams=[names[i] for i in streams] if names != [""] else [],
+            groups=list(dict.fromkeys(groups)),
+            alarms=[
+                dataclasses.replace(alarm, stream=name or None) for name, alarm in stream_alarms
+            ],
         )
 
 
 class Change(NamedTuple):
-    """An event that `rang` in the bin `at`, or else was seen to be over there."""
+    """In the bin `at`, the event either `rang` or was seen to have ended."""
 
     at: int
     event: Event
@@ -77,39 +86,44 @@ class Change(NamedTuple):
 
 
 class Collator:
+    """Assigns each signal to an event, and remembers the events that may still gain signals."""
+
     def __init__(self) -> None:
         self.events: list[Event] = []
         self._last: dict[tuple[str, str], tuple[Event, Signal]] = {}  # of each source
         self._unsettled: deque[Signal] = deque()
-        self._dwarfed: dict[tuple[Event, int], bool] = {}  # worked out once for a bin's signals
+        self._far_larger: dict[tuple[Event, int], bool] = {}  # a cache for the current bin
 
     def take(self, messages: Iterable[Message], panel: Panel, stop: int) -> Iterable[Change]:
-        """Each change comes while its event stands as it did in that bin."""
+        """Assign the messages' signals to events, and yield each start and end of an event.
+
+        When a change is yielded, its event holds only the signals up to the change's bin.
+        """
         ordered = sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind)))
         for at, group in itertools.groupby(ordered, lambda x: x.at):
             self.settle(panel, at)
-            self._dwarfed.clear()
-            signals, known = [message.signal for message in group], len(self.events)
-            apart = [x for x in signals if x.kind == IDIOSYNCRATIC and x.end is None]
-            # Of two sides that ring at once, the first is the one that the counts show better.
-            apart.sort(key=lambda x: -_support(x, panel))
-            touched = [self._take(x, panel, at) for x in signals if x not in apart]
-            touched += [self._take(x, panel, at) for x in apart]
-            for event in self.events[known:]:
-                _tally(event, panel)
+            self._far_larger.clear()
+            signals, old_count = [message.signal for message in group], len(self.events)
+            idiosyncratic = [x for x in signals if x.kind == IDIOSYNCRATIC and x.end is None]
+            # If both sides ring at once, the side with more support in the raw scores goes first.
+            idiosyncratic.sort(key=lambda x: -_support(x, panel))
+            touched = [self._take(x, panel, at) for x in signals if x not in idiosyncratic]
+            touched += [self._take(x, panel, at) for x in idiosyncratic]
+            for event in self.events[old_count:]:
+                _estimate_size(event, panel)
                 yield Change(at, event, True)
             for event in dict.fromkeys(filter(None, touched)):
-                before, ends = event.end, [signal.end for signal in event.signals]
+                old_end, ends = event.end, [signal.end for signal in event.signals]
                 event.end = None if None in ends else max(filter(None, ends))
-                if before is None and event.end is not None:
+                if old_end is None and event.end is not None:
                     yield Change(at, event, False)
         self.settle(panel, stop)
 
     def settle(self, panel: Panel, now: int) -> None:
-        """Fix what no later bin may change, and forget what no later signal may join."""
+        """Fix the streams of old signals, and forget the events that no signal can still join."""
         while self._unsettled and self._unsettled[0].bin + c.NAMING_SPAN <= now:
             signal = self._unsettled.popleft()
-            signal.strengths = signal.named(panel, now)
+            signal.strengths = signal.added_streams(panel, now)
         if old := {x for x in self.events if x.end is not None and x.end < now - _MEMORY}:
             self.events = [event for event in self.events if event not in old]
             self._last = {key: x for key, x in self._last.items() if x[0] not in old}
@@ -121,65 +135,68 @@ class Collator:
                 return None
             last.end, last.alarm = signal.end, signal.alarm
             return event
-        host = self._host_of(signal, panel, event, last)
-        if host is None and signal.kind != OWN and _is_echo(signal, self.events, panel):
+        parent = self._event_for(signal, panel, event, last)
+        if parent is None and signal.kind != OWN and _is_side_effect(signal, self.events, panel):
             return None
-        if host is None:
+        if parent is None:
             signal.leads = True
-            self.events.append(host := Event([], signal.onset, at))
-        host.signals.append(signal)
-        self._last[signal.key] = host, signal
+            self.events.append(parent := Event([], signal.onset, at))
+        parent.signals.append(signal)
+        self._last[signal.key] = parent, signal
         self._unsettled.append(signal)
-        return host
+        return parent
 
-    def _host_of(
-        self, signal: Signal, panel: Panel, former: Event | None, last: Signal | None
+    def _event_for(
+        self, signal: Signal, panel: Panel, last_event: Event | None, last: Signal | None
     ) -> Event | None:
-        """The event that a signal belongs to. `last` is the one before it from the same source."""
+        """Return the existing event that a signal belongs to, or None.
+
+        `last` is the previous signal from the same source, and `last_event` is its event.
+        """
         old, new = last and last.alarm, signal.alarm
         if old and new and deepens(old, new):
-            return former
-        barred = former if old and old.outcome == "superseded" else None
-        others = [
+            return last_event
+        excluded = last_event if old and old.outcome == "superseded" else None
+        candidates = [
             event
             for event in reversed(self.events)
             if event.sign == signal.sign
-            and event is not barred
+            and event is not excluded
             and any(x.key != signal.key for x in event.signals)
-            and not self._is_dwarfed(event, signal, panel)
+            and not self._is_far_larger(event, signal, panel)
         ]
-        for event in others:
+        for event in candidates:
             if signal.bin <= min(event.latest + c.TOGETHER, event.bin + c.LEAST_PATIENCE):
                 event.latest = max(event.latest, signal.bin)
                 return event
-        return next((event for event in others if _continues(signal, event, panel)), None)
+        return next((event for event in candidates if _continues(signal, event, panel)), None)
 
-    def _is_dwarfed(self, event: Event, signal: Signal, panel: Panel) -> bool:
-        """Whether what glares in this bin is far larger than the event has been."""
+    def _is_far_larger(self, event: Event, signal: Signal, panel: Panel) -> bool:
+        """Return whether the excess in the signal's bin is far above the event's largest so far."""
         if signal.bin == event.bin or (
             event.end is not None and event.end + c.TOGETHER < signal.bin
         ):
             return False
-        if (event, signal.bin) not in self._dwarfed:
+        if (event, signal.bin) not in self._far_larger:
             cells = panel.cells(max(event.onset, signal.bin - _MEMORY), signal.bin + 1)
             excess = event.sign * np.nan_to_num(cells["count"] - cells["expected"])
-            own = excess[:-1, event.streams(panel, signal.bin)].sum(axis=1)
-            before = max(own.max(initial=1), excess[:-1].sum(axis=1).max(initial=1))
-            now = excess[-1:][event.sign * cells["score"][-1:] > c.CLEAR_MOVE].sum()
+            event_excess = excess[:-1, event.streams(panel, signal.bin)].sum(axis=1)
+            largest = max(event_excess.max(initial=1), excess[:-1].sum(axis=1).max(initial=1))
+            current = excess[-1:][event.sign * cells["score"][-1:] > c.CLEAR_MOVE].sum()
             # An event that began late in its first bin grows much in its second.
-            self._dwarfed[event, signal.bin] = now > before * c.LEAP ** (
+            self._far_larger[event, signal.bin] = current > largest * c.LEAP ** (
                 1 + (signal.bin == event.bin + 1)
             )
-        return self._dwarfed[event, signal.bin]
+        return self._far_larger[event, signal.bin]
 
     def copy(self, change: Callable[[Signal], Signal] = copy.copy) -> Collator:
-        """Return a copy whose signals are those that `change` makes of these."""
+        """Return a copy in which `change` has been applied to every signal."""
         return self._of(
             dataclasses.replace(x, signals=list(map(change, x.signals))) for x in self.events
         )
 
     def streams(self, panel: Panel, now: int) -> set[int]:
-        """Return the streams that an event which is still remembered names, or may yet name."""
+        """Return the streams that a remembered event names, or may yet name."""
         streams = {i for event in self.events for i in event.streams(panel, now)}
         return streams.union(*(x.members.tolist() for x in self._unsettled))
 
@@ -221,8 +238,8 @@ class Collator:
         )
 
 
-def _tally(event: Event, panel: Panel) -> None:
-    """Date a new event by the signals that began it, and add up the counts since."""
+def _estimate_size(event: Event, panel: Panel) -> None:
+    """Set a new event's onset from its first signals, and add up the counts since the onset."""
     event.onset = statistics.median_low(signal.onset for signal in event.signals)
     start, first = max(event.onset, event.bin + 1 - WINDOW), event.signals[0]
     cells = panel.cells(start, event.bin + 1)
@@ -233,20 +250,18 @@ def _tally(event: Event, panel: Panel) -> None:
         float(np.nansum(x[:, streams][seen], dtype=float)) for x in (cells["count"], means)
     )
     if first.alarm and (not event.expected or (len(streams) == 1 and first.kind == OWN)):
-        event.onset, event.count, event.expected = (
-            first.onset,
-            first.alarm.count,
-            first.alarm.expected,
-        )
+        event.onset = first.onset
+        event.count = first.alarm.count
+        event.expected = first.alarm.expected
     first.implied = None
 
 
 def _streams_of(signal: Signal, panel: Panel) -> Members:
-    return np.fromiter(signal.suspects(panel, signal.bin + 1), np.intp)
+    return np.fromiter(signal.likely_streams(panel, signal.bin + 1), np.intp)
 
 
 def _continues(signal: Signal, event: Event, panel: Panel) -> bool:
-    """Whether its streams have been off since the event began, with no clear move since."""
+    """Return whether the signal's streams have kept one shift since the event's onset."""
     gap, length = signal.onset - event.onset, signal.bin - signal.onset
     if event.end is not None:
         overlap = event.end - signal.onset
@@ -264,28 +279,28 @@ def _continues(signal: Signal, event: Event, panel: Panel) -> bool:
         return np.asarray(np.nansum(values[rows], axis=1) / math.sqrt(len(streams)))
 
     start = max(event.onset, signal.onset - 2 * c.NAMING_SPAN)
-    earlier, own = series(start, signal.onset), series(signal.onset, signal.bin + 1)
-    if not (len(earlier) and len(own)):
+    earlier, later = series(start, signal.onset), series(signal.onset, signal.bin + 1)
+    if not (len(earlier) and len(later)):
         return bool(covered or gap <= c.TOGETHER)
-    # Streams that share noise have a wider sum, which the steps from bin to bin show.
+    # Correlated streams have a sum of larger variance, which first differences estimate.
     steps = abs(np.diff(series(signal.onset - _MEMORY, signal.onset)))
-    spread = max(float(np.median(steps)) if len(steps) else 1, 1)
-    first, second, n, m = earlier.sum() / spread, own.sum() / spread, len(earlier), len(own)
+    scale = max(float(np.median(steps)) if len(steps) else 1, 1)
+    first, second, n, m = earlier.sum() / scale, later.sum() / scale, len(earlier), len(later)
     if (second / m - first / n) / math.sqrt(1 / n + 1 / m) > c.CLEAR_MOVE:
         return False
-    gain = (second**2 / m - max(first + second, 0) ** 2 / (n + m)) / 2
-    return bool(gain < c.ONE_EVENT * (3 if covered else 1))
+    log_ratio = (second**2 / m - max(first + second, 0) ** 2 / (n + m)) / 2
+    return bool(log_ratio < c.ONE_EVENT * (3 if covered else 1))
 
 
 def _support(signal: Signal, panel: Panel) -> float:
-    """The score of its streams' mean against their own forecasts, whatever the others did."""
+    """Return the mean score of the signal's streams, not conditioned on the other streams."""
     scores = panel.cells(signal.onset, signal.bin + 1)["score"][:, _streams_of(signal, panel)]
     return float(signal.sign * np.nansum(scores) / math.sqrt(max(len(scores), 1)) / scores.shape[1])
 
 
-def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
-    """Whether it only mirrors an event in the other direction, which may be yet to ring."""
-    others = [
+def _is_side_effect(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
+    """Return whether the signal is a side effect of an opposite event, which may not have rung."""
+    opposite = [
         event
         for event in events
         if event.sign != signal.sign and signal.onset <= (event.end or math.inf) + c.TOGETHER
@@ -293,18 +308,21 @@ def _is_echo(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
     if signal.kind == IDIOSYNCRATIC and _support(signal, panel) < c.RETURN_SCORE:
         # The streams that a broad event spares seem to move against the rest.
         common = panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
-        young = (x for x in others if signal.onset < x.latest + c.NAMING_SPAN)
-        against = -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common))
-        if (against and len(_streams_of(signal, panel)) > 1) or any(
+        recent = (x for x in opposite if signal.onset < x.latest + c.NAMING_SPAN)
+        opposes_common = -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common))
+        if (opposes_common and len(_streams_of(signal, panel)) > 1) or any(
             len(event.streams(panel, signal.bin + 1)) >= _BROAD * len(panel.watched(signal.bin))
-            for event in young
+            for event in recent
         ):
             return True
-    return any(_rebounds(signal, event, panel) for event in others)
+    return any(_rebounds(signal, event, panel) for event in opposite)
 
 
 def _rebounds(signal: Signal, event: Event, panel: Panel) -> bool:
-    """As an event ends, the forecasts that have followed it a part of the way are left behind."""
+    """Return whether the signal only marks the end of an opposite event.
+
+    Forecasts partly follow an event, so its end looks like a smaller change in the other direction.
+    """
     streams = _streams_of(signal, panel) if signal.kind == IDIOSYNCRATIC else signal.members
 
     def move(start: int, stop: int) -> float:

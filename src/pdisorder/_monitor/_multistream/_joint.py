@@ -1,4 +1,4 @@
-"""The part of a system of streams that belongs to no single one: the pool and the incidents."""
+"""The state that many streams share: the pooled tests and the incidents."""
 
 from __future__ import annotations
 
@@ -24,12 +24,12 @@ class Joint:
 
     @classmethod
     def begun(cls, panel: Panel, budget: Budget, origin: int) -> Joint:
-        """Return one that is to watch the panel from the end of the history, the bin `origin`."""
+        """Return the initial state for a panel whose history ends before the bin `origin`."""
         return cls(Pool(budget, panel.width, first_watched(panel, origin), origin), Collator())
 
     @property
     def index(self) -> int:
-        """The next bin."""
+        """The index of the next bin to test."""
         return self._pool.index
 
     @property
@@ -38,7 +38,7 @@ class Joint:
         return list(filter(self._is_watched, self._collator.events))
 
     def advance(self, panel: Panel, messages: list[Message], stop: int) -> Iterator[Change]:
-        """Go on to the bin `stop`, with the monitors' messages for the bins up to there."""
+        """Test the bins before `stop`, and collate the signals with the monitors' `messages`."""
         messages = messages + self._pool.advance(panel, stop)
         changes = self._collator.take(messages, panel, stop)
         return (change for change in changes if self._is_watched(change.event))
@@ -47,13 +47,13 @@ class Joint:
         return self._collator.streams(panel, self.index)
 
     def fork(self) -> tuple[Joint, dict[Event, Event]]:
-        """Return a copy, and the copy of each event."""
+        """Return a copy, and a mapping from each event to its copy."""
         collator = self._collator.copy()
-        twins = dict(zip(self._collator.events, collator.events, strict=True))
-        return Joint(self._pool.copy(), collator), twins
+        copies = dict(zip(self._collator.events, collator.events, strict=True))
+        return Joint(self._pool.copy(), collator), copies
 
     def rearranged(self, columns: Members) -> Joint:
-        """Return a copy for a panel with these of its columns, in which -1 is a new one."""
+        """Return a copy for a panel that keeps these columns. A column of -1 is a new stream."""
         places = {old: new for new, old in enumerate(columns.tolist()) if old >= 0}
         pool = copy.copy(self._pool)
         pool.rearrange(np.asarray(columns), places)
@@ -72,6 +72,9 @@ class Joint:
 
 
 def first_watched(panel: Panel, origin: int) -> int:
-    """Return the bin after the history. If the panel has lost that, its first third stands in."""
+    """Return the first bin for the pool to test, which is normally `origin`.
+
+    If the panel has dropped its earliest bins, up to a third of the rest serve as the history.
+    """
     third = min((panel.stop - panel.first) // 3, WINDOW)
     return min(max(origin, panel.first + third) if panel.first else origin, panel.stop)

@@ -26,9 +26,10 @@ from .._core._kernel import scores_of
 Cells: TypeAlias = NDArray[Any]
 Members: TypeAlias = NDArray[np.intp]
 
-# A stream is in an episode of its own monitor, may yet grow, or is in an episode of the pool.
+# These flags mark a cell in an episode of its stream's monitor, a count that may still grow, and a
+# cell in an episode of the pool.
 BUSY, GROWING, FLAGGED = 1, 2, 4
-# The columns that belong to no stream. The last is 1 in an episode of the first.
+# The shared columns hold the common score, the factor, and 1 in an episode of the common score.
 COMMON, FACTOR, COMMON_FLAGGED = range(3)
 _SPARE_ROWS = 128  # so that a panel that grows by single bins is seldom copied
 
@@ -59,7 +60,7 @@ def _blank_cells(shape: int | tuple[int, int], blank: Cells) -> Cells:
 
 
 def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
-    """Return the cells for rows of monitors' tables. A fit has marked the first `history` rows."""
+    """Return the cells for rows of a monitor's table, of which the first `history` were fitted."""
     cells = _blank_cells(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
     cells["covariates"] = bins[:, COVARIATES]
     means = np.where(bins[:, EXPECTED] > 0, np.clip(bins[:, EXPECTED], 1e-20, 1e20), np.nan)
@@ -67,7 +68,7 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
     cells["expected"], cells["log_exposure"] = means / scale, bins[:, EXPOSURE]
     cells["score"] = scores_of(bins[:, COUNT], means, bins[:, EXCESS])
     cells["spread"] = np.sqrt((1 + bins[:, EXCESS]) / means)
-    # The marks of a watch may be put back in time later. Its forecasts show what was known then.
+    # A monitor may backdate ANOMALOUS, but its forecasts show what it knew at the time.
     busy = bins[:, FORECAST] != bins[:, EXPECTED]
     busy[: max(history, 0)] |= bins[: max(history, 0), ANOMALOUS] > 0
     cells["flags"] = BUSY * busy
@@ -77,7 +78,7 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
 class Panel:
     """The cells of the bins from `first` up to `stop`, with a column for each stream.
 
-    All that the pool does not write follows from the monitors' recent bins, and so is not saved.
+    Only what the pool writes is saved. The rest is rebuilt from the monitors' recent bins.
     """
 
     def __init__(self, first: int, stop: int, streams: int, covariates: int = 0) -> None:
@@ -103,8 +104,8 @@ class Panel:
     def put(self, stream: int, first: int, cells: Cells, *, entered: int | None = None) -> None:
         """Write a stream's cells from the bin `first` on, and keep what the pool wrote there.
 
-        If the bin in which it `entered` is given, the stream has no cells before that one. From
-        there up to `first` it is missing, with its first forecast.
+        If `entered` is given, no cells are written before that bin. The bins from `entered` up to
+        `first` get missing counts and the stream's first forecast.
         """
         if entered is not None and len(cells):
             before = self.cells(entered, first)[:, stream]
@@ -119,34 +120,34 @@ class Panel:
 
     def resized(self, first: int, stop: int, columns: Members, spare: int = 0) -> Panel:
         """Return a copy with other bins, and room for `spare` more. The column -1 is a new one."""
-        twin = Panel(first, stop + spare, len(columns), len(self._blank["covariates"]))
-        twin.stop, rows = stop, (max(first, self.first), min(stop, self.stop))
+        other = Panel(first, stop + spare, len(columns), len(self._blank["covariates"]))
+        other.stop, rows = stop, (max(first, self.first), min(stop, self.stop))
         if rows[0] < rows[1]:
-            old, new = _raw(self.cells(*rows)), _raw(twin.cells(*rows))
+            old, new = _raw(self.cells(*rows)), _raw(other.cells(*rows))
             new[:, columns >= 0] = old.take(columns[columns >= 0], axis=1)
-            twin.shared(*rows)[:] = self.shared(*rows)
-        return twin
+            other.shared(*rows)[:] = self.shared(*rows)
+        return other
 
     def extended(self, first: int, stop: int, streams: int) -> Panel:
         """Return a panel with at least these bins and streams, which may share its cells."""
         if streams == self.width and self.stop <= stop <= self.first + len(self._cells):
-            twin = self.fork()
-            twin.stop = stop
-            _raw(twin.cells(self.stop, stop))[:] = _raw(self._blank)
-            return twin
+            other = self.fork()
+            other.stop = stop
+            _raw(other.cells(self.stop, stop))[:] = _raw(self._blank)
+            return other
         columns = np.append(np.arange(self.width), np.full(streams - self.width, -1))
         return self.resized(max(first, self.first), stop, columns, _SPARE_ROWS)
 
     def fork(self) -> Panel:
-        """Return a panel with the same cells, in which the pool can mark past bins to no effect."""
-        twin = copy.copy(self)
-        vars(twin).update(_shared=self._shared.copy())
-        return twin
+        """Return a panel that shares the cells, but has its own copy of the shared columns."""
+        other = copy.copy(self)
+        vars(other).update(_shared=self._shared.copy())
+        return other
 
     def copy(self) -> Panel:
-        twin = self.fork()
-        vars(twin).update(_cells=_raw(self._cells).copy().view(self._cells.dtype))
-        return twin
+        other = self.fork()
+        vars(other).update(_cells=_raw(self._cells).copy().view(self._cells.dtype))
+        return other
 
     def record(self, first: int, stop: int) -> Record:
         """Return what the pool has written in these bins."""

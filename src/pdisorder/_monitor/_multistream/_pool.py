@@ -1,8 +1,9 @@
-"""The tests that need all streams: of each given the others, of many at once, and of their mean.
+"""The pooled tests, for a change in one stream given the others, in some streams, or in all.
 
-Each stream's residual has a CUSUM for each side. The largest finds a change in one stream. The sum
-of what they have beyond a soft threshold finds a slight change in some (Xie and Siegmund, 2013,
-Annals of Statistics 41). Streams that have rung are flagged, and left out until they return.
+Each stream's residual has a CUSUM for each side. Their maximum finds a change in one stream. The
+sum of their excesses over a soft threshold finds a slight change in some (Xie and Siegmund, 2013,
+Annals of Statistics 41). A CUSUM of the streams' mean score finds a change in all. Streams that
+have rung are flagged, and left out until they return to normal.
 """
 
 from __future__ import annotations
@@ -23,8 +24,8 @@ from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, LOADING, SOME, STATE_ROWS
 from ._panel import COMMON, COMMON_FLAGGED, FACTOR, Members, Panel
 from ._signals import IDIOSYNCRATIC, SHARED, Message, Signal
 
-WINDOW = 1024  # the bins that it learns from
-_RETURNED = 64  # the kernel's event
+WINDOW = 1024  # The factor model is fitted to this many of the latest bins.
+_RETURNED = 64  # The kernel sets this bit when a flagged column returns to normal.
 
 
 def next_fit(origin: int, index: int) -> int:
@@ -40,7 +41,7 @@ class Pool:
 
     def __init__(self, budget: Budget, streams: int, index: int, origin: int) -> None:
         self.budget, self.index, self.origin = budget, index, origin
-        self._model, self._thresholds = _factor.plain_model(streams), _factor.NO_THRESHOLDS
+        self._model, self._thresholds = _factor.independent_model(streams), _factor.NO_THRESHOLDS
         self._state = np.zeros((STATE_ROWS, streams + 1))
         self._open: list[Signal] = []
         self._due = index
@@ -75,17 +76,18 @@ class Pool:
         """Keep these columns. A column of -1 is a new stream, independent until the next fit."""
         columns, new = np.append(columns, -1), np.append(columns < 0, False)
         self._model, self._state = (x.take(columns, axis=1) for x in (self._model, self._state))
-        self._model[:, new], self._state[:, new] = _factor.plain_model(0), 0
+        self._model[:, new], self._state[:, new] = _factor.independent_model(0), 0
         self._open = [signal.renumbered(places) for signal in self._open]
 
     def copy(self) -> Pool:
-        twin = copy.copy(self)
-        vars(twin).update(_state=self._state.copy(), _open=self._open.copy())
-        return twin
+        pool = copy.copy(self)
+        vars(pool).update(_state=self._state.copy(), _open=self._open.copy())
+        return pool
 
     def _refit(self, panel: Panel) -> None:
         rows, streams = (self.index - WINDOW, self.index), panel.watched(self.index - 1)
-        self._model, self._thresholds = _factor.plain_model(panel.width), _factor.NO_THRESHOLDS
+        self._model = _factor.independent_model(panel.width)
+        self._thresholds = _factor.NO_THRESHOLDS
         self._due = next_fit(self.origin, self.index)
         if len(streams) < 2:
             return
@@ -94,24 +96,26 @@ class Pool:
         model, levels, self._thresholds = _factor.learn(cells, panel.shared(*rows), self.budget)
         columns = np.append(streams, -1)
         self._model[:, columns] = model
-        free = ~self._state[AGE : AGE + 2, columns].any(axis=0)
-        self._state[LEVEL, columns[free]] = levels[free]
+        unflagged = ~self._state[AGE : AGE + 2, columns].any(axis=0)
+        self._state[LEVEL, columns[unflagged]] = levels[unflagged]
 
     def _rung(self, panel: Panel, side: int, tests: int) -> list[Signal]:
-        evidence, found = self._state[EVIDENCE + side], []
+        """Return the signals of one side. `tests` has a bit for each test that has rung."""
+        evidence, signals = self._state[EVIDENCE + side], []
         if tests & 1 << ALL:
-            found.append(self._ring(panel, side, SHARED, np.array([-1])))
+            signals.append(self._ring(panel, side, SHARED, np.array([-1])))
         if tests & (1 << ANY | 1 << SOME):
-            # Those that added most to a sum, or that are near the one that rang alone.
+            # Flag the streams that added most to the sum, or whose CUSUMs are near the maximum.
             highest = evidence[:-1].max()
             least = min(2 * c.SOFT, highest) if tests & 1 << SOME else highest / 2
-            found.append(
+            signals.append(
                 self._ring(panel, side, IDIOSYNCRATIC, np.flatnonzero(evidence[:-1] >= least))
             )
             evidence[:-1] = 0
-        return found
+        return signals
 
     def _ring(self, panel: Panel, side: int, kind: str, columns: Members) -> Signal:
+        """Flag these columns, and return their signal with a maximum-likelihood onset."""
         sign, index = 1 - 2 * side, self.index - 1
         self._state[EVIDENCE + side, columns], self._state[AGE + side, columns] = 0, 1
         members = columns if kind == IDIOSYNCRATIC else columns[:0]
@@ -122,21 +126,19 @@ class Pool:
         if kind == SHARED:
             panel.shared(signal.onset, index + 1)[:, COMMON_FLAGGED] = 1
         else:
-            cells, shared = (
-                panel.cells(signal.onset, index + 1),
-                panel.shared(signal.onset, index + 1),
-            )
+            cells = panel.cells(signal.onset, index + 1)
+            shared = panel.shared(signal.onset, index + 1)
             scores = (
                 np.outer(shared[:, FACTOR], self._model[LOADING, :-1]) + self._state[LEVEL, :-1]
             )
-            # Wilson and Hilferty's cube root undoes the score of an overdispersed count.
+            # The Wilson-Hilferty approximation turns a score back into an overdispersed count.
             roots = np.maximum(1 + scores * cells["spread"] / 3, 0.1)
             signal.implied = cells["expected"] * roots**3
         self._open.append(dataclasses.replace(signal, implied=None))
         return signal
 
     def _ended(self, panel: Panel) -> list[Signal]:
-        """Those whose streams have all returned. Each ends where its sum stopped growing."""
+        """Return the signals whose streams have all returned, each ended at its CUSUM's peak."""
         ended = []
         for signal in self._open.copy():
             ages = self._state[AGE + (signal.sign < 0)]
@@ -148,7 +150,7 @@ class Pool:
         return ended
 
     def _series(self, panel: Panel, signal: Signal, start: int) -> Array:
-        """The mean residual of its streams in each bin from this one."""
+        """Return the mean residual of the signal's streams in each bin from `start` on."""
         if signal.kind == IDIOSYNCRATIC:
             values = signal.values(panel, start, self.index, signal.members)
         else:

@@ -1,4 +1,4 @@
-"""What one of the tests has found, and the streams that it points to."""
+"""The signal that a test gives when it rings, and the streams to which it is attributed."""
 
 from __future__ import annotations
 
@@ -16,14 +16,18 @@ from .. import _constants as c
 from .._report import Alarm, alarm_from, alarm_record
 from ._panel import BUSY, FLAGGED, Members, Panel
 
-# A stream's monitor, a sum's, and the pool's tests of what is common and of streams given the rest.
+# A signal comes from a stream's monitor, from a sum's monitor, from the pool's test of the common
+# score, or from its tests of the residuals. The strings appear in saved files.
 OWN, SUM, SHARED, IDIOSYNCRATIC = KINDS = "own", "sum", "shared", "apart"
-_GLARING = 5.0  # a stream's score, beyond which it is plainly affected
+_CERTAIN_SCORE = 5.0  # A stream with a higher score is certainly affected.
 
 
 @dataclass(eq=False)
 class Signal:
-    """`source` tells it from the others of its kind that may be open. `sign` is 1 for a rise."""
+    """One test's detection of a change. `sign` is 1 for a rise and -1 for a fall.
+
+    `source` distinguishes the signal from other open signals of the same `kind`.
+    """
 
     kind: str
     source: str
@@ -33,8 +37,8 @@ class Signal:
     members: Members
     end: int | None = None
     alarm: Alarm | None = None
-    strengths: dict[int, float] | None = None  # of the streams that it names, once that is settled
-    leads: bool = False  # whether it began an event, and so must name a stream
+    strengths: dict[int, float] | None = None  # the affected streams' scores, once they are final
+    leads: bool = False  # An event's first signal must name at least one stream.
     implied: Array | None = field(default=None, repr=False)  # the forecasts given the others
 
     @classmethod
@@ -43,7 +47,7 @@ class Signal:
         return cls(kind, source, sign, alarm.bin, alarm.onset, members, alarm.end, alarm)
 
     def renumbered(self, places: Mapping[int, int]) -> Signal:
-        """Return the signal for a panel whose streams have moved to these places, or gone."""
+        """Return a copy with its streams renumbered by `places`, and unlisted ones dropped."""
         members = np.array([places[i] for i in self.members.tolist() if i in places], np.intp)
         strengths = self.strengths and {places[i]: x for i, x in self.strengths.items()}
         return replace(self, members=members, strengths=strengths)
@@ -53,20 +57,24 @@ class Signal:
         return self.kind, self.source
 
     def values(self, panel: Panel, start: int, stop: int, streams: Members) -> Array:
-        """The scores that it is about, with the sign that counts for it."""
+        """Return the scores or residuals that the test uses, times the signal's sign."""
         scores = panel.cells(start, stop)["residual" if self.kind == IDIOSYNCRATIC else "score"]
         return np.asarray(self.sign * scores[:, streams], float)
 
-    def named(self, panel: Panel, now: int) -> dict[int, float]:
-        """The streams that it adds to an event, each with its score over the bins before `now`."""
+    def added_streams(self, panel: Panel, now: int) -> dict[int, float]:
+        """Return the streams that the signal adds to its event, with their scores up to `now`."""
         if self.strengths is not None:
             return self.strengths
-        return self.suspects(panel, now, fresh=True) or (
-            self.suspects(panel, now) if self.leads else {}
+        return self.likely_streams(panel, now, fresh=True) or (
+            self.likely_streams(panel, now) if self.leads else {}
         )
 
-    def suspects(self, panel: Panel, now: int, *, fresh: bool = False) -> dict[int, float]:
-        """At least one stream or, if they must be `fresh`, only those that are plainly in it."""
+    def likely_streams(self, panel: Panel, now: int, *, fresh: bool = False) -> dict[int, float]:
+        """Return the streams that are most likely affected, with their scores.
+
+        There is at least one, unless `fresh` asks only for streams that clearly changed with this
+        signal, and were not already in an episode.
+        """
         start = max(self.onset, self.bin - c.NAMING_SPAN)
         stop = min(now, self.bin + c.NAMING_SPAN, self.end or now)
         streams = self.members if self.kind in (OWN, SUM) else np.arange(panel.width)
@@ -77,26 +85,26 @@ class Signal:
         scores = np.nansum(values, axis=0) / np.sqrt(np.maximum(seen, 1))
         if self.kind == OWN:
             return {int(streams[0]): float(scores[0])}
-        cells, glaring = panel.cells(start, stop)[:, streams], scores >= _GLARING
-        # A stream that had changed before is in another event, or in this one already.
-        free = ~(cells["flags"][:1] & (BUSY | FLAGGED)).any(axis=0) | (not fresh)
+        cells, certain = panel.cells(start, stop)[:, streams], scores >= _CERTAIN_SCORE
+        # A stream that was in an episode at the onset already belongs to some event.
+        eligible = ~(cells["flags"][:1] & (BUSY | FLAGGED)).any(axis=0) | (not fresh)
         if self.kind == IDIOSYNCRATIC:
-            free[self.members] = True
-        rest = np.flatnonzero(free & ~glaring & (seen > 0))
+            eligible[self.members] = True
+        rest = np.flatnonzero(eligible & ~certain & (seen > 0))
         excess = self.sign * np.nansum(cells["count"] - cells["expected"], axis=0)
-        apart = glaring.any() and scores[glaring].mean() > 2 * scores[rest].max(initial=0)
-        if self.kind != IDIOSYNCRATIC and apart and excess[glaring].sum() > excess[rest].sum():
-            rest = rest[:0]  # they may only share some noise
-        some, gain = _affected(scores[rest])
-        found = np.flatnonzero(glaring & free)
-        if gain > c.ONE_EVENT or not (len(found) or fresh):
-            found = np.append(found, rest[some])
-        found = found if len(found) or fresh else np.array([scores.argmax()])
-        return {int(streams[i]): float(scores[i]) for i in found}
+        stand_out = certain.any() and scores[certain].mean() > 2 * scores[rest].max(initial=0)
+        if self.kind != IDIOSYNCRATIC and stand_out and excess[certain].sum() > excess[rest].sum():
+            rest = rest[:0]  # their scores may reflect only the common noise
+        subset, log_odds = _likeliest_subset(scores[rest])
+        affected = np.flatnonzero(certain & eligible)
+        if log_odds > c.ONE_EVENT or not (len(affected) or fresh):
+            affected = np.append(affected, rest[subset])
+        affected = affected if len(affected) or fresh else np.array([scores.argmax()])
+        return {int(streams[i]): float(scores[i]) for i in affected}
 
     def record(self) -> Record:
-        place = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end", "leads")}
-        return place | {
+        fields = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end", "leads")}
+        return fields | {
             "kind": self.kind,
             "source": self.source,
             "members": self.members.tolist(),
@@ -113,7 +121,11 @@ class Signal:
             raise ValueError("a signal is of no known kind")
         index, onset = (_checks.integer(key, record[key], least=0) for key in ("bin", "onset"))
         return cls(
-            *(record["kind"], str(record["source"]), record["sign"], index, onset),
+            record["kind"],
+            str(record["source"]),
+            record["sign"],
+            index,
+            onset,
             np.array(list(map(stream, record["members"])), np.intp),
             record["end"] and _checks.integer("end", record["end"], least=0),
             record["alarm"] and alarm_from(calendar, record["alarm"]),
@@ -123,16 +135,17 @@ class Signal:
 
 
 class Message(NamedTuple):
-    """A signal as it rang, or as it ended, and the bin that showed this."""
+    """The start or the end of a signal, which became known in the bin `at`."""
 
     at: int
     signal: Signal
 
 
-def _affected(scores: Array) -> tuple[Members, float]:
-    """The likeliest set of streams to share one shift, and the log of its odds against none."""
+def _likeliest_subset(scores: Array) -> tuple[Members, float]:
+    """Return the likeliest set of streams to share one shift, and its log-odds against none."""
     order, sizes = np.argsort(-scores, kind="stable"), np.arange(1, len(scores) + 1)
-    totals = np.maximum(scores[order], -_GLARING).cumsum()
-    choices = np.log((len(scores) + 1 - sizes) / sizes).cumsum()  # each size is as likely
-    gains = np.append(-math.inf, np.where(totals > 0, totals**2 / (2 * sizes) - choices, -math.inf))
-    return order[: gains.argmax()], float(gains.max())
+    totals = np.maximum(scores[order], -_CERTAIN_SCORE).cumsum()
+    log_subsets = np.log((len(scores) + 1 - sizes) / sizes).cumsum()  # a uniform prior on the size
+    log_odds = np.where(totals > 0, totals**2 / (2 * sizes) - log_subsets, -math.inf)
+    log_odds = np.append(-math.inf, log_odds)
+    return order[: log_odds.argmax()], float(log_odds.max())

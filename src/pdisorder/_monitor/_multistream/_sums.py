@@ -1,4 +1,4 @@
-"""The sums that are watched as wholes: that of all streams, and that of each group."""
+"""The sums that have monitors of their own: the total of all streams, and that of each group."""
 
 import zlib
 from collections.abc import Sequence
@@ -14,11 +14,11 @@ from ._panel import GROWING, Cells, Members
 
 TOTAL = ""  # the name of the sum of all streams
 _CHUNK = 2**20  # cells
-_REFITS_A_BIN = 16  # that many streams aim at
+_REFITS_A_BIN = 16  # The streams' refits are staggered to about this many in a bin.
 
 
 def _rounded(number: int) -> int:
-    """Up to three binary digits, so that one more stream seldom changes the others' thresholds."""
+    """Round up to three significant bits, so that a new stream seldom moves any threshold."""
     unit = 1 << max(number.bit_length() - 3, 0)
     return -(-number // unit) * unit
 
@@ -28,15 +28,19 @@ def budget_of_stream(budget: Budget, streams: int) -> Budget:
 
 
 def budget_of_sum(budget: Budget, name: str, sums: int) -> Budget:
-    """The total shares equally with all groups together."""
+    """Return one sum's budget. The total gets as large a share as all groups together."""
     parts = 1 if sums == 1 else 2 if name == TOTAL else 2 * _rounded(sums - 1)
     return budget.shared_by(parts / c.SUMS_SHARE)
 
 
 def turn_of(name: str, streams: int, history: int) -> tuple[int, int]:
-    """When a stream may fit again. None waits longer than a quarter of its history."""
-    cycle = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_PATIENCE))
-    return cycle, zlib.crc32(name.encode(errors="replace")) % 2**16 * (streams > 1)
+    """Return the period and the phase of the bins in which a stream may be refitted.
+
+    The period is at most a quarter of the history, unless the history is very short.
+    """
+    period = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_PATIENCE))
+    phase = zlib.crc32(name.encode(errors="replace")) % 2**16 if streams > 1 else 0
+    return period, phase
 
 
 class Sums(NamedTuple):
@@ -55,7 +59,11 @@ def mean_covariates(cells: Cells) -> Array:
 
 
 class Adder:
-    """A stream that is missing, or may yet grow, takes its share of the exposure with it."""
+    """Adds up groups of streams.
+
+    A count that is missing or may still grow is left out, and the sum's exposure is reduced by that
+    stream's share of the forecast.
+    """
 
     def __init__(self, groups: Sequence[Members], exposed: bool) -> None:
         self._order = np.concatenate([np.empty(0, np.intp), *groups])
@@ -74,16 +82,22 @@ class Adder:
         counts, means = cells["count"], np.nan_to_num(cells["expected"])
         seen = (counts >= 0) & (means > 0)
         final = seen & (cells["flags"] & GROWING == 0)
-        sums, parts = (self._add(np.where(final, x, 0)) for x in (counts, means))
+        sums, forecasts = (self._add(np.where(final, x, 0)) for x in (counts, means))
         growing = np.zeros(sums.shape, bool)
         if (seen != final).any():
-            # Only where nothing is final do the counts so far stand for the sum.
-            others = [self._add(np.where(seen, x, 0)) for x in (counts, means)]
-            growing = (parts == 0) & (others[1] > 0)
-            sums, parts = np.where(growing, others, [sums, parts])
-        sizes = np.exp(np.where(means > 0, cells["log_exposure"], -np.inf), dtype=float)
-        # With no exposures of the user's, each bin has only its length, which all streams share.
-        whole = self._add(sizes) if self._exposed else sizes.max(axis=1, keepdims=True)
-        shares = np.round(parts / np.maximum(self._add(means), 1e-300), 6)
-        known = shares > 0
-        return Sums(np.where(known, sums, np.nan), np.where(known, shares * whole, np.nan), growing)
+            # Counts that may still grow are used only where a sum has no final count.
+            provisional = [self._add(np.where(seen, x, 0)) for x in (counts, means)]
+            growing = (forecasts == 0) & (provisional[1] > 0)
+            sums, forecasts = np.where(growing, provisional, [sums, forecasts])
+        exposures = np.exp(np.where(means > 0, cells["log_exposure"], -np.inf), dtype=float)
+        # If the user gave no exposures, a bin's exposure is its length, which all streams share.
+        full_exposures = (
+            self._add(exposures) if self._exposed else exposures.max(axis=1, keepdims=True)
+        )
+        shares = np.round(forecasts / np.maximum(self._add(means), 1e-300), 6)
+        observed = shares > 0
+        return Sums(
+            np.where(observed, sums, np.nan),
+            np.where(observed, shares * full_exposures, np.nan),
+            growing,
+        )

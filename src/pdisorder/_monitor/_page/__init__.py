@@ -31,7 +31,10 @@ def require_plotly() -> None:
 def page_of(
     lines: Sequence[str], notes: Sequence[str], incidents: list[Record], tracks: list[Track]
 ) -> str:
-    """The tracks that matter most come first. An incident has `text`, `streams` and `bins`."""
+    """Return the page's HTML.
+
+    `tracks` are in falling order of importance. An incident has `text`, `streams` and `bins`.
+    """
     require_plotly()
     from plotly.offline import get_plotlyjs
 
@@ -44,10 +47,8 @@ def page_of(
     data["clocks"] = [_records.packed(_axis(x, np.arange(a, b + 1))) for x, a, b in clocks]
     if tracks:
         calendar = tracks[0].calendar
-        data["dated"], data["bin"] = (
-            calendar.dated,
-            spoken(calendar.step) if calendar.dated else "a bin",
-        )
+        data["dated"] = calendar.dated
+        data["bin"] = spoken(calendar.step) if calendar.dated else "a bin"
         data["incidents"] = [x | {"times": _axis(calendar, x["bins"]).tolist()} for x in incidents]
     if len(tracks) > 1:
         edges, scores = score_map(tracks, _COLUMNS)
@@ -70,7 +71,7 @@ def page_of(
 
 
 def fragment_of(lines: Sequence[str], notes: Sequence[str], events: Sequence[str]) -> str:
-    """For a notebook, which must not take the dollars in a name for mathematics."""
+    """Return HTML for a notebook, marked so that MathJax ignores dollar signs in names."""
 
     def each(tag: str, texts: Sequence[str]) -> str:
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
@@ -83,7 +84,7 @@ def fragment_of(lines: Sequence[str], notes: Sequence[str], events: Sequence[str
 
 
 def _stream(track: Track, clocks: dict[tuple[Calendar, int, int], int]) -> Record:
-    """Streams with the same bins share their times, which `clocks` numbers."""
+    """Return one stream's data. Streams with the same bins share a time axis in `clocks`."""
     span = track.calendar, track.first - len(track.history), track.first + len(track.bins)
     columns = {
         "history": track.history,
@@ -96,6 +97,6 @@ def _stream(track: Track, clocks: dict[tuple[Calendar, int, int], int]) -> Recor
 
 
 def _axis(calendar: Calendar, bins: ArrayLike) -> Array:
-    """Milliseconds on the local clock, as Plotly takes dates, or else the data's own numbers."""
+    """Return the bins' starts, in local milliseconds for Plotly's dates or in the data's units."""
     starts = calendar.starts(bins)
     return np.asarray(wall_times(starts, calendar.zone) / 1000 if calendar.dated else starts, float)

@@ -42,14 +42,17 @@ class Candidate:
         recurring: tuple[Recurring, ...] | None = None,
     ) -> None:
         self._bins, self._timeline, self._period = bins.copy(), timeline, period
-        given = bins[np.isfinite(bins[:, COUNT]), COVARIATES]
-        self._standards = np.empty((2, given.shape[1]))
-        if given.shape[1]:
-            self._standards[:] = given.mean(axis=0), given.std(axis=0) + (np.ptp(given, 0) == 0)
+        covariates = bins[np.isfinite(bins[:, COUNT]), COVARIATES]
+        self._standards = np.empty((2, covariates.shape[1]))
+        if covariates.shape[1]:
+            self._standards[:] = (
+                covariates.mean(axis=0),
+                covariates.std(axis=0) + (np.ptp(covariates, 0) == 0),
+            )
         self.recurring, fading, days = recurring or (), 1.0, timeline.days
         regression, tallies = self._ordinary_days()
-        if tallies and recurring is None and (found := find_recurring(tallies)):
-            self.recurring = found
+        if tallies and recurring is None and (detected := find_recurring(tallies)):
+            self.recurring = detected
             regression, tallies = self._ordinary_days()
         self._effects = learn_effects(tallies, self.recurring) if tallies else None
         if days and self._effects:
@@ -76,13 +79,13 @@ class Candidate:
         offsets, self.profile = bins[:, EXPOSURE], np.empty(0)
         bins[:, PROFILE] = bins[:, EFFECT_ERROR] = 0
         if period:
-            known = offsets + shifts
+            known_effects = offsets + shifts
             if covariates.size:  # or the profile would take their daily rhythm for its own
-                rough = regress(counts, offsets, shifts, places, periods, covariates)
-                known += covariates @ rough.coefficients[: covariates.shape[1]]
+                pilot = regress(counts, offsets, shifts, places, periods, covariates)
+                known_effects += covariates @ pilot.coefficients[: covariates.shape[1]]
             # What comes back in each cycle is a season, however odd it looked at first.
             cycles = np.where(special, np.nan, without_shifts(bins)[:, COUNT])
-            self.profile, bins[:, PROFILE] = learn_profile(cycles, known, places, period)
+            self.profile, bins[:, PROFILE] = learn_profile(cycles, known_effects, places, period)
             offsets = offsets + bins[:, PROFILE]
             periods = [p for p in periods if abs(period / p - round(period / p)) > 1e-6]
         regression = regress(counts, offsets, shifts, places, periods, covariates)
@@ -90,23 +93,23 @@ class Candidate:
             return regression, None
         return regression, Tallies(days, first, bins[:, COUNT], regression.means, special)
 
-    def screen(self, logs: Array, known: Array) -> Array:
+    def screen(self, logs: Array, known_marks: Array) -> Array:
         """The columns of the jumps and the anomalous bins."""
         (noise,), (drift,), (moments,) = self.search.model(logs[None])
         bins, score = self._bins.copy(), score_of(c.STRICT)
         limits = Thresholds((c.STRICT,) * 2, (score,) * 2, (score,) * 2, patience_for(len(bins)))
         settings = settings_for(sizes_for("both", None), limits, outage=0)
         kernel, state = Kernel(noise, drift, settings, _simd.width()), new_state(moments)
-        bins[known[:, 1] > 0, COUNT] = np.nan
-        bins[:, EXPOSURE] += known[:, 0].cumsum() - known[:, 0]
+        bins[known_marks[:, 1] > 0, COUNT] = np.nan
+        bins[:, EXPOSURE] += known_marks[:, 0].cumsum() - known_marks[:, 0]
         at, hazards = 0, np.full(len(bins), np.nan)
         while at < len(bins):
             at, _ = kernel.watch(state, bins, self._harmonics[at:], hazards[at:], at)
         marks, seen = bins[:, MARKS], np.isfinite(bins[:, COUNT])
         if marks[seen, 1].mean() > c.MOST_ANOMALOUS:
             marks[:, 1] = 0  # what is so common is a part of what is normal
-        marks[:, 0] += known[:, 0]
-        marks[:, 1] = np.maximum(marks[:, 1], known[:, 1])
+        marks[:, 0] += known_marks[:, 0]
+        marks[:, 1] = np.maximum(marks[:, 1], known_marks[:, 1])
         return marks
 
     def fit(self, logs: Array, marks: Array, converged: bool) -> Fit:
@@ -114,12 +117,12 @@ class Candidate:
         noise, drift, first = self.search.model(logs[None])
         last = first.copy()
         log_likelihoods(noise, drift, last, self._bins, self._harmonics, _simd.width())
-        seasons = self._frequencies, self.profile
         return Fit(
             logs,
             noise[0],
             drift[0],
-            *seasons,
+            self._frequencies,
+            self.profile,
             first[0],
             last[0],
             self._bins,

@@ -43,12 +43,12 @@ class Given:
     def resized(self, size: int) -> "Given":
         """Return the first `size` bins, with missing ones at the end if there are too few."""
 
-        def fitted(values: Any) -> Array:
+        def padded(values: Any) -> Array:
             return np.append(values[:size], np.full(max(size - len(values), 0), np.nan))
 
-        exposure = fitted(self.exposure) if np.ndim(self.exposure) else self.exposure
-        covariates = {name: fitted(values) for name, values in self.covariates.items()}
-        return Given(fitted(self.counts), exposure, self.calendar, covariates)
+        exposure = padded(self.exposure) if np.ndim(self.exposure) else self.exposure
+        covariates = {name: padded(values) for name, values in self.covariates.items()}
+        return Given(padded(self.counts), exposure, self.calendar, covariates)
 
     def completed(self, exposed: bool, covariates: tuple[str, ...]) -> "Given":
         """Return the counts with just the exposure and the covariates that the history had."""
@@ -65,17 +65,17 @@ class Given:
 
     def with_covariates(self, names: tuple[str, ...]) -> "Given":
         """With just these, in this order. Those that have no names are taken by their places."""
-        own = self.covariates
-        if own and not names:
+        columns = self.covariates
+        if columns and not names:
             raise ValueError("covariates are given, but the baseline was fitted without any")
-        if len(own) == len(names) and list(own) == unnamed(len(own)):
-            own = dict(zip(names, own.values(), strict=True))
-        if (lacking := [x for x in names if x not in own]) and not np.isnan(self.counts).all():
+        if len(columns) == len(names) and list(columns) == unnamed(len(columns)):
+            columns = dict(zip(names, columns.values(), strict=True))
+        if (lacking := [x for x in names if x not in columns]) and not np.isnan(self.counts).all():
             raise ValueError(
                 f"the covariate {lacking[0]!r} is missing; the baseline was fitted with "
                 f"{', '.join(map(repr, names))}, so give the same covariates here"
             )
-        return replace(self, covariates={x: own.get(x, self.counts) for x in names})
+        return replace(self, covariates={x: columns.get(x, self.counts) for x in names})
 
     def without_wild_covariates(self) -> tuple["Given", list[str]]:
         """One value such as -9999 would decide a coefficient, so it is taken as missing."""
@@ -106,9 +106,9 @@ class Given:
         if self.exposure is not None and (empty := ~np.isfinite(bins[:, EXPOSURE])).any():
             impossible = (bins[:, EXPOSURE] == -np.inf) & (self.counts > 0)
             _checks.refuse("counts", self.counts, impossible, "but its exposure is 0")
-            known = bins[~empty, EXPOSURE]
-            usual = np.log(typical) if typical else np.median(known) if len(known) else 0
-            bins[empty, COUNT], bins[empty, GIVEN], bins[empty, EXPOSURE] = np.nan, np.nan, usual
+            observed = bins[~empty, EXPOSURE]
+            fill = np.log(typical) if typical else np.median(observed) if len(observed) else 0
+            bins[empty, COUNT], bins[empty, GIVEN], bins[empty, EXPOSURE] = np.nan, np.nan, fill
         return bins
 
 
@@ -119,8 +119,8 @@ def given_counts(name: str, counts: Any, exposure: Any, covariates: Any = None) 
         values = _checks.counts(name, counts)
         return Given(values, exposure, None, checked(named(covariates), len(values)))
     bins = without_clock_changes(bins, Source(name))
-    found = checked(bins.covariates or named(covariates), len(bins.counts))
-    return Given(bins.counts, bins.exposure, bins.calendar, found)
+    covariate_values = checked(bins.covariates or named(covariates), len(bins.counts))
+    return Given(bins.counts, bins.exposure, bins.calendar, covariate_values)
 
 
 def log_exposure(exposure: Any, calendar: Calendar, first: int, count: int) -> Any:
@@ -131,7 +131,9 @@ def log_exposure(exposure: Any, calendar: Calendar, first: int, count: int) -> A
     if values.shape not in ((), (count,)):
         raise ValueError(f"exposure has shape {values.shape}; give one for each of {count} bins")
     cause = "it must lie between 1e-100 and 1e100, or be 0 or NaN for a missing bin"
-    odd = (values < 0) | (values > _checks.LARGEST) | ((values > 0) & (values < _checks.SMALLEST))
-    _checks.refuse("exposure", values, odd, cause)
+    invalid = (
+        (values < 0) | (values > _checks.LARGEST) | ((values > 0) & (values < _checks.SMALLEST))
+    )
+    _checks.refuse("exposure", values, invalid, cause)
     with np.errstate(divide="ignore"):
         return np.log(values)

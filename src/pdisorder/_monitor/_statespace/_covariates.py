@@ -84,7 +84,7 @@ def are_wild(values: Array) -> NDArray[np.bool_]:
 def checked(covariates: Mapping[str, Any], size: int) -> dict[str, Array]:
     """A number for each bin, which is NaN if it is missing."""
     _checks.integer("the number of covariates", len(covariates), least=0, most=MOST_COVARIATES)
-    found = {}
+    columns = {}
     for name, given in covariates.items():
         values = _checks.floats(f"the covariate {name!r}", np.nan if given is None else given)
         if values.shape not in ((), (size,)):
@@ -94,5 +94,5 @@ def checked(covariates: Mapping[str, Any], size: int) -> dict[str, Array]:
             )
         cause = "a covariate must lie within ±1e100, or be NaN if it is missing"
         _checks.refuse(name, values, abs(values) > _checks.LARGEST, cause)
-        found[name] = np.broadcast_to(values, size)
-    return found
+        columns[name] = np.broadcast_to(values, size)
+    return columns

@@ -127,25 +127,25 @@ class Days:
     @lru_cache(maxsize=1)  # noqa: B019
     def _holiday_terms(self, first: int, stop: int) -> tuple[list[Term], Array, Ticks]:
         days, owners = self._days_of(np.arange(first, stop))
-        found = [x for x in self._around_holidays(days) if self.daily or not x[0].by_rest]
-        flags = np.array([x[2] for x in found], float).reshape(len(found), len(days))
+        entries = [x for x in self._around_holidays(days) if self.daily or not x[0].by_rest]
+        flags = np.array([x[2] for x in entries], float).reshape(len(entries), len(days))
         if not self.daily:
             starts = np.searchsorted(owners, np.arange(stop - first))
             flags = np.add.reduceat(flags, starts, axis=1) / np.bincount(owners)
-        kinds = np.array([x[1] for x in found], np.int64)[:, None] * (flags > 0)
-        return [x[0] for x in found], flags, kinds.max(axis=0, initial=ORDINARY)
+        kinds = np.array([x[1] for x in entries], np.int64)[:, None] * (flags > 0)
+        return [x[0] for x in entries], flags, kinds.max(axis=0, initial=ORDINARY)
 
     @lru_cache(maxsize=1)  # noqa: B019
     def _recurring_terms(
         self, first: int, stop: int, recurring: tuple[Recurring, ...]
     ) -> dict[Term, Any]:
         patterns, terms = self.patterns(np.arange(first, stop), {x.pattern for x in recurring}), {}
-        for one in recurring:
-            codes, owners, weights = patterns[one.pattern]
-            values = np.bincount(owners, weights * (codes == one.code), stop - first)
-            terms[Term(RECURRING, str(one))] = values
+        for day in recurring:
+            codes, owners, weights = patterns[day.pattern]
+            values = np.bincount(owners, weights * (codes == day.code), stop - first)
+            terms[Term(RECURRING, str(day))] = values
             if self.daily:  # a batch adds its events, which is a larger factor on a quiet weekday
-                terms[Term(OWN_LIKE_REST, str(one), True)] = values
+                terms[Term(OWN_LIKE_REST, str(day), True)] = values
         return terms
 
     def patterns(
@@ -172,7 +172,7 @@ class Days:
         number, always = (dates - first).astype(np.int64) + 1, np.ones(len(days), bool)
         opening = np.busday_offset(first, 0, "forward", busdaycal=off)
         closing = np.busday_offset(last, 0, "backward", busdaycal=off)
-        found = {
+        patterns = {
             "the last day of the month": (0 * days, dates == last),
             "the last day but one of the month": (0 * days, dates == last - 1),
             "the first working day of the month": (0 * days, dates == opening),
@@ -180,16 +180,17 @@ class Days:
             "day of the month": (number, number < 31),
         }
         if self.holidays and self.daily:
-            found["date"] = months.astype(np.int64) % 12 * 32 + number, always
+            patterns["date"] = months.astype(np.int64) % 12 * 32 + number, always
             years = np.unique(months.astype("M8[Y]")).tolist()
             easters = np.array([easter(day.year) for day in years], "M8[D]").astype(np.int64)
-            for name, own in {"Easter": easters.tolist(), **self.holidays}.items():
-                if not own or (only is not None and _FROM + name not in only):
+            for name, holiday_days in {"Easter": easters.tolist(), **self.holidays}.items():
+                if not holiday_days or (only is not None and _FROM + name not in only):
                     continue
-                feasts = np.asarray(own, np.int64)
-                gaps = days - feasts[np.searchsorted(feasts, days - _REACH).clip(max=len(own) - 1)]
-                found[_FROM + name] = gaps, abs(gaps) <= _REACH
-        return {k: (codes[x], owners[x], np.ones(x.sum())) for k, (codes, x) in found.items()}
+                feasts = np.asarray(holiday_days, np.int64)
+                nearest = np.searchsorted(feasts, days - _REACH).clip(max=len(feasts) - 1)
+                gaps = days - feasts[nearest]
+                patterns[_FROM + name] = gaps, abs(gaps) <= _REACH
+        return {k: (codes[x], owners[x], np.ones(x.sum())) for k, (codes, x) in patterns.items()}
 
     @cached_property
     def _all(self) -> Ticks:
@@ -253,9 +254,9 @@ class Days:
             yield Term(BESIDE, f"end of the year, day {day}"), NEAR, year_end & (of_year == day)
         for shift, flags in ((0, on), (1, before), (-1, after)):
             for name in sorted({x for day in days[flags] + shift for x in self._names[day]}):
-                own = flags & _among(days + shift, np.asarray(self.holidays[name]))
+                matches = flags & _among(days + shift, np.asarray(self.holidays[name]))
                 if shift:
-                    yield Term(BESIDE, f"{name}, {-shift:+} day"), NEAR, own
+                    yield Term(BESIDE, f"{name}, {-shift:+} day"), NEAR, matches
                 else:
-                    yield Term(OWN, name), HOLIDAY, own
-                    yield Term(OWN_LIKE_REST, name, True), HOLIDAY, own
+                    yield Term(OWN, name), HOLIDAY, matches
+                    yield Term(OWN_LIKE_REST, name, True), HOLIDAY, matches

@@ -72,27 +72,27 @@ class Effects:
     def held_out(self, first: int, count: int) -> Array:
         """As `at`, for bins of the history, each as if its own row had not been seen."""
         rows, places = self.days.locate(first, count)
-        every = np.arange(rows.min(), rows.max() + 1)
-        means, variances = np.zeros((2, self.days.slots, len(every)))
-        kinds, own = np.zeros(len(every), np.int64), self.rows.astype(np.int64) - rows.min()
-        means[:, own], variances[:, own], kinds[own] = self._left_out()
-        return _in_bins(self._spread(every, means, variances, kinds), rows - rows.min(), places)
+        all_rows = np.arange(rows.min(), rows.max() + 1)
+        means, variances = np.zeros((2, self.days.slots, len(all_rows)))
+        kinds, special = np.zeros(len(all_rows), np.int64), self.rows.astype(np.int64) - rows.min()
+        means[:, special], variances[:, special], kinds[special] = self._left_out()
+        return _in_bins(self._spread(all_rows, means, variances, kinds), rows - rows.min(), places)
 
     def _left_out(self) -> tuple[Array, Array, Ticks]:
         """Each row's leave-one-out effect, the variance of that estimate, and its kind."""
         _, design, kinds = self.design
         means, variances = self.predict(design)
-        free = np.maximum(1 - self.weights * variances, 1e-9)
-        return self.values - (self.values - means) / free, variances / free, kinds
+        remaining = np.maximum(1 - self.weights * variances, 1e-9)  # 1 less the leverage
+        return self.values - (self.values - means) / remaining, variances / remaining, kinds
 
     def forecast(self, rows: Ticks) -> Array:
         """By slot and row: the effect, and below it its standard deviation."""
         terms, design, kinds = self._design(rows, self.design[0])
-        known = len(self.design[0])
-        means, variances = self.predict(design[..., :known])
-        mean, variance = self.prior(terms[known:])
-        means += design[..., known:] @ mean
-        return self._spread(rows, means, variances + design[..., known:] ** 2 @ variance, kinds)
+        fitted = len(self.design[0])
+        means, variances = self.predict(design[..., :fitted])
+        mean, variance = self.prior(terms[fitted:])
+        means += design[..., fitted:] @ mean
+        return self._spread(rows, means, variances + design[..., fitted:] ** 2 @ variance, kinds)
 
     def predict(self, design: Array) -> tuple[Array, Array]:
         mean, covariance = self.posterior
@@ -110,13 +110,11 @@ class Effects:
     @cached_property
     def posterior(self) -> tuple[Array, Array]:
         terms, design, _ = self.design
-        (mean, variance), weighted = (
-            self.prior(terms),
-            design.swapaxes(1, 2) * self.weights[:, None],
-        )
+        mean, variance = self.prior(terms)
+        weighted = design.swapaxes(1, 2) * self.weights[:, None]
         covariance = np.linalg.inv(weighted @ design + np.diag(1 / (variance + self.exceptions)))
-        pulls = weighted @ (self.values - design @ mean)[..., None]
-        return mean + (covariance @ pulls)[..., 0], np.asarray(covariance, float)
+        gradient = weighted @ (self.values - design @ mean)[..., None]
+        return mean + (covariance @ gradient)[..., 0], np.asarray(covariance, float)
 
     def record(self) -> Record:
         arrays = {name: _records.packed(getattr(self, name)) for name in _ARRAYS}
@@ -130,13 +128,14 @@ class Effects:
         arrays |= {name: arrays[name].reshape(shape) for name, shape in shapes.items()}
         return cls(days, tuple(Recurring(str(x), int(y)) for x, y in record["recurring"]), **arrays)
 
-    def _design(self, rows: Ticks, known: list[Term]) -> tuple[list[Term], Array, Ticks]:
-        found, kinds = self.days.terms(rows, self.recurring)
-        terms = list(dict.fromkeys([*known, *found]))
-        design, unlike = np.zeros((self.days.slots, len(rows), len(terms))), self.unlike_rest
+    def _design(self, rows: Ticks, fitted_terms: list[Term]) -> tuple[list[Term], Array, Ticks]:
+        values, kinds = self.days.terms(rows, self.recurring)
+        terms = list(dict.fromkeys([*fitted_terms, *values]))
+        design = np.zeros((self.days.slots, len(rows), len(terms)))
+        contrasts = self.unlike_rest
         for i, term in enumerate(terms):
-            if term in found:
-                design[..., i] = found[term] * (unlike[:, weekday(rows)] if term.by_rest else 1)
+            if term in values:
+                design[..., i] = values[term] * (contrasts[:, weekday(rows)] if term.by_rest else 1)
         return terms, design, kinds
 
     def _spread(self, rows: Ticks, means: Array, variances: Array, kinds: Ticks) -> Array:
@@ -172,24 +171,31 @@ def learn_effects(tallies: Tallies, recurring: tuple[Recurring, ...]) -> Effects
     if not (days.holidays or recurring or unsteady.any()):
         return None
     special = days.terms(tallies.rows, recurring)[1] > 0
-    counts, means, rows = (
-        tallies.counts[:, special],
-        tallies.means[:, special],
-        tallies.rows[special],
-    )
+    counts = tallies.counts[:, special]
+    means = tallies.means[:, special]
+    rows = tallies.rows[special]
     scatter, blank = scatter[:, weekday(rows)], np.zeros(counts.shape)
-    priors, firsts = np.square(c.EFFECT_SPREADS), np.square(c.OCCASION_SPREADS)
-    fitted, trust = np.nan_to_num(tallies.logs[:, special]), np.ones(counts.shape)
-    week = tallies.unlike_rest(), unsteady
+    priors, first_guesses = np.square(c.EFFECT_SPREADS), np.square(c.OCCASION_SPREADS)
+    fitted, t_weights = np.nan_to_num(tallies.logs[:, special]), np.ones(counts.shape)
+    unlike_rest = tallies.unlike_rest()
     effects = Effects(
-        days, recurring, rows.astype(float), blank, blank, priors, firsts, *week, np.empty(0)
+        days,
+        recurring,
+        rows.astype(float),
+        blank,
+        blank,
+        priors,
+        first_guesses,
+        unlike_rest,
+        unsteady,
+        np.empty(0),
     )
-    terms, _, kinds = shared = effects.design
+    terms, _, kinds = design = effects.design
     groups = np.array([term.group for term in terms], np.int64)
     exceptions = _exceptions(
-        groups, shared[1][0] > 0, tallies.logs[:, special], scatter + 1 / (means + PSEUDO)
+        groups, design[1][0] > 0, tallies.logs[:, special], scatter + 1 / (means + PSEUDO)
     )
-    variances, occasions = priors.copy(), firsts.copy()
+    variances, occasions = priors.copy(), first_guesses.copy()
     for _ in range(_ROUNDS):
         fitted = np.clip(fitted, -_LARGEST, _LARGEST)
         expected = means * np.exp(fitted) + 1e-12
@@ -200,58 +206,59 @@ def learn_effects(tallies: Tallies, recurring: tuple[Recurring, ...]) -> Effects
         effects = replace(
             effects,
             values=values,
-            weights=trust / total,
+            weights=t_weights / total,
             variances=variances.copy(),
             occasions=occasions.copy(),
             exceptions=exceptions,
         )
-        vars(effects)["design"] = shared  # the same rows have the same terms
-        fitted, unsure = effects.predict(shared[1])
-        squares = (values - fitted) ** 2 + unsure
+        vars(effects)["design"] = design  # the same rows have the same terms
+        fitted, fit_variances = effects.predict(design[1])
+        squares = (values - fitted) ** 2 + fit_variances
         # Student's t, so that a storm on one holiday does not spoil its forecast.
-        trust = np.minimum((c.EFFECT_FREEDOM + 1) / (c.EFFECT_FREEDOM + squares / total), 1)
+        t_weights = np.minimum((c.EFFECT_FREEDOM + 1) / (c.EFFECT_FREEDOM + squares / total), 1)
         for kind in np.unique(kinds):
-            scale, own = _scale(fitted) / total, kinds == kind
-            information = (scale**2)[:, own].sum()
-            slope = (scale * (trust * squares / total - 1))[:, own].sum()
+            scale, of_kind = _scale(fitted) / total, kinds == kind
+            information = (scale**2)[:, of_kind].sum()
+            slope = (scale * (t_weights * squares / total - 1))[:, of_kind].sum()
             # One imagined occasion, at the first guess, keeps this off 0.
-            share = 1 / (1 + own.sum())
-            found = max(occasions[kind] + slope / (information + 1e-300), 0)
-            occasions[kind] = (1 - share) * found + share * firsts[kind]
+            share = 1 / (1 + of_kind.sum())
+            estimate = max(occasions[kind] + slope / (information + 1e-300), 0)
+            occasions[kind] = (1 - share) * estimate + share * first_guesses[kind]
         mean, covariance = effects.posterior
         for group in (OWN, OWN_LIKE_REST, BESIDE):
-            own = (groups == group) & (exceptions == 0)
+            in_group = (groups == group) & (exceptions == 0)
             # MacKay's form of the update, in which only the terms that the data inform count.
-            informed = (1 - covariance.diagonal(0, 1, 2)[:, own] / variances[group]).sum()
-            squared = (mean[:, own] ** 2).sum()
-            variances[group] = (squared + days.slots * priors[group]) / (informed + days.slots)
+            freedom = (1 - covariance.diagonal(0, 1, 2)[:, in_group] / variances[group]).sum()
+            squared = (mean[:, in_group] ** 2).sum()
+            variances[group] = (squared + days.slots * priors[group]) / (freedom + days.slots)
     return effects
 
 
 def _exceptions(groups: Ticks, present: Flags, logs: Array, noise: Array) -> Array:
     """A holiday whose occasions agree that it is unlike the others is not shrunk to them."""
-    found, own = np.zeros(len(groups)), np.flatnonzero(groups == OWN)
+    extra_variances, holiday_terms = np.zeros(len(groups)), np.flatnonzero(groups == OWN)
     logs, noise = np.nan_to_num(logs).mean(axis=0), noise.mean(axis=0)
-    if len(own):
-        gaps = logs - np.median(logs[present[:, own].any(axis=1)])
-        for i in own:
+    if len(holiday_terms):
+        gaps = logs - np.median(logs[present[:, holiday_terms].any(axis=1)])
+        for i in holiday_terms:
             occasions = np.sort(gaps[present[:, i]])
             middles = occasions[[(len(occasions) - 1) // 2, len(occasions) // 2]]
             least = abs(middles).min() * (middles.prod() > 0)
-            chance = noise[present[:, i]].mean() + c.EFFECT_SPREADS[BESIDE] ** 2
-            found[i] = least**2 * (least**2 > c.OUTLIER**2 * chance)
-    return found
+            null_variance = noise[present[:, i]].mean() + c.EFFECT_SPREADS[BESIDE] ** 2
+            if least**2 > c.OUTLIER**2 * null_variance:
+                extra_variances[i] = least**2
+    return extra_variances
 
 
 def factors(effects: Effects) -> dict[str, float]:
     """For each holiday and recurring day of the history, its bins' mean over ordinary ones'."""
     terms, design, _ = effects.design
-    means, found = np.clip(effects.predict(design)[0], -_LARGEST, _LARGEST), {}
+    means, ratios = np.clip(effects.predict(design)[0], -_LARGEST, _LARGEST), {}
     seen, days = effects.weights.max(axis=0) > 1e-9, effects.days
     for i, term in enumerate(terms):
         if term.group == RECURRING and days.calendar.months:
-            found[term.name] = float(np.exp(effects.posterior[0][0, i]))
+            ratios[term.name] = float(np.exp(effects.posterior[0][0, i]))
         elif term.group in (OWN, RECURRING) and (rows := seen & (design[0, :, i] > 0)).any():
             name = term.name if days.daily else f"a bin with {term.name}"
-            found[name] = float(np.exp(means[:, rows]).mean())
-    return found
+            ratios[name] = float(np.exp(means[:, rows]).mean())
+    return ratios

@@ -25,24 +25,24 @@ def estimate(bins: Array, timeline: Timeline, earlier: Fit | None = None) -> Fit
 
     The search goes on from an `earlier` fit.
     """
-    known, bins = bins[:, MARKS].copy(), bins.copy()
-    known[: max(len(bins) - round(c.SLOW * patience_for(len(bins))), 0)] = 0
+    known_marks, bins = bins[:, MARKS].copy(), bins.copy()
+    known_marks[: max(len(bins) - round(c.SLOW * patience_for(len(bins))), 0)] = 0
     period = profile_period(timeline.periods, len(bins))
     if earlier and period == len(earlier.profile):
         candidate = Candidate(bins, timeline, period)
     else:
         candidate = _choose(bins, timeline, period)
     logs, converged = earlier.logs if earlier else candidate.search.guess(), False
-    for turn in range(_ROUNDS):
-        marks = candidate.screen(logs, known)
+    for iteration in range(_ROUNDS):
+        marks = candidate.screen(logs, known_marks)
         if not _alike(marks, bins[:, MARKS]):
             bins[:, MARKS] = marks
             candidate = Candidate(bins, timeline, len(candidate.profile), candidate.recurring)
-        elif turn:
+        elif iteration:
             break
         logs, _, converged = candidate.search.optimise(logs)
     else:
-        marks = candidate.screen(logs, known)
+        marks = candidate.screen(logs, known_marks)
     fit = candidate.fit(logs, marks, converged)
     if (current := without_old_seasons(fit.bins, timeline)) is not None:
         return estimate(current, timeline)
@@ -60,9 +60,9 @@ def _choose(bins: Array, timeline: Timeline, period: int | None) -> Candidate:
     """Harmonics alone, or a profile of this period if that forecasts clearly better."""
     if period is None:
         return Candidate(bins, timeline, None)
-    shaped = Candidate(bins, timeline, period)
-    plain = Candidate(bins, timeline, None, shaped.recurring)
-    plain_loss, loss = (
-        x.search.optimise(x.search.guess(), _TRIAL_STEPS).loss for x in (plain, shaped)
+    with_profile = Candidate(bins, timeline, period)
+    harmonic = Candidate(bins, timeline, None, with_profile.recurring)
+    harmonic_loss, loss = (
+        x.search.optimise(x.search.guess(), _TRIAL_STEPS).loss for x in (harmonic, with_profile)
     )
-    return shaped if loss < plain_loss - c.PROFILE_GAIN else plain
+    return with_profile if loss < harmonic_loss - c.PROFILE_GAIN else harmonic

@@ -69,8 +69,10 @@ def regressors_of(
     harmonics = harmonics_at(places, frequencies)
     if not (effects or standards.size):
         return harmonics
-    doubts = bins[:, EFFECT_ERROR : EFFECT_ERROR + bool(effects)]
-    return np.ascontiguousarray(np.hstack([doubts, standardised(bins, standards), harmonics]))
+    effect_errors = bins[:, EFFECT_ERROR : EFFECT_ERROR + bool(effects)]
+    return np.ascontiguousarray(
+        np.hstack([effect_errors, standardised(bins, standards), harmonics])
+    )
 
 
 def add_effects(bins: Array, effects: Array) -> None:

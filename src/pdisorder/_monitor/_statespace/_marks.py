@@ -54,8 +54,9 @@ def without_old_seasons(bins: Array, timeline: Timeline) -> Array | None:
     sides[seen] *= np.bincount(runs)[runs] < period  # a whole cycle is a change of the level
     slots = np.rint(timeline.places).astype(np.int64) % period
     for slot in slots[-period:][sides[-period:] != 0]:
-        own = np.flatnonzero(seen & (slots == slot))
-        others = np.flatnonzero(sides[own] != sides[own[-1]])
-        if len(others) and len(own) - others[-1] > c.RECURRENCES:
-            bins[own[: others[-1] + 1], COUNT], bins[own, ANOMALOUS], changed = np.nan, 0, True
+        in_slot = np.flatnonzero(seen & (slots == slot))
+        differing = np.flatnonzero(sides[in_slot] != sides[in_slot[-1]])
+        if len(differing) and len(in_slot) - differing[-1] > c.RECURRENCES:
+            bins[in_slot[: differing[-1] + 1], COUNT] = np.nan
+            bins[in_slot, ANOMALOUS], changed = 0, True
     return bins if changed else None

@@ -21,7 +21,7 @@ Occasions = tuple[list[Recurring], NDArray[np.int64], NDArray[np.int64], Array]
 def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:
     """By forward selection on medians, which outliers cannot move."""
     scores, days = tallies.scores(), tallies.days
-    typical = np.clip(scores, -c.RECURRING_SCORE, c.RECURRING_SCORE)
+    clipped = np.clip(scores, -c.RECURRING_SCORE, c.RECURRING_SCORE)
     # Months have one candidate, and its effect is a part of the spread that it is judged by.
     least = c.LONE_SCORE if days.calendar.months else c.RECURRING_SCORE
     span = int(tallies.rows[0]), int(tallies.rows[-1]) + 1
@@ -29,11 +29,11 @@ def find_recurring(tallies: Tallies) -> tuple[Recurring, ...]:
         _occasions(days, *span) if days.holidays else _plain_occasions(days.calendar, *span)
     )
     weights = weights * tallies.ordinary[owners]
-    sums = np.array([np.bincount(codes, weights * slot[owners]) for slot in typical])
-    worth = _WORTH_A_TRY * least * np.sqrt(np.bincount(codes, weights**2))
+    sums = np.array([np.bincount(codes, weights * slot[owners]) for slot in clipped])
+    cutoffs = _WORTH_A_TRY * least * np.sqrt(np.bincount(codes, weights**2))
     candidates = {
         names[i]: np.bincount(owners, weights * (codes == i), len(tallies.rows)).astype(float)
-        for i in np.flatnonzero(abs(sums).max(axis=0) > worth)
+        for i in np.flatnonzero(abs(sums).max(axis=0) > cutoffs)
     }
     chosen = []
     while fits := {
@@ -50,9 +50,9 @@ def _occasions(days: Days, first: int, stop: int) -> Occasions:
     names: list[Recurring] = []
     parts = []
     for pattern, (codes, owners, weights) in days.patterns(np.arange(first, stop)).items():
-        found, codes = np.unique(codes, return_inverse=True)
+        distinct, codes = np.unique(codes, return_inverse=True)
         parts.append((codes + len(names), owners, weights))
-        names += [Recurring(pattern, code) for code in found.tolist()]
+        names += [Recurring(pattern, code) for code in distinct.tolist()]
     codes, owners, weights = map(np.concatenate, zip(*parts, strict=True))
     return names, codes, owners, weights
 

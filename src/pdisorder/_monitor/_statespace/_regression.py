@@ -90,10 +90,10 @@ def regress(
     powers = (waves.reshape(-1, 2) ** 2).mean(axis=1)
     noise, ordinates = _noise_at(residuals, frequencies)
     noise = np.maximum(noise / (observed / size) ** 2, 2 / observed) / mean
-    chances = (1 + powers / noise / ordinates) ** -ordinates  # of so much power, by Fisher's F
+    p_values = (1 + powers / noise / ordinates) ** -ordinates  # of so much power, by Fisher's F
     # The first harmonic has half of a season's significance level, the second a sixth, and so on.
-    found = seasons[chances * orders * (orders + 1) < c.SEASON_LEVEL]
-    kept = (seasons[:, None] == found).any(axis=1) & (chances < c.HARMONIC_LEVEL)
+    significant = seasons[p_values * orders * (orders + 1) < c.SEASON_LEVEL]
+    kept = (seasons[:, None] == significant).any(axis=1) & (p_values < c.HARMONIC_LEVEL)
     powers, noise = np.minimum(powers - noise, 1.0)[kept].repeat(2), noise[kept].repeat(2)
     # A filter that began at 0 would take an odd day in its first cycle for the season. This mean
     # makes it end at the estimate that it would have reached from there.
@@ -119,13 +119,13 @@ def regress(
 @lru_cache(maxsize=256)
 def _harmonics(periods: tuple[float, ...], observed: int) -> tuple[Array, Array, Array]:
     """Their frequencies, orders and periods, without those that a shorter season already has."""
-    found: list[tuple[float, int, float]] = []
+    harmonics: list[tuple[float, int, float]] = []
     most = min(_MOST_HARMONICS, max(observed // _BINS_PER_HARMONIC // max(len(periods), 1), 1))
     for period in sorted(periods):
         for order in range(1, min(most, int(period / 2)) + 1):
-            if all(abs(order / period - other[0]) * observed > 0.5 for other in found):
-                found.append((order / period, order, period))
-    frequencies, orders, seasons = np.reshape(found, (-1, 3)).T
+            if all(abs(order / period - other[0]) * observed > 0.5 for other in harmonics):
+                harmonics.append((order / period, order, period))
+    frequencies, orders, seasons = np.reshape(harmonics, (-1, 3)).T
     return frequencies, orders, seasons
 
 

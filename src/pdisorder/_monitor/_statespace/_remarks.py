@@ -22,12 +22,13 @@ def effects_of(result: FitResult) -> list[str]:
     """What was learned of the calendar and the covariates, in the user's terms."""
     fit, texts = result.fit, []
     if fit.effects and np.nansum(fit.bins[:, COUNT]):
-        found = sorted(factors(fit.effects).items(), key=lambda x: -abs(math.log(x[1] + 1e-300)))
+        ranked = sorted(factors(fit.effects).items(), key=lambda x: -abs(math.log(x[1] + 1e-300)))
         texts += [
-            f"{printable(name)}: {ratio_text(round(x, 3))} times" for name, x in found[:_MOST_NAMED]
+            f"{printable(name)}: {ratio_text(round(x, 3))} times"
+            for name, x in ranked[:_MOST_NAMED]
         ]
-        if len(found) > _MOST_NAMED:
-            texts.append(f"smaller effects of {plural(len(found) - _MOST_NAMED, 'more day')}")
+        if len(ranked) > _MOST_NAMED:
+            texts.append(f"smaller effects of {plural(len(ranked) - _MOST_NAMED, 'more day')}")
     slopes = fit.last[0, FIRST_HARMONIC + bool(fit.effects) :]
     columns = fit.bins[:, COVARIATES].T, slopes, fit.standards[1]
     for name, values, slope, spread in zip(result.inputs.covariates, *columns, strict=False):
@@ -48,18 +49,18 @@ def yearly_outliers(result: FitResult, bins: Array, first: int) -> list[str]:
         scores = np.log((bins[:, COUNT] + 1) / (bins[:, EXPECTED] + 1))
         scores *= np.sqrt(np.minimum(bins[:, EXPECTED], bins[:, COUNT] + 1) / (1 + bins[:, EXCESS]))
     days = Days(calendar, {}).locate(first, len(bins))[0]
-    found: list[str] = []
+    dates: list[str] = []
     for sign in (1, -1):
-        odd = np.unique(days[sign * scores > _FAR]).astype("M8[D]").tolist()
-        years = Counter((day.month, day.day) for day in odd)
+        outlying = np.unique(days[sign * scores > _FAR]).astype("M8[D]").tolist()
+        years = Counter((day.month, day.day) for day in outlying)
         # A date must be odd in more years than chance would give to any of the 366.
-        share, span = len(odd) / (np.ptp(days) + 1), math.ceil((np.ptp(days) + 1) / 365)
-        found += [
+        share, span = len(outlying) / (np.ptp(days) + 1), math.ceil((np.ptp(days) + 1) / 365)
+        dates += [
             f"{day} {MONTHS[month - 1]}"
             for (month, day), n in sorted(years.items())
             if n > 1 and n >= span / 2 and 366 * math.comb(span, min(n, span)) * share**n < 0.1
         ]
-    return found
+    return dates
 
 
 def remarks_on(result: FitResult) -> list[str]:
@@ -68,12 +69,13 @@ def remarks_on(result: FitResult) -> list[str]:
     def time_of(row: int) -> str:
         return written(result.calendar.time(result.end - len(bins) + int(row)))
 
-    odd = np.flatnonzero(bins[:, ANOMALOUS] * np.isfinite(without_shifts(bins)[:, COUNT]))
-    if len(odd):
-        longest = max(np.split(odd, np.flatnonzero(np.diff(odd) > 1) + 1), key=len)
+    marked = np.flatnonzero(bins[:, ANOMALOUS] * np.isfinite(without_shifts(bins)[:, COUNT]))
+    if len(marked):
+        longest = max(np.split(marked, np.flatnonzero(np.diff(marked) > 1) + 1), key=len)
         remarks.append(
-            f"the history has {plural(len(odd), 'bin')} of outbreaks or outages, the longest from "
-            f"{time_of(longest[0])}; these give no alarm, and the forecast does not learn from them"
+            f"the history has {plural(len(marked), 'bin')} of outbreaks or outages, the longest "
+            f"from {time_of(longest[0])}; these give no alarm, and the forecast does not learn "
+            "from them"
         )
     if shifts := int(np.count_nonzero(bins[:, JUMP])):
         row = int(abs(bins[:, JUMP]).argmax())

@@ -238,9 +238,9 @@ def learn(
             f"alarms may come more often than asked; {ENOUGH_BINS} bins or more would be enough"
         )
     if events < ENOUGH_EVENTS:
-        found = f"has only {plural(events, 'event')}" if events else "is all zero"
+        shortage = f"has only {plural(events, 'event')}" if events else "is all zero"
         warnings.append(
-            f"the history {found}, so only a clear rise can be detected; wider bins or a longer "
+            f"the history {shortage}, so only a clear rise can be detected; wider bins or a longer "
             f"history with {ENOUGH_EVENTS} events or more would be enough"
         )
     warnings += [
@@ -264,12 +264,12 @@ def candidate_periods(periods: Any, calendar: Calendar) -> tuple[float, ...]:
     listed = (
         periods if isinstance(periods, Iterable) and not isinstance(periods, str) else [periods]
     )
-    found = sorted({calendar.bins_in("periods", period) for period in listed})
-    _checks.integer("the number of periods", len(found), least=0, most=MAX_PERIODS)
-    for period in found:
+    lengths = sorted({calendar.bins_in("periods", period) for period in listed})
+    _checks.integer("the number of periods", len(lengths), least=0, most=MAX_PERIODS)
+    for period in lengths:
         if not 2 <= period <= _MOST_FOR_SEASONS / 4:
             raise ValueError(
                 f"periods holds a season of {period:g} bins; it must be from 2 to "
                 f"{_MOST_FOR_SEASONS // 4:,} bins long, so change the width of the bins"
             )
-    return tuple(found)
+    return tuple(lengths)

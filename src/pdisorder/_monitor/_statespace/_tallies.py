@@ -46,17 +46,17 @@ class Tallies:
             for rows in [self.ordinary & np.isfinite(logs)]
         ]
         shared = [max(robust_spread(x) ** 2 - y.sum() / max(len(y), 1), 0) for x, y in pairs]
-        found = np.repeat(np.array(shared)[:, None], 7, axis=1)
+        variances = np.repeat(np.array(shared)[:, None], 7, axis=1)
         week = weekday(self.rows[self.ordinary])
         if not self.days.one_bin_a_day or (cycles := np.bincount(week, minlength=7).min()) < 2:
-            return found
+            return variances
         (logs, noise), days = pairs[0], [week == day for day in range(7)]
         totals = np.array([_variance(logs[day]) for day in days])
         extras = np.maximum(totals - [noise[day].mean() for day in days], 0)
         usual = median(extras)
         # The log of a ratio of two such variances has a standard error of about 2 / √cycles.
         clear = totals > (totals - extras + usual) * np.exp(2 * c.WEEKDAY_SCORE / np.sqrt(cycles))
-        return np.where(clear, extras, usual)[None] if clear.any() else found
+        return np.where(clear, extras, usual)[None] if clear.any() else variances
 
     def scores(self) -> Array:
         """The log-ratios over their spreads. With several slots, a last row has the whole day."""

@@ -50,7 +50,7 @@ class Optimum(NamedTuple):
 
 
 class Search:
-    """With a `fading` below 1, the first regressor is the doubt about the calendar's effect."""
+    """With a `fading` below 1, the first regressor is the calendar effect's standard error."""
 
     def __init__(self, bins: Array, harmonics: Array, regression: Regression, fading: float):
         self._fading = fading
@@ -66,19 +66,19 @@ class Search:
 
     def guess(self) -> Array:
         """From robust moments of the residuals, which a few shifts cannot move."""
-        found = self._regression
-        white = min(found.white_ratio / found.variance_ratio, 1)
-        excess = max(white - 1 / found.variance_ratio, 0.02)
+        regression = self._regression
+        white = min(regression.white_ratio / regression.variance_ratio, 1)
+        excess = max(white - 1 / regression.variance_ratio, 0.02)
         values = excess, c.LINEAR_ODDS, max(1 - white, 0.05), c.MEMORY, 1e-3, 1, 0.1, 0.05
         return np.asarray(np.log(values))
 
     def model(self, logs: Array, first: int = 0) -> Model:
         """One model for each row of `logs`, to begin at bin 0 or at the first that is searched."""
-        found, values = self._regression, np.exp(logs)
+        regression, values = self._regression, np.exp(logs)
         excess, odds, ar, memory = values.T[:4]
-        excess, persistence = excess * found.variance_ratio / (1 + odds), memory / (1 + memory)
+        excess, persistence = excess * regression.variance_ratio / (1 + odds), memory / (1 + memory)
         noise = np.empty((len(logs), len(Noise._fields)))
-        noise[:, 0], noise[:, 1] = excess * odds, excess / max(found.mean, 1)
+        noise[:, 0], noise[:, 1] = excess * odds, excess / max(regression.mean, 1)
         noise[:, 2], noise[:, 3:] = persistence, (c.OUTLIER, c.VAGUE, self._fading)
         # The drifts and the first variances are linear in the parameters, but for the AR(1) drift.
         drift, variances = self._constants + values @ self._factors
@@ -86,26 +86,26 @@ class Search:
         states = drift.shape[1]
         moments = np.zeros((len(logs), states + 1, states))
         moments[:, 0, LEVEL] = self._first_levels[first]
-        moments[:, 0, states - len(found.powers) :] = found.coefficients
+        moments[:, 0, states - len(regression.powers) :] = regression.coefficients
         moments.reshape(len(logs), -1)[:, states :: states + 1] = variances
         return Model(noise, drift, moments)
 
     def _linear_parts(self) -> tuple[Array, Array]:
         """For the drifts and then the variances: a constant, and a factor on each parameter."""
-        found, unit, size = self._regression, self._unit, self._size
+        regression, unit, size = self._regression, self._unit, self._size
         others = FIRST_HARMONIC + (self._fading < 1)
-        states, at = others + len(found.powers), list(PARAMETERS).index
+        states, at = others + len(regression.powers), list(PARAMETERS).index
         constants, factors = np.zeros((2, 1, states)), np.zeros((2, len(PARAMETERS), states))
         drift, variance = factors
         constants[:, 0, FIRST_HARMONIC:others] = [[1 - self._fading**2], [1.0]]
         drift[at("drift"), LEVEL], constants[1, 0, LEVEL] = unit, unit / (1 + unit)
         drift[at("bending"), SLOPE] = unit / size**3
-        variance[at("trend"), SLOPE] = found.slope**2 + unit / size**3
+        variance[at("trend"), SLOPE] = regression.slope**2 + unit / size**3
         variance[at("ar"), AR] = unit
-        drift[at("reshaping"), others:] = found.powers / size
+        drift[at("reshaping"), others:] = regression.powers / size
         # The regression saw the seasons' mean shape, and the first may be a third of a drift away.
-        constants[1, 0, others:] = found.variances
-        variance[at("reshaping"), others:] = found.powers / 3
+        constants[1, 0, others:] = regression.variances
+        variance[at("reshaping"), others:] = regression.powers / 3
         return constants, factors
 
     def optimise(self, logs: Array, most_steps: int = MOST_STEPS) -> Optimum:
@@ -119,8 +119,8 @@ class Search:
             if -gradient @ step < 2 * _TOLERANCE:
                 return Optimum(logs, loss, True)
             trial = (logs + step).clip(_LOW, _HIGH)
-            if (found := self._expand(trial))[0] < loss:
-                logs, (loss, gradient, hessian), length = trial, found, min(2 * length, 1)
+            if (expansion := self._expand(trial))[0] < loss:
+                logs, (loss, gradient, hessian), length = trial, expansion, min(2 * length, 1)
             else:
                 length /= 3
         return Optimum(logs, loss, False)
@@ -141,18 +141,20 @@ class Search:
 class _Priors:
     def __init__(self) -> None:
         slow = c.DRIFT_PRIOR_RATE, c.TREND_PRIOR_RATE, c.BEND_PRIOR_RATE, c.RESHAPE_PRIOR_RATE
-        self._pulls = np.array([c.SPREAD_PRIOR_RATE, 0, c.AR_PRIOR_RATE, 0, *slow])
-        self._firmness = np.array(
+        self._rates = np.array([c.SPREAD_PRIOR_RATE, 0, c.AR_PRIOR_RATE, 0, *slow])
+        self._half_precisions = np.array(
             [0, c.SHAPE_PRIOR_PRECISION, 0, c.MEMORY_PRIOR_PRECISION, 0, 0, 0, 0]
         )
         self._centres = np.log([1, c.LINEAR_ODDS, 1, c.MEMORY, 1, 1, 1, 1])
-        self._shapes = c.PRIOR_SHAPE * (self._firmness == 0)
+        self._shapes = c.PRIOR_SHAPE * (self._half_precisions == 0)
 
     def penalty(self, logs: Array) -> tuple[float, Array, Array]:
         """Minus the log of the priors, with its first and second derivatives."""
-        pulled, gaps = self._pulls * np.exp(logs / 2), logs - self._centres
+        rate_terms, deviations = self._rates * np.exp(logs / 2), logs - self._centres
         return (
-            float(pulled.sum() - self._shapes @ logs / 2 + self._firmness @ gaps**2),
-            (pulled - self._shapes) / 2 + 2 * self._firmness * gaps,
-            pulled / 4 + 2 * self._firmness,
+            float(
+                rate_terms.sum() - self._shapes @ logs / 2 + self._half_precisions @ deviations**2
+            ),
+            (rate_terms - self._shapes) / 2 + 2 * self._half_precisions * deviations,
+            rate_terms / 4 + 2 * self._half_precisions,
         )

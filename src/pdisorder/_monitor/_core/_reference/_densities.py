@@ -28,18 +28,18 @@ def count_at(target: float, mean: float, excess: float) -> float:
     least = 1e-6 * mean
     count = max(mean + target * math.sqrt(mean * (1 + excess)), least)
     for _ in range(6):
-        found = score(count, mean, excess)
-        slope = math.log1p((count - mean) / (mean + excess * count)) / found
-        count = max(count + (target - found) / slope, least)
+        current = score(count, mean, excess)
+        slope = math.log1p((count - mean) / (mean + excess * count)) / current
+        count = max(count + (target - current) / slope, least)
     return count
 
 
 def clipped(count: float, mean: float, excess: float, above: float, below: float) -> float:
     """The nearest count whose score is at most `above` and at least `-below`."""
-    found = score(count, mean, excess)
-    if found > above:
+    residual = score(count, mean, excess)
+    if residual > above:
         return count_at(above, mean, excess)
-    if found < -below:
+    if residual < -below:
         return count_at(-below, mean, excess)
     return count
 

@@ -129,8 +129,8 @@ class Evidence:
             observed += row[COUNT]
             forecast += row[FORECAST]
             expected += row[EXPECTED]
-            if (found := sign * score(observed, forecast, self.filter.excess)) > highest:
-                best, highest = Move(sign, length, observed, forecast, expected), found
+            if (residual := sign * score(observed, forecast, self.filter.excess)) > highest:
+                best, highest = Move(sign, length, observed, forecast, expected), residual
             elif (
                 best
                 and length > 2 * best.length + _SPARE_BINS

@@ -43,8 +43,12 @@ def log_likelihoods(
             f.forecast(row, harmonics[at])
             row[[FORECAST, EXPECTED, EXCESS]] = f.mean, f.mean, f.excess
             if usable:
-                found, limit = abs(score(row[COUNT], f.mean, f.excess)), f.noise.outlier
-                loss = found**2 / 2 if found < limit else limit**2 * (0.5 + math.log(found / limit))
+                residual, limit = abs(score(row[COUNT], f.mean, f.excess)), f.noise.outlier
+                loss = (
+                    residual**2 / 2
+                    if residual < limit
+                    else limit**2 * (0.5 + math.log(residual / limit))
+                )
                 terms[model, at] = log_peak(row[COUNT], f.mean / f.excess) - loss
                 f.observe(row[COUNT])
             f.take_jump(row)
