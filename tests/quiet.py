@@ -25,7 +25,25 @@ def _heavy(rng, size):
     return rng.poisson(200 * np.exp(0.1 * rng.standard_t(3, size).clip(-50, 50))), [], None
 
 
+def _office(rng, size):
+    """It opens and closes up to an hour early or late, in bins of an hour."""
+    hours, days = np.arange(size) % 24, np.arange(size) // 24
+    opens, closes = np.array([[8], [18]]) + rng.uniform(-1, 1, (2, days[-1] + 1))[:, days]
+    means = 2 + 100 * np.clip(hours + 1 - opens, 0, 1) * np.clip(closes - hours, 0, 1)
+    return rng.poisson(means), [24], None
+
+
+def _job(rng, size):
+    """It runs in one of three bins of each day."""
+    starts = np.arange(5, size, 24)
+    means = np.full(size + 2, 30.0)
+    means[starts + rng.integers(0, 3, len(starts))] += 300
+    return rng.poisson(means[:size]), [24], None
+
+
 QUIET = {
+    "an office": _office,
+    "a late job": _job,
     "AR(1)": _correlated,
     "heavy tails": _heavy,
     "sparse": lambda rng, n: (rng.poisson(0.05, n), [], None),

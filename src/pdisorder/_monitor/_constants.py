@@ -36,7 +36,7 @@ VAGUE = 0.1
 # A change is the new normal after this share of the history's length: a month for a year of days.
 # The least is enough to estimate the new level to a quarter of a standard deviation, and the most
 # is two days of ten-minute bins.
-PATIENCE_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 1 / 12, 20, 300
+PATIENCE_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 1 / 12, 32, 300
 # Counts below this share of normal are an outage, which never settles. Health checks and retries
 # often keep a dead service from exactly zero.
 OUTAGE = 0.03
@@ -47,7 +47,7 @@ RETURN_SCORE = 2.0
 # A level that keeps moving settles after this many patiences. For as long after it settled,
 # a move that undoes all but this share of a change is a
 # return too, and no alarm. The old normal is stale by then, so its score would be too strict.
-RECALL, RECALL_SHARE = 5, 0.25
+RECALL, STEADY_SHARE = 5, 0.1
 # A move is clear if it is by this factor, which a doubling still shows when its estimate is 15%
 # low. An episode also escalates when the log of its ratio to normal has grown DEEPENING times.
 ESCALATION, DEEPENING = 1.7, 3.0

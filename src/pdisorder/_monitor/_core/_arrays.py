@@ -12,7 +12,7 @@ from ..._base import _records
 from ..._base._types import Array, Record
 
 # A baseline or a monitor that was saved with another method is rebuilt from its history.
-METHOD = 2
+METHOD = 3
 
 # The columns of a table of bins, by the names under which they are saved. Any covariates follow.
 NAMES = (
@@ -21,10 +21,13 @@ NAMES = (
     "profile",  # the log of the factor that a long season and the calendar give
     "jump",  # in the log of the level, after this bin
     "anomalous",  # 1 within an episode
-    "forecast",  # the filter's, which follows the counts into an episode
-    "expected",  # the same, but the old normal within an episode
+    "forecast",  # the filter's, which follows the counts
+    "expected",  # the normal, which follows only slowly, and not at all in an episode
     "overdispersion",  # a count's variance is expected * (1 + this)
     "evidence",
+    "forecast_overdispersion",  # the same as `overdispersion`, for the forecast
+    "in_episode",  # 1 if an episode was open when the bin came. This is never revised.
+    "phase",  # the row of the table of phases
     # The rest are no part of the kernel's statistics.
     "count",  # as it was given
     "doubt",  # the standard deviation of the calendar's effect
@@ -32,15 +35,30 @@ NAMES = (
     "holiday",
 )
 COUNT, EXPOSURE, PROFILE, JUMP, ANOMALOUS, FORECAST, EXPECTED, EXCESS, EVIDENCE = range(9)
-GIVEN, EFFECT_ERROR, IGNORED, HOLIDAY = range(EVIDENCE + 1, len(NAMES))
+FORECAST_EXCESS, IN_EPISODE, PHASE = range(EVIDENCE + 1, EVIDENCE + 4)
+GIVEN, EFFECT_ERROR, IGNORED, HOLIDAY = range(PHASE + 1, len(NAMES))
+FORECASTING = [FORECAST, EXPECTED, EXCESS, FORECAST_EXCESS]
 COVARIATES = slice(len(NAMES), None)
+# These columns are saved only if they differ from others. In a fitted history they do not.
+_DEFAULTS = {"forecast": "expected", "forecast_overdispersion": "overdispersion"}
 
 # The filter's states. One for each regressor follows, such as a harmonic's cosine and its sine.
 LEVEL, SLOPE, AR, FIRST_HARMONIC = range(4)
 # The two sides, and the number of sizes of change on both together.
 RISE, FALL, ALTERNATIVES = 0, 1, 8
-# The columns of a replay. The first two have one for each side, and are 0 but where a peak ends.
-HIGHEST_ODDS, HIGHEST_SCORE, SCORE, WANDER = 0, 2, 4, 5
+# The windows' widths. The first six are judged by the filter's state from before they began, and
+# the rest by the normal.
+WIDTHS, FROM_THE_FILTER = (1, 2, 4, 8, 16, 32, 1, 8), 6
+# The columns of a replay: the odds of each side, which are 0 but where a peak ends, and the score.
+# Then each window's score, its count, its forecast or else 0, and the variance of the log of that.
+HIGHEST_ODDS, SCORE = 0, 2
+SCORES, SUMS, FORECASTS, VARIANCES = (
+    slice(3 + k * len(WIDTHS), 3 + (k + 1) * len(WIDTHS)) for k in range(4)
+)
+# A table of phases has a row for each bin of a cycle: a factor on the forecast, 1 if the timing is
+# so loose there that only the windows judge the bin, and a factor on each window's spread.
+PHASE_FACTOR, LOOSE, SCALES = 0, 1, slice(2, None)
+NO_PHASES = np.array([[1.0, 0.0, *[1.0] * len(WIDTHS)]])
 # What `watch` stops for. One bin may bring several.
 RANG, RETURNED, SETTLED, MISFIT = 1, 2, 4, 8
 # A cursor may also have used up its prepared rows, or leave a count to the general path.
@@ -77,37 +95,57 @@ EPISODE = np.dtype(
             "end",  # how many of the latest bins came after the episode that has just ended
             "former",  # the log of the level before the latest change that settled
             "remembered",  # the observed bins for which that is still recalled
-            "slow",  # a long average of the log of the level
             "fit",  # a moving average of the squared scores
         )
     ]
 )
+# What follows for each of the latest bins. The first three are 0 if it is missing.
+PAST = np.dtype(
+    [
+        (name, float)
+        for name in (
+            "count",
+            "factor",  # the forecast by the normal's seasons, if the log of the level were 0
+            "expected",
+            "normal",  # the log of the normal's level
+            "level",  # the log of the filter's, from before the bin
+            "rest",  # what the filter's AR(1) component and its fresher seasons add to that
+            "level_variance",
+            "covariance",  # of the level and the log of the forecast
+            "variance",  # of the log of the forecast
+        )
+    ]
+)
 EPISODE_SIZE = EPISODE.itemsize // 8
+HEAD_SIZE = EPISODE_SIZE + max(WIDTHS) * PAST.itemsize // 8
 
 
 class Parts(NamedTuple):
     """Views into a state. The moments of a filter are its mean, above its covariance."""
 
     episode: Any  # a record of the type EPISODE
+    past: Any  # the latest bins as records of the type PAST, with the newest first
     odds: Array
     absorbed: Array
     moments: Array
-    normal: Array  # the moments of the old normal
+    normal: Array  # its states, above a covariance that is kept only in an episode
 
 
 def new_state(moments: Array) -> Array:
     size = moments.shape[1]
-    state = np.zeros(EPISODE_SIZE + (1 + size) * (ALTERNATIVES + 2 * size))
+    state = np.zeros(HEAD_SIZE + (1 + size) * (ALTERNATIVES + 2 * size))
     parts = parts_of(state, size)
-    parts.moments[:], parts.episode["slow"], parts.episode["fit"] = moments, moments[0, LEVEL], 1
+    parts.moments[:], parts.normal[0], parts.episode["fit"] = moments, moments[0], 1
+    parts.normal[0, AR] = 0
     return state
 
 
 def parts_of(state: Array, size: int) -> Parts:
-    first, middle = EPISODE_SIZE, EPISODE_SIZE + (1 + size) * ALTERNATIVES
+    first, middle = HEAD_SIZE, HEAD_SIZE + (1 + size) * ALTERNATIVES
     odds = state[first:middle].reshape(-1, ALTERNATIVES)
     filters = state[middle:].reshape(2, -1, size)
-    return Parts(np.frombuffer(state, EPISODE, 1)[0], odds[0], odds[1:], filters[0], filters[1])
+    past = state[EPISODE_SIZE:first].view(PAST)
+    return Parts(np.frombuffer(state, EPISODE, 1)[0], past, odds[0], odds[1:], filters[0], filters[1])
 
 
 def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) -> Array:
@@ -119,7 +157,7 @@ def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) ->
 def as_given(bins: Array) -> Array:
     """A copy without anything that a fit or a watch wrote."""
     bins = bins.copy()
-    bins[:, PROFILE : EVIDENCE + 1] = bins[:, EFFECT_ERROR] = 0
+    bins[:, PROFILE:GIVEN] = bins[:, EFFECT_ERROR] = 0
     return bins
 
 
@@ -131,6 +169,7 @@ def table_from(columns: Mapping[str, Array]) -> Array:
     """The inverse of `columns_of`. A column that is absent is 0, and one not known is ignored."""
     covariates = sum(name.startswith("covariate ") for name in columns)
     bins = table_of(columns["count"], 0.0, covariates)
+    columns = {name: columns[x] for name, x in _DEFAULTS.items() if x in columns} | dict(columns)
     for i, name in enumerate([*NAMES, *(f"covariate {k}" for k in range(covariates))]):
         if name in columns:
             if len(columns[name]) != len(bins):
@@ -142,6 +181,7 @@ def table_from(columns: Mapping[str, Array]) -> Array:
 def pack_table(bins: Array) -> Record:
     """The columns that `table_from` would fill in by itself are left out."""
     defaults = columns_of(table_of(bins[:, GIVEN], 0.0))
+    defaults |= {name: bins[:, NAMES.index(x)] for name, x in _DEFAULTS.items()}
     columns = {
         name: values
         for name, values in columns_of(bins).items()

@@ -1,14 +1,18 @@
-# One bin of a watch: the three tests, and the episode after an alarm. `_reference` explains them.
+# One bin of a watch: the normal, the tests, and the episode after an alarm. See `_reference`.
 
-from libc.math cimport exp, fabs, isnan, log, sqrt
+from libc.math cimport NAN, fabs, isnan, log, sqrt
 from libc.string cimport memcpy
 
 from pdisorder._monitor._core._densities cimport count_at, log_ratio, quick_exp, quick_log, score
 from pdisorder._monitor._core._kalman cimport (
-    AR, LEVEL, SLOPE, Kalman, advance, excess_at, forecast, noise_ratio, observe, shift_level,
+    AR, FIRST_HARMONIC, LEVEL, SLOPE, Kalman, advance, combine, forecast, noise_ratio, observe,
+    shift_level, tamed,
 )
 from pdisorder._monitor._core._odds cimport (
-    FALL, RISE, Odds, Sizes, absorb, accumulate, clear, give_back, propose, total,
+    FALL, RISE, SIZES, Odds, Sizes, absorb, accumulate, clear, propose, total,
+)
+from pdisorder._monitor._core._windows cimport (
+    FROM_THE_FILTER, LONGEST, WINDOWS, Past, Sums, add_up, make_room, remember, score_sums,
 )
 
 
@@ -22,30 +26,37 @@ cdef enum:
     SPARE_EVENTS = 10
 
 
-# `_arrays.py` explains the fields of a bin and of an episode, and `_settings.py` the settings.
+# `_arrays.py` explains the fields of a bin, a phase and an episode, and `_settings.py` the settings.
 cdef struct Bin:
     double count, exposure, profile
     double jump, anomalous
-    double forecast, expected, excess, evidence
+    double forecast, expected, excess, evidence, forecast_excess, in_episode
+    double phase
+
+
+cdef struct Phase:
+    double factor, loose
+    double scales[WINDOWS]
 
 
 cdef struct Settings:
     Sizes sizes
     double odds[2]
-    double scores[2]
     double clips[2]
-    double records[2]
-    double record_score, wander, slow_rate, outage
-    double patience, unsettled, recall, recall_share
+    double limits[2][WINDOWS]
+    double spreads[WINDOWS]
+    double decays[FROM_THE_FILTER]
+    double ar_variance, normal_rate, outage
+    double patience, hindsight, recall, steady_share
     double return_evidence, return_score, escalation, deepening
     double least_fit, most_fit, fit_rate
-    double rejection, peak_drop
+    double rejection, peak_drop, mode
 
 
 cdef struct Episode:
     double sign, age, lapse, departure, previous, onset, observed, expected
     double since_move, moved, usual, back, since_back, end
-    double former, remembered, slow, fit
+    double former, remembered, fit
 
 
 # The latest bins, with sums over those that were observed.
@@ -55,22 +66,66 @@ cdef struct Segment:
 
 
 cdef struct Watch:
-    Kalman filter, normal
+    Kalman filter, held
     Odds odds
     Episode* episode
+    Past* past
     const Settings* settings
+    const Phase* phases
     double* table  # whose rows begin with a bin's fields
-    Py_ssize_t columns, at
+    Py_ssize_t columns, at, cycle
     const double* harmonics
-    double hazard, score
+    double hazard, score, log_normal
+    Sums sums
+    double scores[WINDOWS]
 
 
 cdef inline Bin* bin_at(const Watch* w, Py_ssize_t at) noexcept nogil:
     return <Bin*>(w.table + at * w.columns)
 
 
+cdef inline const Phase* phase_of(const Watch* w) noexcept nogil:
+    cdef double phase = bin_at(w, w.at).phase
+    return w.phases + (<Py_ssize_t>phase if 0 < phase < w.cycle else 0)
+
+
+cdef inline double steady_count(const Watch* w) noexcept nogil:
+    """The count, or NaN at a phase whose timing is loose. Only the windows judge that."""
+    return NAN if phase_of(w).loose else bin_at(w, w.at).count
+
+
 cdef inline void predict(Watch* w, Kalman* f) noexcept nogil:
     forecast(f, w.harmonics, bin_at(w, w.at).exposure + bin_at(w, w.at).profile)
+
+
+cdef inline void move_on(Watch* w) noexcept nogil:
+    """Forecast the next bin. The normal and the former level share the filter's trend."""
+    cdef Kalman* f = &w.filter
+    cdef double level = f.state[LEVEL]
+    advance(f, not isnan(bin_at(w, w.at).count))
+    if not w.episode.sign:
+        w.held.state[LEVEL] += f.state[LEVEL] - level
+        w.episode.former += f.state[LEVEL] - level
+        if f.noise.fading < 1:
+            w.held.state[FIRST_HARMONIC] = f.state[FIRST_HARMONIC]
+    predict(w, f)
+    make_room(w.past)
+
+
+cdef inline void expect(Watch* w, const Kalman* f) noexcept nogil:
+    """Write the normal, which is as uncertain as this filter and the spread of its own window."""
+    cdef const Settings* s = w.settings
+    cdef const Phase* phase = phase_of(w)
+    cdef const double* p = f.state + f.size
+    cdef Bin* bin = bin_at(w, w.at)
+    cdef double seasonal = max(f.variance - p[LEVEL] - 2 * p[AR] - p[AR * f.size + AR], 0.0)
+    cdef double variance = tamed(f.variance + s.spreads[FROM_THE_FILTER] * (not w.episode.sign))
+    cdef double scale = phase.scales[FROM_THE_FILTER]
+    combine(&w.log_normal, w.held.state, f.size, w.harmonics, 1)
+    w.log_normal = min(max(w.log_normal + bin.exposure + bin.profile, -30.0), 30.0)
+    bin.expected = phase.factor * quick_exp(w.log_normal + tamed(s.ar_variance + seasonal) / 2)
+    variance = variance * (1 + variance / 2) + f.noise.quadratic
+    bin.excess = scale * scale * (1 + f.noise.linear + variance * bin.expected) - 1
 
 
 cdef inline double clipped(
@@ -81,13 +136,24 @@ cdef inline double clipped(
     return count_at(-s.clips[FALL], mean, excess) if found < -s.clips[FALL] else count
 
 
-cdef inline void weigh(Watch* w, double count) noexcept nogil:
-    """Score the count, and add it to the odds."""
+cdef inline void weigh(Watch* w) noexcept nogil:
+    """Add the count to the odds and to the windows."""
+    cdef const Settings* s = w.settings
     cdef Kalman* f = &w.filter
+    cdef Bin* bin = bin_at(w, w.at)
+    cdef double count = steady_count(w)
+    bin.forecast = f.mean * phase_of(w).factor
     w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
-    propose(&w.odds, f, &w.settings.sizes, w.harmonics)
-    count = clipped(w.settings, count, w.score, f.mean, f.excess)
-    accumulate(&w.odds, f, &w.settings.sizes, count, w.hazard)
+    propose(&w.odds, f, &s.sizes, w.harmonics)
+    accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
+    remember(
+        w.past, f, bin.count, bin.forecast, bin.expected, w.held.state[LEVEL],
+        f.log_median - w.log_normal,
+    )
+    add_up(&w.sums, w.past, f, s.decays, 0 if isnan(bin.count) else w.episode.since_move)
+    if w.episode.sign:
+        w.sums.forecasts[FROM_THE_FILTER] = w.sums.forecasts[FROM_THE_FILTER + 1] = 0
+    score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear, s.mode)
 
 
 cdef inline void learn_from(Watch* w, double count) noexcept nogil:
@@ -96,7 +162,14 @@ cdef inline void learn_from(Watch* w, double count) noexcept nogil:
         observe(&w.filter, count, w.score)
 
 
-cdef inline Segment locate(const Watch* w, int sign) noexcept nogil:
+cdef inline void move_normal(Watch* w) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(w.filter.size):
+        w.held.state[k] += (w.filter.state[k] - w.held.state[k]) * w.settings.normal_rate
+    w.held.state[AR] = 0
+
+
+cdef inline Segment locate(const Watch* w, int sign, bint by_normal) noexcept nogil:
     """The latest bins that best show a move with this sign, by quasi-likelihood. May be empty."""
     cdef Segment best = Segment(0, 0, 0, 0), tried = best
     cdef double gain, most = 0
@@ -108,7 +181,9 @@ cdef inline Segment locate(const Watch* w, int sign) noexcept nogil:
         tried.observed += bin.count
         tried.forecast += bin.forecast
         tried.expected += bin.expected
-        gain = sign * score(tried.observed, tried.forecast, w.filter.excess)
+        gain = sign * score(
+            tried.observed, tried.expected if by_normal else tried.forecast, w.filter.excess
+        )
         if gain > most:
             best, most = tried, gain
         elif (
@@ -119,73 +194,40 @@ cdef inline Segment locate(const Watch* w, int sign) noexcept nogil:
     return best
 
 
+cdef inline double nearest_window(const Watch* w, int side, int* which) noexcept nogil:
+    """The highest of one side's scores, as a share of its limit."""
+    cdef double share, most = 0
+    cdef int j
+    which[0] = 0
+    for j in range(WINDOWS):
+        share = (1 - 2 * side) * w.scores[j] / w.settings.limits[side][j]
+        if share > most:
+            most, which[0] = share, j
+    return most
+
+
 cdef inline Segment test(Watch* w, int* sign) noexcept nogil:
-    """The bins of a move that the odds or the score have found, and its sign. May be empty."""
-    cdef const Settings* s = w.settings
-    cdef int turn, side, own = RISE if w.score > 0 else FALL
+    """The bins of a move that the odds or a window have found, and its sign. May be empty."""
+    cdef int turn, side, window, own = RISE if w.scores[0] > 0 else FALL
+    cdef bint passed
     cdef Segment found = Segment(0, 0, 0, 0)
-    bin_at(w, w.at).forecast = w.filter.mean
     for turn in range(2):
         side = own ^ turn
-        if not found.length and (
-            total(&w.odds, side) >= s.odds[side] or (1 - 2 * side) * w.score >= s.scores[side]
-        ):
+        passed = nearest_window(w, side, &window) >= 1
+        if not found.length and (passed or total(&w.odds, side) >= w.settings.odds[side]):
             sign[0] = 1 - 2 * side
-            found = locate(w, sign[0])
+            # The filter may have followed what only a long window or the normal shows.
+            found = locate(w, sign[0], passed and window > 1 and not w.episode.sign)
     return found
-
-
-cdef inline double wander(const Watch* w) noexcept nogil:
-    """How far the filter is from the slow level."""
-    return w.filter.state[LEVEL] + w.filter.state[AR] - w.episode.slow
-
-
-cdef inline void move_on(Watch* w) noexcept nogil:
-    """Forecast the next bin. The slow and the former level share the filter's trend."""
-    cdef double level = w.filter.state[LEVEL]
-    advance(&w.filter, not isnan(bin_at(w, w.at).count))
-    w.episode.slow += w.filter.state[LEVEL] - level
-    w.episode.former += w.filter.state[LEVEL] - level
-    predict(w, &w.filter)
-
-
-cdef inline void move_slowly(Watch* w) noexcept nogil:
-    w.episode.slow += wander(w) * w.settings.slow_rate
-
-
-cdef inline int test_record(const Watch* w) noexcept nogil:
-    """The sign of a count that is beyond the records and far from the slow level, or else 0."""
-    cdef const Settings* s = w.settings
-    cdef const Bin* bin = bin_at(w, w.at)
-    cdef double slow = w.filter.mean * quick_exp(-wander(w)), exposure, excess
-    cdef int sign = (bin.count > s.escalation * slow) - (bin.count * s.escalation < slow)
-    if not sign:
-        return 0
-    exposure = quick_exp(bin.exposure)
-    if max(s.records[FALL] * exposure, s.outage * slow) < bin.count < s.records[RISE] * exposure:
-        return 0
-    excess = excess_at(&w.filter, slow / w.filter.mean) + s.wander * slow
-    if sign * score(bin.count, slow, excess) < s.record_score:
-        return 0
-    return sign * ((bin.count >= s.records[RISE] * exposure) == (sign > 0))
-
-
-cdef inline int ring_for_record(Watch* w, int sign) noexcept nogil:
-    """The filter may have followed the counts there, so the slow level is the old normal."""
-    cdef Bin* bin = bin_at(w, w.at)
-    w.filter.state[LEVEL], w.filter.state[AR] = w.episode.slow, 0
-    restart(w)
-    predict(w, &w.filter)
-    return ring(w, Segment(1, bin.count, w.filter.mean, w.filter.mean), sign)
 
 
 cdef inline double evidence(const Watch* w) noexcept nogil:
     cdef const Settings* s = w.settings
     cdef double result = 0, share
-    cdef int side
+    cdef int side, window
     for side in range(2):
-        if s.sizes.watched[4 * side]:
-            share = max((1 - 2 * side) * w.score / s.scores[side], 0.0)
+        if s.sizes.watched[SIZES * side]:
+            share = nearest_window(w, side, &window)
             result = max(
                 result, share * share,
                 quick_log(1 + total(&w.odds, side)) / quick_log(1 + s.odds[side]),
@@ -214,24 +256,27 @@ cdef inline double departure(const Watch* w, double observed, double expected) n
     return log(max(max(observed, min(expected, 1.0) / 2) / expected, w.settings.outage))
 
 
-cdef inline void follow(Watch* w, Segment found) noexcept nogil:
-    """The level jumps to these bins, and is as uncertain as they leave it."""
+cdef inline double follow(Watch* w, Segment found) noexcept nogil:
+    """The level jumps to these bins, and is as uncertain as they leave it. Returns the jump."""
     cdef Kalman* f = &w.filter
     cdef Episode* e = w.episode
     cdef double observed = max(found.observed, min(found.forecast, 1.0) / 2)
     cdef double variance = noise_ratio(f, observed / found.length) / observed
-    shift_level(f, log(observed / found.forecast), min(variance, 1.0), 1)
+    cdef double jump = log(observed / found.forecast)
+    shift_level(f, jump, min(variance, 1.0), 1)
     restart(w)
     e.moved, e.usual = found.observed, found.expected
     e.previous = e.sign * departure(w, found.forecast, found.expected)
+    return jump
 
 
 cdef inline int ring(Watch* w, Segment found, int sign) noexcept nogil:
     cdef Episode* e = w.episode
+    cdef Py_ssize_t size = w.filter.size
+    cdef const Past* first = w.past + min(found.length, LONGEST) - 1
     if not e.sign:
-        copy_state(&w.normal, &w.filter)
-        give_back(&w.odds, &w.normal, sign < 0)
-        found.expected, e.lapse = found.forecast, 0
+        memcpy(w.held.state + size, w.filter.state + size, size * size * sizeof(double))
+        w.held.state[LEVEL], e.lapse = first.normal, 0
     e.sign, e.age, e.back, e.since_back = sign, 0, 0, 0
     e.onset, e.observed, e.expected = found.length - 1, found.observed, found.expected
     e.departure = sign * departure(w, found.observed, found.expected)
@@ -241,56 +286,63 @@ cdef inline int ring(Watch* w, Segment found, int sign) noexcept nogil:
 
 
 cdef inline int go_back(Watch* w, double length) noexcept nogil:
-    """The old normal holds again, and has for this many bins."""
+    """The normal holds again, and has for this many bins."""
     cdef Episode* e = w.episode
-    mark(w, <Py_ssize_t>length, 0)
-    copy_state(&w.filter, &w.normal)
+    mark(w, <Py_ssize_t>min(length, MOST_BACK), 0)
+    copy_state(&w.filter, &w.held)
     restart(w)
     e.sign, e.end, e.since_move = 0, length, 1
     predict(w, &w.filter)
-    weigh(w, bin_at(w, w.at).count)
+    weigh(w)
     return RETURNED
 
 
+cdef inline double score_against(
+    const Watch* w, const Kalman* f, double observed, double expected
+) noexcept nogil:
+    """The score of a sum, whose bins share this filter's error."""
+    return score(observed, expected, noise_ratio(f, f.mean) - 1 + f.variance * expected)
+
+
 cdef inline bint is_normal(const Watch* w, Segment found) noexcept nogil:
-    """Whether a move in an episode has ended at the old normal, or beyond it."""
-    cdef const Kalman* f = &w.normal
-    cdef double excess = noise_ratio(f, f.mean) - 1 + f.variance * found.expected
-    return w.episode.sign * score(found.observed, found.expected, excess) < w.settings.return_score
-
-
-cdef inline bint is_recalled(const Watch* w, Segment found) noexcept nogil:
-    """Whether a move has ended near the level from before a change that settled."""
-    cdef const Settings* s = w.settings
-    cdef const Kalman* f = &w.filter
-    cdef double gap = w.episode.former - f.state[LEVEL], factor = quick_exp(gap)
-    if not w.episode.remembered or (found.observed == 0 and factor < s.outage):
-        return False
-    cdef double slack = min(quick_exp(s.recall_share * fabs(gap)), s.escalation)
-    cdef double expected = found.forecast * factor
-    expected = min(max(found.observed, expected / slack), expected * slack)
-    cdef double excess = noise_ratio(f, f.mean * factor) - 1 + f.variance * expected
-    return fabs(score(found.observed, expected, excess)) < s.return_score
-
-
-cdef inline void recall(Watch* w, Segment found) noexcept nogil:
-    cdef double level = w.filter.state[LEVEL]
-    follow(w, found)
-    if found.length <= min(w.at, MOST_BACK - 1):
-        bin_at(w, w.at - found.length).jump += w.filter.state[LEVEL] - level
-    w.episode.slow, w.episode.remembered = w.filter.state[LEVEL], 0
+    """Whether a move in an episode has ended at the normal, or beyond it."""
+    cdef double away = w.episode.sign * score_against(w, &w.held, found.observed, found.expected)
+    return away < w.settings.return_score
 
 
 cdef inline bint has_returned(Watch* w, double count) noexcept nogil:
-    """Page's test of the old normal against a change of one standard deviation."""
+    """Page's test of the normal against a change of one standard deviation."""
     cdef Episode* e = w.episode
-    cdef const Kalman* f = &w.normal
-    cdef double step = sqrt((1 + f.excess) / f.mean)
-    count = clipped(w.settings, count, score(count, f.mean, f.excess), f.mean, f.excess)
+    cdef double mean = bin_at(w, w.at).expected, excess = w.held.excess
+    cdef double step = sqrt((1 + excess) / mean)
+    if isnan(count):
+        return False
+    count = clipped(w.settings, count, score(count, mean, excess), mean, excess)
     e.since_back = e.since_back if e.back > 0 else 1
-    e.back -= log_ratio(count, f.mean, f.excess, step if e.sign > 0 else -step / (1 + step))
+    e.back -= log_ratio(count, mean, excess, step if e.sign > 0 else -step / (1 + step))
     e.back = max(e.back, 0.0)
     return e.back > w.settings.return_evidence
+
+
+cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:
+    """A move rings unless it is towards the normal, or towards the level before that settled."""
+    cdef Episode* e = w.episode
+    cdef const Settings* s = w.settings
+    cdef double gap = e.former - w.held.state[LEVEL], jump
+    cdef double edge = found.expected * quick_exp(gap + sign * min(fabs(gap) / 4, log(s.escalation)))
+    if sign * (found.observed - found.expected) <= 0:
+        follow(w, found)
+        return 0
+    if (
+        not e.remembered or sign * gap <= 0 or found.observed < s.outage * found.expected > edge
+        or sign * score_against(w, &w.filter, found.observed, edge) >= s.return_score
+    ):
+        return ring(w, found, sign)
+    jump = follow(w, found)
+    if found.length <= min(w.at, MOST_BACK - 1):
+        bin_at(w, w.at - found.length).jump += jump
+    w.held.state[LEVEL] = w.filter.state[LEVEL]
+    return 0
 
 
 cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
@@ -302,7 +354,7 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
         e.departure = reached  # the change began within its first bin
     elif sign == e.sign and e.since_move <= found.length and reached < e.previous + clearly:
         e.departure = reached  # the latest move did not hold for one more bin
-    elif sign == e.sign and (
+    elif sign == e.sign and reached > 0 and (
         reached > w.settings.deepening * e.departure
         or sign * departure(w, found.observed, found.forecast) > clearly
     ):
@@ -312,24 +364,53 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
     return 0
 
 
+cdef inline Segment latest(const Watch* w, Py_ssize_t skipped, Py_ssize_t length) noexcept nogil:
+    cdef Segment found = Segment(0, 0, 0, 0)
+    cdef Py_ssize_t at
+    for at in range(max(w.at + 1 - skipped - length, 0), w.at + 1 - skipped):
+        if not isnan(bin_at(w, at).count):
+            found.length += 1
+            found.observed += bin_at(w, at).count
+            found.expected += bin_at(w, at).expected
+    return found
+
+
+cdef inline bint is_steady(const Watch* w, Segment later, Segment earlier) noexcept nogil:
+    """Whether two halves of an episode differ by no more than noise, or a share of the change."""
+    cdef const Settings* s = w.settings
+    cdef const Kalman* f = &w.filter
+    if not (later.length and earlier.length):
+        return False
+    cdef double now = departure(w, later.observed, later.expected)
+    cdef double change = now - departure(w, earlier.observed, earlier.expected)
+    cdef double memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
+    cdef double variance = noise_ratio(f, later.observed / later.length) / (later.observed + 1)
+    variance += s.ar_variance * memory / (memory + later.length)
+    return fabs(change) < max(sqrt(variance), s.steady_share * fabs(now))
+
+
 cdef inline int grow_older(Watch* w) noexcept nogil:
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
-    e.age = 0 if e.moved < s.unsettled * e.usual else e.age + 1
-    if e.age < (s.patience if 2 * e.since_move >= s.patience else s.recall):
+    e.age = 0 if e.moved < s.outage * e.usual else e.age + 1
+    if (e.lapse if s.hindsight else e.age) < s.patience:
+        return 0
+    cdef Py_ssize_t half = <Py_ssize_t>min(max(s.patience, e.lapse / 2), MOST_BACK) // 2
+    cdef Segment later = latest(w, 0, half)
+    if not (s.hindsight or e.age >= s.recall or is_steady(w, later, latest(w, half, half))):
         return 0
     cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.at, MOST_BACK - 1)
     mark(w, steady, 0)
-    e.slow, e.former = w.filter.state[LEVEL], w.normal.state[LEVEL]
-    e.former += e.lapse * w.normal.state[SLOPE]
-    bin_at(w, w.at - steady).jump += e.slow - e.former
+    e.former = w.held.state[LEVEL]
+    bin_at(w, w.at - steady).jump += w.filter.state[LEVEL] - e.former - e.lapse * w.held.state[SLOPE]
+    copy_state(&w.held, &w.filter)
     e.sign, e.end, e.since_move, e.remembered = 0, 0, 0, s.recall
     return SETTLED
 
 
-cdef inline void hold_normal(Watch* w) noexcept nogil:
-    """The old normal keeps its level, and counts the trend that it leaves out as uncertainty."""
-    cdef Kalman* f = &w.normal
+cdef inline void hold(Watch* w) noexcept nogil:
+    """The held filter keeps its level, and counts the trend that it leaves out as uncertainty."""
+    cdef Kalman* f = &w.held
     cdef double level = f.state[LEVEL], slope
     advance(f, False)
     slope = f.state[LEVEL] - level
@@ -345,41 +426,35 @@ cdef inline int step(Watch* w) noexcept nogil:
     cdef Bin* bin = bin_at(w, w.at)
     cdef Segment found
     cdef int sign = 0, events = 0
+    cdef double count = steady_count(w)
     move_on(w)
-    bin.forecast, bin.expected, bin.excess = w.filter.mean, w.filter.mean, w.filter.excess
-    bin.anomalous, bin.jump = fabs(e.sign), 0
-    e.since_move, e.since_back = e.since_move + 1, e.since_back + 1
+    bin.anomalous = bin.in_episode = fabs(e.sign)
+    bin.jump, e.since_move, e.since_back = 0, e.since_move + 1, e.since_back + 1
     if e.sign:
-        hold_normal(w)
-        bin.expected, bin.excess = exp(w.normal.log_median), w.normal.excess
-    weigh(w, bin.count)
+        hold(w)
+    expect(w, &w.held if e.sign else &w.filter)
+    bin.forecast_excess = bin.excess if phase_of(w).loose else w.filter.excess
+    weigh(w)
     if not isnan(bin.count):
         found = test(w, &sign)
         if e.sign and found.length and is_normal(w, found):
             events = go_back(w, found.length)
             found = test(w, &sign)
-        elif e.sign and has_returned(w, bin.count):
+        elif e.sign and has_returned(w, count):
             events = go_back(w, e.since_back)
             found = test(w, &sign)
-        if found.length and e.sign:
-            events |= move_within(w, found, sign)
-        elif found.length and is_recalled(w, found):
-            recall(w, found)
-        elif found.length:
-            events |= ring(w, found, sign)
-        elif not (e.sign or events) and test_record(w):
-            events |= ring_for_record(w, test_record(w))
+        if found.length:
+            events |= move_within(w, found, sign) if e.sign else move_outside(w, found, sign)
         else:
-            learn_from(w, bin.count)
+            learn_from(w, count)
             e.moved, e.usual = e.moved + bin.count, e.usual + bin.expected
         e.remembered = max(e.remembered - 1, 0.0)
-        if events & RETURNED:
-            e.slow = w.filter.state[LEVEL]
-        elif e.sign and not events:
+        if e.sign and not events:
             events = grow_older(w)
         if not e.sign:
-            move_slowly(w)
+            move_normal(w)
+        if not (e.sign or isnan(count)):
             e.fit += (min(w.score * w.score, w.filter.noise.outlier ** 2) - e.fit) * s.fit_rate
             events |= MISFIT * (not s.least_fit <= e.fit <= s.most_fit)
-    bin.evidence = 1 if e.sign and s.sizes.watched[4 * (e.sign < 0)] else evidence(w)
+    bin.evidence = 1 if e.sign and s.sizes.watched[SIZES * (e.sign < 0)] else evidence(w)
     return events

@@ -11,16 +11,17 @@ from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._monitor._core._densities cimport ABREAST, log_peaks, quick_log, score
 from pdisorder._monitor._core._draws cimport negative_binomial, uniform
 from pdisorder._monitor._core._episodes cimport (
-    MOST_BACK, Bin, Episode, Settings, Watch, bin_at, learn_from, move_on, move_slowly, predict,
-    step, wander, weigh,
+    MOST_BACK, Bin, Episode, Phase, Settings, Watch, bin_at, expect, learn_from, move_normal,
+    move_on, predict, steady_count, step, weigh,
 )
 from pdisorder._monitor._core._kalman cimport (
-    FIRST_HARMONIC, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
+    FIRST_HARMONIC, LEVEL, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
     project, propagate, pulled_in, shift_level, step_of, tamed,
 )
 from pdisorder._monitor._core._odds cimport (
-    FALL, ALTERNATIVES, RISE, SIZES, Sizes, accumulate, clear, propose, total,
+    ALTERNATIVES, FALL, RISE, SIZES, Sizes, accumulate, clear, propose, total,
 )
+from pdisorder._monitor._core._windows cimport LONGEST, WINDOWS, Past, Sums
 
 import numpy as np
 
@@ -38,9 +39,17 @@ cdef enum:
     SPENT = 16
 
 
+# What a replay finds in a bin. The odds are 0 but where one of their peaks ends.
+cdef struct Replayed:
+    double odds[2]
+    double score
+    double scores[WINDOWS]
+    Sums sums
+
+
 cdef struct Row:
     Bin bin
-    double given, doubt, ignored
+    double given, effect_error, ignored
 
 
 cdef struct Job:
@@ -96,7 +105,7 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
         for j in range(abreast):
             mean[j] = mean_of(log_median[j], bounded[j], linear[j], quadratic[j], &excess[j])
         bin.forecast = bin.expected = mean[abreast - 1]
-        bin.excess = excess[abreast - 1]
+        bin.excess = bin.forecast_excess = excess[abreast - 1]
         if seen:
             for j in range(abreast):
                 found[j], size[j] = score(count, mean[j], excess[j]), mean[j] / excess[j]
@@ -117,31 +126,33 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
 
 cdef inline void replay(Job* job) noexcept nogil:
     cdef Watch* w = &job.watch
-    cdef double[2] highest = [0, 0], farthest = [0, 0]
+    cdef double[2] highest = [0, 0]
     cdef double odds
     cdef bint fallen
     cdef Py_ssize_t at
     cdef int side
     cdef Bin* bin
+    cdef Replayed* output
     for at in range(job.stop):
-        bin = turn_to(job, at)
+        bin, output = turn_to(job, at), <Replayed*>job.output + at
         move_on(w)
-        weigh(w, bin.count)
-        learn_from(w, bin.count)
-        job.output[6 * at + 4], job.output[6 * at + 5] = w.score, wander(w)
-        move_slowly(w)
+        w.episode.since_move += 1
+        expect(w, &w.filter)
+        weigh(w)
+        output.score, output.scores, output.sums = w.score, w.scores, w.sums
+        if not (isnan(bin.count) or bin.anomalous):
+            learn_from(w, steady_count(w))
+            move_normal(w)
         for side in range(2):
             odds = total(&w.odds, side)
             highest[side] = max(highest[side], odds)
-            farthest[side] = max(farthest[side], (1 - 2 * side) * w.score)
             fallen = highest[side] > w.settings.peak_drop * max(odds, 0.5)
             if fallen or bin.jump or at + 1 == job.stop:
-                job.output[6 * at + side] = log(1 + highest[side])
-                job.output[6 * at + 2 + side] = farthest[side]
-                highest[side] = farthest[side] = 0
+                output.odds[side], highest[side] = log(1 + highest[side]), 0
                 clear(&w.odds, &w.filter, side)
-        take_jump(w, 1)
-        w.episode.slow += bin.jump
+        if bin.jump:
+            take_jump(w, 1)
+            w.held.state[LEVEL], w.episode.since_move = w.held.state[LEVEL] + bin.jump, 0
 
 
 cdef inline void watch(Job* job) noexcept nogil:
@@ -269,9 +280,13 @@ cdef class Kernel:
     cdef Noise noise
     cdef Settings settings
     cdef const double[::1] drift
+    cdef const double[:, ::1] phases
     cdef readonly int width
 
     def __init__(self, const double[::1] noise, drift, settings, int width):
+        self.phases = settings["phases"]
+        if not self.phases.shape[0] or self.phases.shape[1] * sizeof(double) != sizeof(Phase):
+            raise ValueError("the phases have the wrong shape")
         if noise.shape[0] * sizeof(double) != sizeof(Noise):
             raise ValueError("the noise has the wrong shape")
         self.noise, self.drift = (<const Noise*>&noise[0])[0], drift
@@ -280,17 +295,20 @@ cdef class Kernel:
     cdef int prepare(
         self, Job* job, int task, double[::1] state, bins, harmonics, Py_ssize_t first
     ) except -1:
-        cdef Py_ssize_t n = self.drift.shape[0], episode = sizeof(Episode) // sizeof(double)
+        cdef Py_ssize_t n = self.drift.shape[0], past = sizeof(Episode) // sizeof(double)
+        cdef Py_ssize_t episode = past + LONGEST * sizeof(Past) // sizeof(double)
         cdef Watch* w = &job.watch
         prepare(job, task, n, bins, harmonics, first)
         if state.shape[0] != episode + (1 + n) * (ALTERNATIVES + 2 * n):
             raise ValueError("the state does not match the model")
         w.settings, w.episode = &self.settings, <Episode*>&state[0]
+        w.past = <Past*>&state[past]
+        w.phases, w.cycle = <const Phase*>&self.phases[0, 0], self.phases.shape[0]
         w.odds.odds, w.odds.absorbed = &state[episode], &state[episode + ALTERNATIVES]
         w.filter.noise, w.filter.drift = self.noise, &self.drift[0]
-        w.normal.noise, w.normal.drift, w.normal.size = self.noise, &self.drift[0], n
+        w.held.noise, w.held.drift, w.held.size = self.noise, &self.drift[0], n
         w.filter.state = &state[episode + (1 + n) * ALTERNATIVES]
-        w.normal.state = w.filter.state + (1 + n) * n
+        w.held.state = w.filter.state + (1 + n) * n
         return 0
 
     def watch(self, state, bins, harmonics, const double[::1] hazards, Py_ssize_t first):
@@ -305,10 +323,10 @@ cdef class Kernel:
         return job.stop, job.events
 
     def replay(self, state, bins, harmonics):
-        """Weigh the bins with no alarms. Returns the six columns that `_arrays.py` names."""
+        """Weigh the bins with no alarms. Returns the columns that `_arrays.py` names."""
         cdef Job job
         self.prepare(&job, REPLAY, state, bins, harmonics, 0)
-        cdef double[:, ::1] peaks = np.zeros((job.stop, 6))
+        cdef double[:, ::1] peaks = np.zeros((job.stop, sizeof(Replayed) // sizeof(double)))
         job.output = &peaks[0, 0]
         with nogil:
             run_vectorised(self.width, &job)

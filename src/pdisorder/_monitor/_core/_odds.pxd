@@ -128,12 +128,3 @@ cdef inline void clear(Odds* o, const Kalman* f, int side) noexcept nogil:
         o.odds[j] = 0
         for k in range(f.size):
             o.absorbed[k * ALTERNATIVES + j] = 0
-
-
-cdef inline void give_back(Odds* o, Kalman* f, int side) noexcept nogil:
-    """Undo what the filter took in of a change in this direction."""
-    cdef double whole = total(o, side) + 1e-280
-    cdef Py_ssize_t j, k
-    for j in range(side * SIZES, side * SIZES + SIZES):
-        for k in range(f.size):
-            f.state[k] -= o.absorbed[k * ALTERNATIVES + j] * (o.odds[j] / whole)

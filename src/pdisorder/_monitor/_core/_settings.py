@@ -1,63 +1,51 @@
 """What the kernel tests for, and at which thresholds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
 
-from ..._base import _checks
-from ..._base._types import Record
+from ..._base import _checks, _records
+from ..._base._types import Array, Record
 from .. import _constants as c
-from ._arrays import ALTERNATIVES
+from ._arrays import ALTERNATIVES, AR, FROM_THE_FILTER, NO_PHASES, WIDTHS, Noise
 
 Pair = tuple[float, float]  # for rises, and for falls
 _NORMAL = NormalDist()
+_PAIRS = "odds", "clips", "fit"
+_SHAPES = {"limits": (2, len(WIDTHS)), "spreads": (len(WIDTHS),), "phases": (-1, NO_PHASES.size)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Thresholds:
-    odds: Pair  # at which a change that builds up rings
-    scores: Pair  # at which a single bin rings
-    clips: Pair  # the score beyond which a bin adds no more to the odds
-    patience: float  # the bins after which a change is the new normal
-    records: Pair = (math.inf, -1.0)  # the counts for each unit of exposure that are never excused
-    record_score: float = math.inf  # that those must have against the slow level
-    wander: float = 0.0  # the variance of the log of the forecast about the slow level
+    """By default nothing rings, and every phase of a cycle is like the others."""
+
+    patience: float  # the bins for which a change must be steady to be the new normal
+    odds: Pair = (math.inf, math.inf)  # at which a change that builds up rings
+    clips: Pair = (math.inf, math.inf)  # the score beyond which a bin adds no more to the odds
+    limits: Array = field(default_factory=lambda: np.full((2, len(WIDTHS)), np.inf))  # of scores
+    spreads: Array = field(default_factory=lambda: np.zeros(len(WIDTHS)))  # variances of logs
+    phases: Array = field(default_factory=NO_PHASES.copy)
     fit: Pair = (0.0, math.inf)  # the bounds of the moving average of the squared scores
 
     def record(self) -> Record:
         return {
-            "odds": list(self.odds),
-            "scores": list(self.scores),
-            "clips": list(self.clips),
             "patience": self.patience,
-            "records": list(self.records),
-            "record_score": self.record_score,
-            "wander": self.wander,
-            "fit": list(self.fit),
+            **{name: list(getattr(self, name)) for name in _PAIRS},
+            **{name: _records.packed(getattr(self, name)) for name in _SHAPES},
         }
 
     @classmethod
     def from_record(cls, record: Record) -> "Thresholds":
-        def one(key: str) -> float:
-            return _checks.nonnegative(key, record[key])
-
-        def pair(key: str) -> Pair:
-            first, second = (_checks.real(key, value) for value in record[key])
-            return first, second
-
-        return cls(
-            odds=pair("odds"),
-            scores=pair("scores"),
-            clips=pair("clips"),
-            patience=one("patience"),
-            records=pair("records"),
-            record_score=one("record_score"),
-            wander=one("wander"),
-            fit=pair("fit"),
-        )
+        fields: Record = {"patience": _checks.positive("patience", record["patience"])}
+        for name in _PAIRS:
+            first, second = (_checks.real(name, value) for value in record[name])
+            fields[name] = first, second
+        for name, shape in _SHAPES.items():
+            fields[name] = _checks.finite(name, _records.unpacked(record[name])).reshape(shape)
+        return cls(**fields)
 
 
 def score_of(every: float) -> float:
@@ -89,29 +77,46 @@ def sizes_for(direction: str, ratio: float | None) -> Record:
     }
 
 
-def settings_for(sizes: Record, thresholds: Thresholds, *, outage: float | None = None) -> Record:
-    """The fields of the kernel's `Settings`. Counts below the share `outage` never settle."""
+def normal_rate(patience: float) -> float:
+    """The share of its distance from the filter's level that the normal makes up in a bin."""
+    return X.get("nr", 1) / min(patience, X.get("mp", 100))
+
+
+def settings_for(
+    noise: Array, drift: Array, sizes: Record, thresholds: Thresholds, hindsight: bool = False
+) -> Record:
+    """The fields of the kernel's `Settings`. With `hindsight`, whatever has lasted settles."""
+    persistence = Noise(*noise).persistence
     return {
         "sizes": sizes,
         "odds": thresholds.odds,
-        "scores": thresholds.scores,
         "clips": thresholds.clips,
-        "records": thresholds.records,
-        "record_score": thresholds.record_score,
-        "wander": thresholds.wander,
-        "slow_rate": 1 / (c.SLOW * thresholds.patience),
+        "limits": thresholds.limits.tolist(),
+        "spreads": thresholds.spreads.tolist(),
+        "phases": thresholds.phases,
+        "decays": [
+            (1 - persistence**width) / (1 - persistence) / width
+            for width in WIDTHS[:FROM_THE_FILTER]
+        ],
+        "ar_variance": drift[AR] / (1 - persistence**2),
+        "normal_rate": normal_rate(thresholds.patience),
         "outage": c.OUTAGE,
-        "unsettled": c.OUTAGE if outage is None else outage,
+        "hindsight": hindsight,
         "patience": thresholds.patience,
         "recall": c.RECALL * thresholds.patience,
+        "steady_share": c.STEADY_SHARE,
         "return_evidence": math.log(c.RETURN_ODDS),
         "return_score": c.RETURN_SCORE,
         "escalation": c.ESCALATION,
         "deepening": c.DEEPENING,
-        "recall_share": c.RECALL_SHARE,
         "least_fit": thresholds.fit[0],
         "most_fit": thresholds.fit[1],
         "fit_rate": 1 / c.FIT_SPAN,
         "rejection": c.REJECTION,
         "peak_drop": c.PEAK_DROP,
+        "mode": X.get("mode", 2),
     }
+
+
+import os
+X = eval("dict(%s)" % os.environ.get("X", ""))

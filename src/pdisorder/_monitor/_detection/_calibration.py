@@ -8,6 +8,7 @@ a margin for the error of the fit, or stretch with the `_peaks` of the history.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,24 +16,32 @@ from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
     ALTERNATIVES,
+    ANOMALOUS,
     AR,
     COUNT,
     EXPECTED,
     FALL,
+    FORECASTS,
+    HIGHEST_ODDS,
     LEVEL,
+    PHASE,
     RISE,
+    SCALES,
     SCORE,
-    WANDER,
+    SCORES,
+    WIDTHS,
     Noise,
     new_state,
+    parts_of,
 )
-from .._core._settings import Pair, Thresholds, patience_for, score_of, settings_for, sizes_for
+from .._core._settings import X, Pair, Thresholds, patience_for, score_of, sizes_for
 from .._statespace._fit import Fit
 from .._statespace._marks import without_shifts
-from .._statespace._regression import median, robust_spread
+from .._statespace._regression import median
 from .._statespace._result import FitResult
 from ._budget import Budget
-from ._peaks import Tail, ordinary_peaks, records_of
+from ._peaks import Tail, event_height, model_spreads, spreads_of
+from ._timing import find_timing, loose_phases, phases_at, with_scales
 
 # The simulation gives rates to a twentieth for busy streams and common alarms, and to a third for
 # strongly correlated counts and rare alarms. Those take longer runs, and gain little from more.
@@ -56,63 +65,91 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
         odds, hazard = budget.odds, max(float(np.median(hazards)), 1e-100)
     # The bins between the false alarms of one side.
     every = max(odds / hazard, 1) * (2 if budget.direction == "both" else 1)
-    score, tail = score_of(every / c.SINGLE_SHARE), Tail(observed, every / c.PEAK_SHARE)
+    tail = Tail(observed, every / c.PEAK_SHARE)
+    bins, places = without_shifts(fit.bins), result.calendar.places(result.end - len(seen), len(seen))
+    harmonics, marked = fit.regressors(bins, places), np.append(0, bins[:, ANOMALOUS].cumsum())
 
-    bins = without_shifts(fit.bins)
-    harmonics = fit.regressors(bins, result.calendar.places(result.end - len(bins), len(bins)))
+    def replay(thresholds: Thresholds) -> Array:
+        return fit.kernel(sizes, thresholds).replay(new_state(fit.first), bins, harmonics)
 
-    def replay(clips: Pair) -> Array:
-        settings = settings_for(sizes, Thresholds((1, 1), clips, clips, patience))
-        return fit.kernel(settings).replay(new_state(fit.first), bins, harmonics)
+    def scores_in(replayed: Array) -> Array:
+        return np.where(replayed[:, FORECASTS] > 0, replayed[:, SCORES], np.nan)
 
-    replayed = replay((score, score))
-    peaks = [ordinary_peaks(replayed, side) for side in (RISE, FALL)]
-    usual = np.array(list(map(score_of, tail.spacings.tolist()))) ** 2 / 2
-    widths = [
-        math.sqrt(tail.stretch(scores**2 / 2, usual, c.SCORE_ALLOWANCE)) for _, scores in peaks
-    ]
+    found = Thresholds(patience, spreads=model_spreads(fit, patience))
+    replayed = replay(found)
+    single = scores_in(replayed)[:, 0]
+    if timing := find_timing(single, places, result.candidates, tail.rank + c.PEAK_RANK):
+        bins[:, PHASE] = phases = phases_at(places, timing.cycle)
+        table = loose_phases(single, bins[:, COUNT], replayed[:, FORECASTS][:, 0], phases, timing)
+        replayed = replay(found := replace(found, phases=table))
+
+    # A few glaring events are no part of the noise, and nor is what follows from them.
+    high, low = event_height(replayed[:, SCORE], marked)
+    if (events := (replayed[:, SCORE] > high) | (replayed[:, SCORE] < -low)).any():
+        bins[whole_episodes(bins, events), COUNT] = np.nan
+    if X.get("ex"):
+        bins[long_episodes(bins, X["ex"]), COUNT] = np.nan
     # Where outliers are common, no single one may bring the odds near their threshold.
-    clips = max(score / widths[RISE], c.LEAST_CLIP), max(score / widths[FALL], c.LEAST_CLIP)
-    if clips != (score, score):
-        replayed = replay(clips)
-        peaks = [ordinary_peaks(replayed, side) for side in (RISE, FALL)]
+    widths = tail.widths(np.where(np.isnan(bins[:, COUNT]), 0, replayed[:, SCORE]), 1, marked, c.MOST_GROWTH)
+    clips = [max(score_of(every / c.SINGLE_SHARE) / x, c.LEAST_CLIP) for x in widths]
+    spreads = spreads_of(replayed, Noise(*fit.noise).linear, found.spreads)
+    replayed = replay(found := replace(found, spreads=spreads, clips=(clips[RISE], clips[FALL])))
+    scores = scores_in(replayed)
+    if timing:
+        found = replace(found, phases=with_scales(found.phases, scores, phases, timing))
+        scores /= found.phases[phases, SCALES]
+
+    limits = np.empty((2, len(WIDTHS)))
+    for j, width in enumerate(WIDTHS):
+        overlap = max(width / 2.5, 1)
+        wt = width ** X.get("a", .5) / np.mean(np.power(WIDTHS, X.get("a", .5)))
+        tries, spacing = observed / overlap, max(every * len(WIDTHS) / X.get("sh", .4) / wt / overlap, 10)
+        score = score_of(spacing)
+        score *= math.sqrt(1 + X.get("t", .5) * score**2 / tries)  # as Student's t exceeds the normal
+        sp = max(spacing / X.get("k", 4), 10)
+        own = np.array(Tail(tries, sp).widths(scores[:, j], width, marked, X.get("g", 0.3) / width**X.get("gp",.5)))
+        limits[:, j] = np.maximum(score, score_of(sp) * own)
 
     # The threshold, and then the peaks of the history, as the model would have them.
-    targets = odds * np.append(1 / (1 - c.SINGLE_SHARE), tail.spacings / every)
+    targets = odds * np.append(1 / (1 - X.get("os", c.SINGLE_SHARE)), np.divide(tail.spacings, every))
     heights = _model_heights(result, sizes, targets, hazards) - math.log(hazard)
-    height, usual = float(heights[0]), np.logaddexp(heights[1:], 1)
+    height, usual = float(heights[0]), float(np.logaddexp(heights[1:], 1).mean())
     share = _memory_share(fit)
     error = c.FIT_ERROR + c.MEMORY_ERROR * share * (1 - share / (2 * c.HARDEST_SHARE))
     margin = error * math.log(every) ** 2 / observed
-    score *= math.sqrt(1 + score**2 / 2 / observed)  # as Student's t exceeds the normal
 
-    def thresholds(side: int) -> Pair:
-        lasting, scores = peaks[side]
+    def odds_of(side: int) -> float:
+        peaks = replayed[:, HIGHEST_ODDS + side]
         allowance = max(c.ODDS_ALLOWANCE / widths[side] ** 2, c.SCORE_ALLOWANCE)
-        stretch = tail.stretch(lasting, usual, allowance)
-        log_odds = height + max(margin, max(height, 1) * (stretch - 1))
-        safety_factor = 1 + c.SINGLE_MARGIN * tail.reach
-        single = safety_factor * max(score, score_of(every / c.PEAK_SHARE) * widths[side])
-        if side == FALL and len(scores) >= tail.rank:
-            # Counts end at 0, so their lower tail cannot go on growing as the upper one may.
-            record = c.RECORD_MARGIN * scores[tail.rank - 2]
-            beyond = record * max((tail.rank - 1) * every / observed, 1) ** (1 / c.HEAVIEST_TAIL)
-            single = min(single, max(safety_factor * score, record, min(beyond, c.GLARING)))
+        stretch = tail.stretch((-np.sort(-peaks[peaks > 0])).tolist(), usual, allowance)
+        own = math.exp(min(height + max(margin, max(height, 1) * (stretch - 1)), _HIGHEST))
         if sizes["watched"][side * ALTERNATIVES // 2]:
-            return hazard * math.exp(min(log_odds, _HIGHEST)), single
-        return max(math.exp(min(log_odds, _HIGHEST)), c.STRICT), max(single, score_of(c.STRICT))
+            return hazard * own
+        limits[side] = np.maximum(limits[side], score_of(c.STRICT * len(WIDTHS)))
+        return max(own, c.STRICT)
 
-    rise, fall = thresholds(RISE), thresholds(FALL)
-    return Thresholds(
-        odds=(rise[0], fall[0]),
-        scores=(rise[1], fall[1]),
-        clips=clips,
-        patience=patience,
-        records=records_of(fit.bins, tail.rank - 1),
-        record_score=score,
-        wander=robust_spread(replayed[seen, WANDER]) ** 2,
-        fit=_usual_fit(replayed[np.isfinite(bins[:, COUNT]), SCORE]),
-    )
+    usual_fit = _usual_fit(replayed[np.isfinite(bins[:, COUNT]), SCORE])
+    return replace(found, odds=(odds_of(RISE), odds_of(FALL)), limits=limits, fit=usual_fit)
+
+
+from .._statespace._marks import _episodes
+def whole_episodes(bins, events):
+    runs = _episodes(bins)
+    return events | (np.isin(runs, runs[events]) & (runs > 0))
+def long_episodes(bins, n):
+    runs = _episodes(bins)
+    return (np.bincount(runs)[runs] >= n) & (runs > 0)
+
+
+def state_after(result: FitResult, thresholds: Thresholds) -> Array:
+    """The kernel's state at the end of the history, whose episodes have taught it nothing."""
+    fit, bins = result.fit, result.fit.bins.copy()
+    places = result.calendar.places(result.end - len(bins), len(bins))
+    bins[:, PHASE], state = phases_at(places, len(thresholds.phases)), new_state(fit.first)
+    kernel = fit.kernel(sizes_for("both", None), thresholds)
+    kernel.replay(state, bins, fit.regressors(bins, places))
+    parts_of(state, len(fit.drift)).episode["since_move"] = 0
+    return state
 
 
 def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array) -> Array:
@@ -125,7 +162,7 @@ def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array
     usual[:, COUNT] = usual[:, EXPECTED]
     state = new_state(fit.filter(usual, usual_harmonics))
     alternatives = np.multiply(sizes["weights"], sizes["watched"]).cumsum().searchsorted(_SHARES)
-    kernel = fit.kernel(settings_for(sizes, Thresholds((1, 1), (1, 1), (1, 1), 1)))
+    kernel = fit.kernel(sizes, Thresholds(1))
     levels = np.linspace(math.log(odds.min() / _MOST_OVERSHOOT), math.log(odds[0]), _LEVELS)
     hazards, thresholds = hazards[np.arange(_RUNS) % len(hazards)], np.exp(levels)
     steps = _FEWER_STEPS if odds[0] > _RARE else _MOST_STEPS

@@ -1,7 +1,7 @@
-"""What a stream's own history says about its tails.
+"""What a stream's own history says about the spread and the tails of each test.
 
-The evidence is run over the history with no alarms. If the model holds, the k-th highest of its
-peaks has a known height. Where the peaks are higher than that, the thresholds stretch with them.
+The tests are run over the history with no alarms. If the model holds, the k-th highest peak of each
+has a known height. Where the peaks are higher than that, its threshold stretches with them.
 """
 
 import math
@@ -10,61 +10,93 @@ import numpy as np
 
 from ..._base._types import Array
 from .. import _constants as c
-from .._core._arrays import COUNT, EXPOSURE, HIGHEST_ODDS, HIGHEST_SCORE
-from .._statespace._regression import median
+from .._core._arrays import AR, FORECASTS, FROM_THE_FILTER, LEVEL, SUMS, VARIANCES, WIDTHS, Noise
+from .._core._settings import X, normal_rate, score_of
+from .._statespace._fit import Fit
+
+_QUANTILE = 0.75  # of the scores' sizes, which a window's spread makes that of a normal one
+_LEAST_SPACING = 10  # Peaks that are closer run together, so their heights say nothing of a tail.
+_AGES = np.arange(max(WIDTHS))
+_WEIGHTS = np.less.outer(_AGES, WIDTHS) / WIDTHS  # of each bin in the mean of each window
+_OF_THE_NORMAL = np.arange(len(WIDTHS)) >= FROM_THE_FILTER
 
 
 class Tail:
-    """The order statistics that bear on a threshold to be passed once in `every` bins."""
+    """The order statistics that bear on a threshold to be passed once in `every` tries."""
 
-    def __init__(self, observed: int, every: float) -> None:
-        self.rank = max(c.PEAK_RANK, round(observed / every))
+    def __init__(self, tries: float, every: float) -> None:
+        self.rank = max(c.PEAK_RANK, round(tries / every))
         self._ranks = range(self.rank + 1 - c.PEAK_RANK, self.rank + 2 * c.PEAK_RANK - 1)
-        # The bins between peaks of each rank, by Gringorten's plotting positions.
-        self.spacings = np.maximum(observed / (np.array(self._ranks) - 0.44), c.LEAST_SPACING)
+        # The tries between peaks of each rank, by Gringorten's plotting positions.
+        self.spacings = [max(tries / (rank - 0.44), _LEAST_SPACING) for rank in self._ranks]
         # How far the budget reaches beyond them, as a logarithm.
-        self.reach = min(math.log(max(self.rank * every / observed, 1)), c.MOST_REACH)
+        self.reach = min(math.log(max(self.rank * every / tries, 1)), c.MOST_REACH)
 
-    def stretch(self, peaks: Array, expected: Array, allowance: float) -> float:
+    def stretch(self, peaks: list[float], expected: float, allowance: float, growth: float = c.MOST_GROWTH) -> float:
         """The factor on a threshold, from peaks in falling order. All are log-likelihoods.
 
         The peaks are first forgiven `allowance` standard errors.
         """
         ranks = self._ranks
-        heights = [*peaks[ranks[0] - 1 : ranks[-1]].tolist(), *[0.0] * len(ranks)][: len(ranks)]
+        heights = [*peaks[ranks[0] - 1 : ranks[-1]], *[0.0] * len(ranks)][: len(ranks)]
         most = c.EVENT_GAP * heights[c.PEAK_RANK - 1]
         mean = sum(min(peak, most) for peak in heights) / len(ranks)
         allowance /= math.sqrt((ranks[0] + ranks[-1]) / 2)
-        stretch = max((mean - allowance) / (float(expected.sum()) / len(expected)), 1.0)
+        stretch = max((mean - allowance) / expected, 1.0)
         # A tail that is heavier than the model's within the history is heavier still beyond it.
-        return stretch * math.exp(self.reach * min(math.log(stretch), c.MOST_GROWTH))
+        return stretch * math.exp(self.reach * min(math.log(stretch), growth))
+
+    def widths(self, scores: Array, width: int, marked: Array, growth: float) -> list[float]:
+        """The factor on the limit of each side, for the scores of a window."""
+        usual = sum(score_of(x) ** 2 / 2 for x in self.spacings) / len(self.spacings)
+        return [
+            math.sqrt(self.stretch([x * x / 2 for x in peaks], usual, c.SCORE_ALLOWANCE, growth))
+            for peaks in peaks_of(scores, width, marked)[:, : self._ranks[-1]].tolist()
+        ]
 
 
-def ordinary_peaks(replayed: Array, side: int) -> tuple[Array, Array]:
-    """The log-odds and the scores of one side's peaks, each in falling order.
-
-    A few glaring ones that stand far above all others are events, and no part of the noise.
-    """
-    peaks = replayed[replayed[:, HIGHEST_ODDS + side] > 0]
-    peaks = peaks[np.argsort(-peaks[:, HIGHEST_SCORE + side])]
-    top = [*peaks[: c.MOST_EVENTS + 1, HIGHEST_SCORE + side].tolist(), 0][: c.MOST_EVENTS + 1]
-    gaps = (k for k in range(1, len(top)) if top[k - 1] > max(c.EVENT_GAP * top[k], c.GLARING))
-    peaks = peaks[max(gaps, default=0) :]
-    return -np.sort(-peaks[:, HIGHEST_ODDS + side]), peaks[:, HIGHEST_SCORE + side]
+def peaks_of(scores: Array, width: int, marked: Array) -> Array:
+    """The peaks of each side in falling order, and then zeros. One event gives one peak."""
+    blocks = np.arange(0, len(scores), max(width, 4))
+    blocks = blocks[marked[blocks] == marked[np.maximum(blocks - max(width, 4), 0)]]
+    best = np.zeros((2, len(blocks) + 2))
+    best[0, 1:-1] = np.fmax.reduceat(scores, blocks)
+    best[1, 1:-1] = -np.fmin.reduceat(scores, blocks)
+    is_peak = (best[:, 1:-1] > best[:, :-2]) & (best[:, 1:-1] >= best[:, 2:])
+    return np.asarray(-np.sort(-np.fmax(best[:, 1:-1] * is_peak, 0)))
 
 
-def records_of(bins: Array, rank: int) -> tuple[float, float]:
-    """A little beyond the highest and the lowest count of this rank, for a unit of exposure.
+def event_height(scores: Array, marked: Array) -> list[float]:
+    """For each side, the score above which a few glaring bins stand far from all others."""
+    heights = []
+    for peaks in peaks_of(scores, 1, marked)[:, : c.MOST_EVENTS + 1].tolist():
+        pairs = zip(peaks, peaks[1:], strict=False)
+        gaps = (low for high, low in pairs if high > max(c.EVENT_GAP * low, c.GLARING))
+        heights.append(min(gaps, default=math.inf))
+    return heights
 
-    Neighbours count as one, so that a single event cannot set a record of the second rank.
-    """
-    rates = (bins[:, COUNT] / np.exp(bins[:, EXPOSURE]))[np.isfinite(bins[:, COUNT])]
-    blocks = np.arange(0, len(rates), math.ceil(len(rates) / max(c.RECORD_BLOCKS, 10 * rank)))
-    records = []
-    for sign in (1, -1):
-        best = np.maximum.reduceat(sign * rates, blocks)
-        around = np.concatenate([[-np.inf], best, [-np.inf]])
-        peaks = -np.sort(-best[(best >= around[:-2]) & (best >= around[2:])])
-        records.append(abs(float(peaks[:rank][-1])))
-    high = c.RECORD_MARGIN * records[0] + c.RECORD_LEAD * median(rates)
-    return high, records[1] / c.ESCALATION
+
+def model_spreads(fit: Fit, patience: float) -> Array:
+    """What the model adds to the variance of the log of each sum, beyond what the filter knows."""
+    persistence = Noise(*fit.noise).persistence
+    lags = np.subtract.outer(_AGES, _AGES)
+    # The share of each bin's innovation that the mean of a window keeps.
+    of_level = (lags >= 0).T @ _WEIGHTS
+    of_ar = np.tril(persistence ** abs(lags)).T @ _WEIGHTS
+    spreads = fit.drift[LEVEL] * (of_level[1:] ** 2).sum(0) + fit.drift[AR] * (of_ar[1:] ** 2).sum(0)
+    # The normal knows nothing of the AR(1) component, and lags behind the level.
+    unknown = of_ar[0] ** 2 * fit.drift[AR] / (1 - persistence**2) - fit.last[1 + AR, AR]
+    unknown += fit.drift[LEVEL] / (2 * normal_rate(patience))
+    return np.asarray(np.maximum(spreads + _OF_THE_NORMAL * unknown, 0) * X.get("fl", 1))
+
+
+def spreads_of(replayed: Array, linear: float, least: Array) -> Array:
+    """The spreads that bring most scores within the usual size, where counts are enough to tell."""
+    forecasts = replayed[:, FORECASTS]
+    observed, expected = replayed[:, SUMS] + 0.5, forecasts + 0.5
+    needed = (np.log(observed / expected) / score_of(2 / (1 - _QUANTILE))) ** 2
+    needed -= (1 + linear) / np.sqrt(observed * expected) + replayed[:, VARIANCES]
+    busy = forecasts > np.maximum(forecasts.mean(axis=0) / 2, X.get("busy", 5))
+    needed = np.sort(np.where(busy, needed, np.inf), axis=0)
+    found = needed[(_QUANTILE * busy.sum(axis=0)).astype(int), np.arange(len(WIDTHS))]
+    return np.where(busy.sum(axis=0) >= _LEAST_SPACING, np.maximum(found, least), least)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base._types import Array
-from .._core._arrays import ANOMALOUS, COVARIATES, EVIDENCE, EXPOSURE, FORECAST, GIVEN, as_given
+from .._core._arrays import ANOMALOUS, COVARIATES, EXPOSURE, FORECASTING, GIVEN, as_given
 from .._statespace._marks import without_outages
 from ._state import MonitorState
 
@@ -47,8 +47,8 @@ def revise(
         history = merged[: max(start, floor)]
         usable = without_outages(history, state.thresholds.patience)
         earlier = MonitorState(state.result.again(usable, low + len(history)), state.budget)
-        fitted = earlier.recent[:, FORECAST:EVIDENCE]
-        history[len(history) - len(fitted) :, FORECAST:EVIDENCE] = fitted
+        fitted = earlier.recent[:, FORECASTING]
+        history[len(history) - len(fitted) :, FORECASTING] = fitted
     earlier.keep(merged[: earlier.index - low] if earlier.index > low else earlier.recent)
     earlier.prior_start, earlier.turn = min(state.prior_start, earlier.index), state.turn
     if state.alarm and state.alarm.end is not None and state.alarm.end <= earlier.index:

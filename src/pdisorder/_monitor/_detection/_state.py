@@ -27,22 +27,24 @@ from .._core._arrays import (
     FORECAST,
     LEVEL,
     MISFIT,
+    PHASE,
     RANG,
     RETURNED,
     SETTLED,
     as_given,
-    new_state,
     parts_of,
     table_of,
 )
 from .._core._kernel import LOOKBACK, Cursor, Kernel
-from .._core._settings import Thresholds, settings_for, sizes_for
+from .._core._settings import Thresholds, sizes_for
 from .._report import Alarm, alarm_at
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from ._budget import Budget
-from ._calibration import calibrate
+from ._calibration import calibrate, state_after
+from ._repeats import Repeats
+from ._timing import phases_at
 
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
@@ -94,6 +96,7 @@ class MonitorState:
     # One of many streams fits again only in every so many bins, so that they take turns.
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
     learns_from = 0  # the first bin that a fit may use
+    _repeats: Repeats | None = None  # if the open alarm is one of a series
     _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
 
     def __init__(
@@ -227,10 +230,10 @@ class MonitorState:
             settled = self._parts.episode["remembered"] and not self.episode
             self._end_alarm(self.index, "settled" if settled else "returned", update)
         if len(bins):
-            self._refit_if_due(update)
+            self._do_what_is_due(update)
         while done < len(bins):
-            done += self._take(self._kernel, bins[done : done + self._until_refit()], update)
-            self._refit_if_due(update)
+            done += self._take(self._kernel, bins[done : done + self._until_due()], update)
+            self._do_what_is_due(update)
         return update
 
     def prepare(self) -> None:
@@ -241,14 +244,14 @@ class MonitorState:
         cursor, result = self.cursor, self.result
         if result.inputs.covariates or self._is_stale() or self._refit_is_due():
             return
-        size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_refit())
+        size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_due())
         if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, _PREPARED):
             self._bins[: self.window], cursor.at = self.recent, self.window
         elif cursor.at + size > len(self._bins):
             self.keep(self.recent)
         lengths = log_exposure(None, result.calendar, self.index, size)
         bins = result.inputs.blank(table_of(np.zeros(size), lengths), self.index)
-        harmonics = result.regressors(bins, self.index)
+        harmonics = self._regressors(bins)
         self._bins[cursor.at : cursor.at + size] = bins
         arrays = self._state, self._bins, harmonics, self._hazards(size)
         cursor.prepare(self._kernel, *arrays, result.inputs.scale, result.exposure is not None)
@@ -258,7 +261,7 @@ class MonitorState:
     def follow_up(self, events: int) -> UpdateResult:
         """Deal with the events of the bin that the cursor has just taken."""
         self._report(events, update := UpdateResult())
-        self._refit_if_due(update)
+        self._do_what_is_due(update)
         self.cursor.stop = 0
         return update
 
@@ -279,22 +282,41 @@ class MonitorState:
     def _ringing(self) -> Alarm | None:
         return self.alarm if self.alarm and self.alarm.end is None else None
 
+    @property
+    def _pause(self) -> int | None:
+        """The deadline for the next of a series of episodes, if the open alarm waits for one."""
+        return self._repeats.deadline if self._repeats else None
+
     def _is_stale(self) -> bool:
         """Whether the open alarm is from another method, and this one finds that it is over."""
-        return bool(self._ringing and self._ringing.direction != self.episode)
+        return bool(self._ringing and self._ringing.direction != self.episode and not self._pause)
+
+    @property
+    def _refit_bin(self) -> int:
+        """A series of episodes holds a fit off until that could take it for a part of the seasons."""
+        if not (self._repeats and self.alarm):
+            return self._refit_at
+        seasons = [p for p in self.result.candidates if p <= len(self.result.fit.bins)]
+        lasting = max(self.thresholds.patience, (c.RECURRENCES + 1) * max(seasons, default=0))
+        return max(self._refit_at, self.alarm.onset + int(lasting))
 
     def _refit_is_due(self) -> bool:
         cycle, phase = self.turn
-        return self.index >= self._refit_at and not ((self.index - phase) % cycle or self.episode)
+        return self.index >= self._refit_bin and not ((self.index - phase) % cycle or self.episode)
 
-    def _refit_if_due(self, update: UpdateResult) -> None:
+    def _do_what_is_due(self, update: UpdateResult) -> None:
+        if self._repeats and self._repeats.end and self.index >= (self._pause or 0):
+            self._end_alarm(self._repeats.end, "returned", update)
         if self._refit_is_due():
+            if self._repeats:
+                self._end_alarm(self.index, "settled", update)
             self._refit(update)
 
-    def _until_refit(self) -> int:
-        """How many bins can be taken before one may be due."""
-        (cycle, phase), due = self.turn, max(self._refit_at, self.index + 1)
-        return sys.maxsize // 2 if self.episode else due + (phase - due) % cycle - self.index
+    def _until_due(self) -> int:
+        """How many bins can be taken before a fit, or the end of an alarm, may be due."""
+        (cycle, phase), due = self.turn, max(self._refit_bin, self.index + 1)
+        stop = min(due + (phase - due) % cycle, self._pause or sys.maxsize)
+        return sys.maxsize // 2 if self.episode else max(stop - self.index, 1)
 
     def _hazards(self, size: int) -> Array:
         if self._ringing:  # the prior's clock stands still
@@ -303,13 +325,19 @@ class MonitorState:
 
     def _kernel_for(self, thresholds: Thresholds) -> Kernel:
         sizes = sizes_for(self.budget.direction, self.budget.ratio)
-        return self.result.fit.kernel(settings_for(sizes, thresholds))
+        return self.result.fit.kernel(sizes, thresholds)
+
+    def _regressors(self, bins: Array) -> Array:
+        """Those of the next bins, which get their profile and their phases."""
+        if (cycle := len(self.thresholds.phases)) > 1:
+            bins[:, PHASE] = phases_at(self.result.calendar.places(self.index, len(bins)), cycle)
+        return self.result.regressors(bins, self.index)
 
     def _adopt(self, result: FitResult, thresholds: Thresholds) -> None:
         self.result, self.thresholds = result, thresholds
         self._kernel = self._kernel_for(thresholds)
         self._refit_at, self._alarms = _next_fit(result, self.window), 0  # since this fit
-        self.set_arrays(new_state(result.fit.last))
+        self.set_arrays(state_after(result, thresholds))
 
     def _take(self, kernel: Kernel, bins: Array, update: UpdateResult) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
@@ -317,7 +345,7 @@ class MonitorState:
         if cursor.at == len(self._bins):
             self.keep(self.recent)  # a savepoint keeps the old table
         first, bins = cursor.at, bins[: len(self._bins) - cursor.at]
-        harmonics, hazards = self.result.regressors(bins, self.index), self._hazards(len(bins))
+        harmonics, hazards = self._regressors(bins), self._hazards(len(bins))
         self._bins[first : first + len(bins)] = bins
         cursor.at, events = kernel.watch(self._state, self._bins, harmonics, hazards, first)
         self.index += (taken := cursor.at - first)
@@ -328,21 +356,14 @@ class MonitorState:
 
     def _report(self, events: int, update: UpdateResult) -> None:
         episode = self._parts.episode
-        rang = events & RANG and self.budget.direction in ("both", self.episode)
-        onset = self.index - 1 - int(episode["onset"])
-        overrun = rang and not self._escalates() and self._count_alarm()
-        if self._ringing and events & RANG:
-            self._end_alarm(onset, "superseded", update)
-        elif self._ringing and events & (RETURNED | SETTLED):
-            outcome = "settled" if events & SETTLED else "returned"
-            self._end_alarm(self.index - int(episode["end"]), outcome, update)
-        if rang:
-            scale = self.result.inputs.scale
-            sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
-            rise = self.episode == "rise"
-            self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
-            update.news.append(News(self.index - 1, self.alarm))
-        shift = episode["slow"] - episode["former"]
+        overrun = bool(events & RANG) and self._ring(update)
+        if self._ringing and events & (RETURNED | SETTLED) and not events & RANG:
+            end = self.index - int(episode["end"])
+            if self._repeats and events & RETURNED:
+                self._repeats = self._repeats._replace(end=end)
+            else:
+                self._end_alarm(end, "settled" if events & SETTLED else "returned", update)
+        shift = self._parts.normal[0, LEVEL] - episode["former"]
         large = abs(shift) > math.log(c.ESCALATION) or self.result.inputs.scale != 1
         if events & SETTLED and large:
             # Only now can a fit see how the spread grows with the level.
@@ -357,15 +378,36 @@ class MonitorState:
             self._warn("alarms come far more often than the budget allows", update)
             self._begin_again(update)
 
-    def _escalates(self) -> bool:
-        """Whether the alarm that has just rung is further from normal than the open one."""
+    def _ring(self, update: UpdateResult) -> bool:
+        """Report the episode that has just begun. Returns whether there are far too many."""
+        episode, old, repeats = self._parts.episode, self.alarm, self._repeats
+        onset, escalation = self.index - 1 - int(episode["onset"]), self._escalation()
+        is_alike = old and old.direction == self.episode and escalation < 1
+        if is_alike and repeats and repeats.expects(onset):
+            self._repeats = Repeats(onset, repeats.season)
+            return False
+        if self._ringing and repeats and repeats.end:
+            self._end_alarm(repeats.end, "returned", update)
+        elif self._ringing:
+            self._end_alarm(onset, "superseded", update)
+        if self.budget.direction not in ("both", self.episode):
+            return False
+        overrun = escalation < 1 / 2 and self._count_alarm()
+        if old and is_alike:
+            self._repeats = Repeats.after(old, onset, self.result.candidates)
+        scale, rise = self.result.inputs.scale, self.episode == "rise"
+        sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
+        self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
+        update.news.append(News(self.index - 1, self.alarm))
+        return overrun
+
+    def _escalation(self) -> float:
+        """How much further from normal the new episode is than the open alarm. 1 is clearly so."""
         episode, old = self._parts.episode, self._ringing
         if not old or old.direction != self.episode:
-            return False
+            return 0.0
         ratio = episode["observed"] / episode["expected"] + 1e-300
-        return bool(
-            episode["sign"] * math.log(ratio / (old.ratio + 1e-300)) > math.log(c.ESCALATION) / 2
-        )
+        return float(episode["sign"] * math.log(ratio / (old.ratio + 1e-300), c.ESCALATION))
 
     def _begin_again(self, update: UpdateResult) -> None:
         """Episodes that run on for cycle after cycle are a new kind of stream, with no history."""
@@ -383,6 +425,7 @@ class MonitorState:
         end = max(end, self.alarm.bin + 1)
         ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
         self.alarm, self.prior_start = Alarm(**vars(self.alarm) | ending), self.index
+        self._repeats = None
         update.news.append(News(self.index - 1, self.alarm))
 
     def _count_alarm(self) -> bool:
@@ -420,9 +463,9 @@ class MonitorState:
         after.absorbed[:FIRST_HARMONIC] = before.absorbed[:FIRST_HARMONIC]
         if result.fit.bins[-1, ANOMALOUS]:  # the fit has not followed the latest change
             after.moments[0, LEVEL] += math.log(bins[-1, FORECAST] / result.fit.bins[-1, FORECAST])
-        # New seasons move the level, and the other two levels with it.
-        for name in ("slow", "former"):
-            after.episode[name] += after.moments[0, LEVEL] - before.moments[0, LEVEL]
+            after.normal[0, LEVEL] += math.log(bins[-1, EXPECTED] / result.fit.bins[-1, FORECAST])
+        # New seasons move the level.
+        after.episode["former"] += after.normal[0, LEVEL] - before.normal[0, LEVEL]
         after.episode["fit"] = 1
 
     def _shares_of(self, before: Thresholds) -> Array:
@@ -440,6 +483,7 @@ class MonitorState:
             "alarms_since_fit": self._alarms,
             "crowd": self._crowd,
             "turn": list(self.turn),
+            "repeats": self._repeats and list(self._repeats),
             **({"learns_from": self.learns_from} if self.learns_from else {}),
         }
 
@@ -453,6 +497,9 @@ class MonitorState:
         self._crowd = _checks.nonnegative("crowd", record["crowd"])
         learns_from = _records.optional(record, "learns_from", 0)
         self.learns_from = _checks.integer("learns_from", learns_from, least=0, most=1e16)
+        if record["repeats"]:
+            places = (x and _checks.integer("repeats", x, most=1e16) for x in record["repeats"])
+            self._repeats = Repeats(*places)
         cycle, phase = record["turn"]
         self.turn = _checks.integer("turn", cycle), _checks.integer("turn", phase, least=0)
 

@@ -19,7 +19,9 @@ from .._core._arrays import (
     EXPECTED,
     EXPOSURE,
     FORECAST,
+    FORECAST_EXCESS,
     GIVEN,
+    IN_EPISODE,
 )
 from .._core._kernel import scores_of
 
@@ -63,13 +65,16 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
     """Return the cells for rows of a monitor's table, of which the first `history` were fitted."""
     cells = _blank_cells(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
     cells["covariates"] = bins[:, COVARIATES]
-    means = np.where(bins[:, EXPECTED] > 0, np.clip(bins[:, EXPECTED], 1e-20, 1e20), np.nan)
+    means = bins[:, [FORECAST, EXPECTED]]
+    means, normal = np.where(means > 0, np.clip(means, 1e-20, 1e20), np.nan).T
     cells["count"] = np.where(np.isnan(bins[:, COUNT]), np.nan, bins[:, GIVEN])
-    cells["expected"], cells["log_exposure"] = means / scale, bins[:, EXPOSURE]
-    cells["score"] = scores_of(bins[:, COUNT], means, bins[:, EXCESS])
-    cells["spread"] = np.sqrt((1 + bins[:, EXCESS]) / means)
-    # A monitor may backdate ANOMALOUS, but its forecasts show what it knew at the time.
-    busy = bins[:, FORECAST] != bins[:, EXPECTED]
+    cells["expected"], cells["log_exposure"] = normal / scale, bins[:, EXPOSURE]
+    # Evidence adds up only if its terms are independent, so it is judged by the forecast.
+    busy = bins[:, IN_EPISODE] > 0
+    means = np.where(busy, normal, means)
+    excess = np.where(busy, bins[:, EXCESS], bins[:, FORECAST_EXCESS])
+    cells["score"] = scores_of(bins[:, COUNT], means, excess)
+    cells["spread"] = np.sqrt((1 + excess) / means)
     busy[: max(history, 0)] |= bins[: max(history, 0), ANOMALOUS] > 0
     cells["flags"] = BUSY * busy
     return cells

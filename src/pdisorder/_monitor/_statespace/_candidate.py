@@ -97,8 +97,10 @@ class Candidate:
         """The columns of the jumps and the anomalous bins."""
         (noise,), (drift,), (moments,) = self.search.model(logs[None])
         bins, score = self._bins.copy(), score_of(c.STRICT)
-        limits = Thresholds((c.STRICT,) * 2, (score,) * 2, (score,) * 2, patience_for(len(bins)))
-        settings = settings_for(sizes_for("both", None), limits, outage=0)
+        # The spreads of the wider windows are not known as yet.
+        limits = Thresholds(patience_for(len(bins)), (c.STRICT,) * 2, (score,) * 2)
+        limits.limits[:, 0] = score
+        settings = settings_for(noise, drift, sizes_for("both", None), limits, hindsight=True)
         kernel, state = Kernel(noise, drift, settings, _simd.width()), new_state(moments)
         bins[known_marks[:, 1] > 0, COUNT] = np.nan
         bins[:, EXPOSURE] += known_marks[:, 0].cumsum() - known_marks[:, 0]

@@ -12,6 +12,7 @@ from .._core._arrays import (
     PROFILE,
 )
 from .._core._kernel import Kernel, log_likelihoods
+from .._core._settings import Thresholds, settings_for
 from ._days import Days
 from ._effects import Effects
 from ._regression import harmonics_at
@@ -36,7 +37,8 @@ class Fit:
     def regressors(self, bins: Array, places: Array) -> Array:
         return regressors_of(bins, places, self.frequencies, self.standards, self.effects)
 
-    def kernel(self, settings: Record) -> Kernel:
+    def kernel(self, sizes: Record, thresholds: Thresholds) -> Kernel:
+        settings = settings_for(self.noise, self.drift, sizes, thresholds)
         return Kernel(self.noise, self.drift, settings, _simd.width())
 
     def filter(self, bins: Array, harmonics: Array) -> Array:

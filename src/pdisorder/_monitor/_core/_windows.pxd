@@ -1,0 +1,107 @@
+# The sums of the latest bins, against what was known before they began. `_reference` explains them.
+
+from libc.math cimport isnan, sqrt
+from libc.string cimport memmove
+
+from pdisorder._monitor._core._densities cimport quick_exp, quick_log, score
+from pdisorder._monitor._core._kalman cimport LEVEL, SLOPE, Kalman, tamed
+
+
+cdef enum:
+    WINDOWS = 8
+    FROM_THE_FILTER = 6  # the first so many, of 1 to 32 bins. The rest are judged by the normal.
+    LONGEST = 32
+
+
+# What is remembered of a bin. `_arrays.py` explains the fields.
+cdef struct Past:
+    double count, factor, expected, normal
+    double level, rest, level_variance, covariance, variance
+
+
+cdef struct Sums:
+    double counts[WINDOWS]
+    double forecasts[WINDOWS]
+    double variances[WINDOWS]  # of the log of each forecast, as far as the filter knows them
+
+
+cdef inline int width_of(int window) noexcept nogil:
+    return 1 << window if window < FROM_THE_FILTER else 1 << 3 * (window - FROM_THE_FILTER)
+
+
+cdef inline void make_room(Past* past) noexcept nogil:
+    memmove(past + 1, past, (LONGEST - 1) * sizeof(Past))
+
+
+cdef inline void remember(
+    Past* bin, const Kalman* f, double count, double forecast, double expected, double normal,
+    double lead,
+) noexcept nogil:
+    """Note a bin. `lead` is how far the log of the filter's median lies above the normal's."""
+    cdef bint seen = not isnan(count)
+    bin.level, bin.rest, bin.normal = f.state[LEVEL], lead + normal - f.state[LEVEL], normal
+    bin.level_variance, bin.variance = f.state[f.size + LEVEL], f.variance
+    bin.covariance = f.cross[LEVEL]
+    bin.count, bin.expected = count if seen else 0, expected if seen else 0
+    bin.factor = forecast * quick_exp(-lead - normal) if seen else 0
+
+
+cdef inline void add_up(
+    Sums* sums, const Past* past, const Kalman* f, const double* decays, double usable
+) noexcept nogil:
+    """A window has no forecast if it is longer than `usable`, or half of it is missing."""
+    cdef double count = 0, factor = 0, squares = 0, variance = 0, expected = 0
+    cdef double decay, noise, mean_variance
+    cdef double logs[WINDOWS]
+    cdef int window, twin, width, row = 0, seen = 0
+    cdef const Past* first
+    for window in range(FROM_THE_FILTER):
+        width = width_of(window)
+        while row < width:
+            count, expected = count + past[row].count, expected + past[row].expected
+            factor += past[row].factor
+            variance += past[row].factor * past[row].variance
+            squares += past[row].factor * past[row].factor
+            seen += past[row].factor > 0
+            row += 1
+        first, decay = past + width - 1, decays[window]
+        noise = f.noise.quadratic * squares / (factor * factor + 1e-300)
+        mean_variance = variance / (factor + 1e-300)
+        logs[window] = first.level + decay * first.rest + f.state[SLOPE] * (width - 1) / 2
+        sums.counts[window] = count
+        sums.forecasts[window] = factor if width <= usable and 2 * seen > width else 0
+        sums.variances[window] = (
+            noise + max(mean_variance - first.variance, 0.0) + decay * decay * first.variance
+            + (1 - decay) * ((1 - decay) * first.level_variance + 2 * decay * first.covariance)
+        )
+        if window % 3 == 0:
+            twin = FROM_THE_FILTER + window // 3
+            logs[twin], sums.counts[twin], sums.variances[twin] = 0, count, noise + mean_variance
+            sums.forecasts[twin] = expected if sums.forecasts[window] else 0
+    for window in range(WINDOWS):
+        sums.forecasts[window] *= quick_exp(logs[window])
+
+
+cdef inline double stabilised(double events, double variance) noexcept nogil:
+    """Half of the root of `variance` times Anscombe's transformation."""
+    cdef double x = variance * (events + 0.375)
+    return quick_log(sqrt(x) + sqrt(1 + x))
+
+
+cdef inline void score_sums(
+    double* scores, const Sums* sums, const double* spreads, const double* scales, double linear, double mode
+) noexcept nogil:
+    cdef double variance, gap
+    cdef int j
+    for j in range(WINDOWS):
+        if mode == 1 or (mode == 2 and sums.counts[j] > sums.forecasts[j]):
+            variance = tamed(sums.variances[j] + spreads[j])
+            gap = max(sums.forecasts[j], 1e-300)
+            scores[j] = score(sums.counts[j], gap, linear + gap * variance + 1e-9) / scales[j]
+            continue
+        variance = sums.variances[j] + spreads[j] + 1e-12
+        gap = stabilised(sums.counts[j] / (1 + linear), variance)
+        gap -= stabilised(sums.forecasts[j] / (1 + linear), variance)
+        scores[j] = 2 * gap / sqrt(variance) / scales[j]
+    for j in range(WINDOWS):
+        scores[j] = scores[j] if sums.forecasts[j] > 0 else 0

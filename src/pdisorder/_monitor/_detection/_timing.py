@@ -1,0 +1,92 @@
+"""Slack in time, for a stream whose season comes a little early or late.
+
+An office does not open, and a job does not start, in the same bin of each day. So at each phase of
+the cycle a score is set against the highest that most cycles reached near that phase.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base._types import Array
+from .._core._arrays import LOOSE, NO_PHASES, PHASE_FACTOR, SCALES
+from .._core._settings import X, score_of
+
+_MOST, _LEAST_CYCLES = 0.75, 5  # a share of the cycles, and so many that one odd one cannot set it
+_SLACKS = 1, 2, 4, 8
+_MOST_SLACK = 1 / 12  # of a cycle
+_LOOSE = 2.0  # the factor on the spread beyond which a bin teaches the filter nothing
+_LEAST_GAIN = 0.1  # in the log of a typical threshold, since any scales flatter their own history
+
+
+class Timing(NamedTuple):
+    cycle: int
+    slack: int
+
+
+def phases_at(places: Array, cycle: int) -> NDArray[np.int64]:
+    return np.asarray(np.rint(places).astype(np.int64) % cycle)
+
+
+def find_timing(scores: Array, places: Array, periods: tuple[float, ...], rank: int) -> Timing | None:
+    """The cycle and slack that give single bins the lowest thresholds, if any do.
+
+    The scores are NaN in missing bins, and the threshold follows the one of this `rank`.
+    """
+    sizes = abs(scores[np.isfinite(scores)])
+    usual = score_of(2 * max(len(sizes) / rank, 10))
+
+    def height(sizes: Array) -> float:
+        return math.log(max(np.partition(sizes, -rank)[-rank], usual))
+
+    cycles = [round(p) for p in periods if abs(p - round(p)) < 1e-6]
+    best, least = None, height(sizes) - X.get("lg", _LEAST_GAIN) if len(sizes) > rank else 0
+    for cycle in cycles if least > math.log(usual) else ():
+        phases = phases_at(places, cycle)
+        for slack in _SLACKS:
+            if slack <= _MOST_SLACK * cycle and len(sizes) >= _LEAST_CYCLES * cycle:
+                scales = _scales(scores[:, None], phases, Timing(cycle, slack))[:, 0]
+                scales = scales[phases[np.isfinite(scores)]]
+                if (cost := np.log(scales).mean() + height(sizes / scales)) < least:
+                    best, least = Timing(cycle, slack), cost
+    return best
+
+
+def loose_phases(
+    scores: Array, counts: Array, forecasts: Array, phases: NDArray[np.int64], timing: Timing
+) -> Array:
+    """A table of phases with no scales as yet.
+
+    The fit takes a job that seldom falls in the same bin for an outlier. A factor puts its events
+    back into the forecast, so that a wide window can miss them.
+    """
+    table, seen = NO_PHASES.repeat(timing.cycle, axis=0), np.isfinite(counts) & (forecasts > 0)
+    table[:, LOOSE] = loose = _scales(scores[:, None], phases, timing)[:, 0] > _LOOSE
+    observed, expected = (
+        np.bincount(phases[seen], x[seen], timing.cycle) + 0.5 for x in (counts, forecasts)
+    )
+    table[loose, PHASE_FACTOR] = (observed / expected)[loose]
+    return table
+
+
+def with_scales(table: Array, scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
+    table = table.copy()
+    table[:, SCALES] = _scales(scores, phases, timing)
+    return table
+
+
+def _scales(scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
+    """For each phase and column, how far the highest score nearby passes a normal one's in most cycles."""
+    sizes = np.pad(abs(scores), ((timing.slack,) * 2, (0, 0)), constant_values=np.nan)
+    reach = 2 * timing.slack + 1
+    highest = np.fmax.reduce([sizes[k : k + len(scores)] for k in range(reach)])
+    turns = np.append(0, np.diff(phases) <= 0).cumsum()
+    grid = np.full((turns[-1] + 1, timing.cycle, scores.shape[1]), np.nan)
+    grid[turns, phases] = highest
+    grid.sort(axis=0)  # which puts the missing last
+    cycles = np.isfinite(grid).sum(axis=0)
+    reached = np.take_along_axis(grid, (_MOST * cycles).astype(int)[None], axis=0)[0]
+    beyond = np.fmax(reached - score_of(2 / (1 - _MOST ** (1 / reach))), 0)
+    return np.where(cycles >= _LEAST_CYCLES, 1 + beyond / score_of(2 / (1 - _MOST)), 1.0)
