@@ -99,7 +99,7 @@ EPISODE = np.dtype(
         )
     ]
 )
-# What follows for each of the latest bins. The first three are 0 if it is missing.
+# What follows for each of the latest bins. The first four are 0 if it is missing.
 PAST = np.dtype(
     [
         (name, float)
@@ -107,6 +107,7 @@ PAST = np.dtype(
             "count",
             "factor",  # the forecast by the normal's seasons, if the log of the level were 0
             "expected",
+            "surprise",  # the count less the filter's forecast, or 0 where the timing is loose
             "normal",  # the log of the normal's level
             "level",  # the log of the filter's, from before the bin
             "rest",  # what the filter's AR(1) component and its fresher seasons add to that

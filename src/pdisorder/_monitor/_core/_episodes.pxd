@@ -50,7 +50,7 @@ cdef struct Settings:
     double patience, hindsight, recall, steady_share
     double return_evidence, return_score, escalation, deepening
     double least_fit, most_fit, fit_rate
-    double rejection, peak_drop, mode
+    double rejection, peak_drop
 
 
 cdef struct Episode:
@@ -148,12 +148,12 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
     remember(
         w.past, f, bin.count, bin.forecast, bin.expected, w.held.state[LEVEL],
-        f.log_median - w.log_normal,
+        f.log_median - w.log_normal, phase_of(w).loose != 0,
     )
     add_up(&w.sums, w.past, f, s.decays, 0 if isnan(bin.count) else w.episode.since_move)
     if w.episode.sign:
         w.sums.forecasts[FROM_THE_FILTER] = w.sums.forecasts[FROM_THE_FILTER + 1] = 0
-    score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear, s.mode)
+    score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear)
 
 
 cdef inline void learn_from(Watch* w, double count) noexcept nogil:

@@ -114,7 +114,6 @@ def settings_for(
         "fit_rate": 1 / c.FIT_SPAN,
         "rejection": c.REJECTION,
         "peak_drop": c.PEAK_DROP,
-        "mode": X.get("mode", 2),
     }
 
 

@@ -15,7 +15,7 @@ cdef enum:
 
 # What is remembered of a bin. `_arrays.py` explains the fields.
 cdef struct Past:
-    double count, factor, expected, normal
+    double count, factor, expected, surprise, normal
     double level, rest, level_variance, covariance, variance
 
 
@@ -23,6 +23,8 @@ cdef struct Sums:
     double counts[WINDOWS]
     double forecasts[WINDOWS]
     double variances[WINDOWS]  # of the log of each forecast, as far as the filter knows them
+    double spikes[WINDOWS]  # by how much the greatest surprise upwards passes all others
+    double dips[WINDOWS]
 
 
 cdef inline int width_of(int window) noexcept nogil:
@@ -35,7 +37,7 @@ cdef inline void make_room(Past* past) noexcept nogil:
 
 cdef inline void remember(
     Past* bin, const Kalman* f, double count, double forecast, double expected, double normal,
-    double lead,
+    double lead, bint is_loose,
 ) noexcept nogil:
     """Note a bin. `lead` is how far the log of the filter's median lies above the normal's."""
     cdef bint seen = not isnan(count)
@@ -43,6 +45,7 @@ cdef inline void remember(
     bin.level_variance, bin.variance = f.state[f.size + LEVEL], f.variance
     bin.covariance = f.cross[LEVEL]
     bin.count, bin.expected = count if seen else 0, expected if seen else 0
+    bin.surprise = count - forecast if seen and not is_loose else 0
     bin.factor = forecast * quick_exp(-lead - normal) if seen else 0
 
 
@@ -51,7 +54,8 @@ cdef inline void add_up(
 ) noexcept nogil:
     """A window has no forecast if it is longer than `usable`, or half of it is missing."""
     cdef double count = 0, factor = 0, squares = 0, variance = 0, expected = 0
-    cdef double decay, noise, mean_variance
+    cdef double decay, noise, mean_variance, surprise
+    cdef double highest = 0, next_highest = 0, lowest = 0, next_lowest = 0
     cdef double logs[WINDOWS]
     cdef int window, twin, width, row = 0, seen = 0
     cdef const Past* first
@@ -63,12 +67,17 @@ cdef inline void add_up(
             variance += past[row].factor * past[row].variance
             squares += past[row].factor * past[row].factor
             seen += past[row].factor > 0
+            surprise = past[row].surprise
+            next_highest, highest = max(next_highest, min(highest, surprise)), max(highest, surprise)
+            next_lowest, lowest = min(next_lowest, max(lowest, surprise)), min(lowest, surprise)
             row += 1
         first, decay = past + width - 1, decays[window]
         noise = f.noise.quadratic * squares / (factor * factor + 1e-300)
         mean_variance = variance / (factor + 1e-300)
         logs[window] = first.level + decay * first.rest + f.state[SLOPE] * (width - 1) / 2
         sums.counts[window] = count
+        sums.spikes[window] = highest - next_highest if window else 0
+        sums.dips[window] = next_lowest - lowest if window else 0
         sums.forecasts[window] = factor if width <= usable and 2 * seen > width else 0
         sums.variances[window] = (
             noise + max(mean_variance - first.variance, 0.0) + decay * decay * first.variance
@@ -77,6 +86,7 @@ cdef inline void add_up(
         if window % 3 == 0:
             twin = FROM_THE_FILTER + window // 3
             logs[twin], sums.counts[twin], sums.variances[twin] = 0, count, noise + mean_variance
+            sums.spikes[twin], sums.dips[twin] = sums.spikes[window], sums.dips[window]
             sums.forecasts[twin] = expected if sums.forecasts[window] else 0
     for window in range(WINDOWS):
         sums.forecasts[window] *= quick_exp(logs[window])
@@ -89,19 +99,16 @@ cdef inline double stabilised(double events, double variance) noexcept nogil:
 
 
 cdef inline void score_sums(
-    double* scores, const Sums* sums, const double* spreads, const double* scales, double linear, double mode
+    double* scores, const Sums* sums, const double* spreads, const double* scales, double linear
 ) noexcept nogil:
-    cdef double variance, gap
+    cdef double variance, mean, count, gap
     cdef int j
     for j in range(WINDOWS):
-        if mode == 1 or (mode == 2 and sums.counts[j] > sums.forecasts[j]):
-            variance = tamed(sums.variances[j] + spreads[j])
-            gap = max(sums.forecasts[j], 1e-300)
-            scores[j] = score(sums.counts[j], gap, linear + gap * variance + 1e-9) / scales[j]
-            continue
-        variance = sums.variances[j] + spreads[j] + 1e-12
-        gap = stabilised(sums.counts[j] / (1 + linear), variance)
-        gap -= stabilised(sums.forecasts[j] / (1 + linear), variance)
-        scores[j] = 2 * gap / sqrt(variance) / scales[j]
+        variance, mean = sums.variances[j] + spreads[j] + 1e-12, max(sums.forecasts[j], 1e-100)
+        count = max(sums.counts[j] - sums.spikes[j], mean)
+        scores[j] = score(count, mean, linear + mean * tamed(variance) + 1e-9)
+        count = min(sums.counts[j] + sums.dips[j], mean)
+        gap = stabilised(count / (1 + linear), variance) - stabilised(mean / (1 + linear), variance)
+        scores[j] = (scores[j] + 2 * gap / sqrt(variance)) / scales[j]
     for j in range(WINDOWS):
         scores[j] = scores[j] if sums.forecasts[j] > 0 else 0
