@@ -303,3 +303,40 @@ def test_the_fall_of_a_stream_that_stops_is_not_lost_to_its_warning(monitors):
         monitors.update({"a": 30, "b": 30, "new": 12})
     assert (monitors.bins, list(monitors)) == (HISTORY + 3, ["a", "b", "c"])
     assert facts(monitors.update({"a": 30, "b": 30})) == [("fall", HISTORY, "c")]
+
+
+@pytest.mark.parametrize("count", [30, np.nan])
+def test_a_call_that_raises_leaves_no_zeros_in_a_gap(count, monitors, tmp_path):
+    for _ in range(3):
+        monitors.update({"a": 30, "b": 30})
+    twin = copy.copy(monitors)
+    with warnings.catch_warnings(action="error"), pytest.raises(DataWarning, match="no count"):
+        monitors.update({"a": 30, "b": 30})
+    for watcher, name in ((monitors, "m.json"), (twin, "twin.json")):
+        assert watcher.update(usual(c=count)) == []
+        watcher.save(tmp_path / name)
+    assert (tmp_path / "m.json").read_bytes() == (tmp_path / "twin.json").read_bytes()
+
+
+def test_a_late_surge_is_told_though_it_takes_over_an_old_alarm(tmp_path):
+    rng, options = np.random.default_rng(0), RARE | {"history": HISTORY}
+    means = {name: np.full(360, 100.0) for name in "abcde"}
+    means["b"][340:], means["c"][342:] = 200, 200
+    early = minutes({name: rng.poisson(x) for name, x in means.items()})
+    revised = early.copy()
+    revised.iloc[342:, 0] *= 100
+    found = [
+        x
+        for file in (early, revised, revised)
+        for x in scan(file, state=tmp_path / "s", **options).incidents
+    ]
+    assert [x.onset for x in scan(revised, **options).incidents] == [340, 342]
+    assert [(x.onset, x.streams[0]) for x in found[1:]] == [(342, "a")]
+
+
+def test_a_larger_budget_finds_no_incident_in_old_bins(tmp_path):
+    rng, options = np.random.default_rng(0), RARE | {"history": HISTORY, "state": tmp_path / "s"}
+    wide = minutes({name: rng.poisson(100, 700) for name in "abcde"})
+    assert scan(wide, **options).incidents == []
+    found = scan(wide, **options | {"false_alarm_every": 50}).incidents
+    assert [x.bin for x in found if x.bin < len(wide) - 1] == []

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import _saved
 from .._base._types import Record
+from .._base._warnings import DataWarning, warn
 from .._monitor._engine import Engine, TaskExecutor, checksums_of_many, checksums_of_one, engines_in
 from .._reading import _names
 from .._reading._counting._groups import stream_name
@@ -42,12 +43,15 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
                 f"the monitors of {names[0]!r} and {others[0]!r} differ in their bins or exposure, "
                 "so they cannot be watched together; fit them to one table"
             )
-        engine.conclude(engine.reached, TaskExecutor(None))
+        engine = engine.concluded(engine.reached, TaskExecutor(None))
         engine.alerts, origins = [], checksums_of_many(engine)
     else:
         saved = engine.checkpoint(name).original
         monitor = engine.monitor_of(name, with_pending=record["kind"] == "multimonitor")
+        reported = engine.reported_alarms.get(name)
         engine, origins = Engine.of(monitor, name), checksums_of_one(monitor, saved)
+        if reported:
+            engine.reported_alarms = {name: reported}
     by = tuple(map(str, keys.labels)) if keys and name is None else None
     adapter = MonitorAdapter(engine, local_zone(source), by)
     if name is not None:
@@ -84,6 +88,9 @@ def _keys_of(source: Source, scan_options: Record, names: Sequence[str]) -> Keys
 def _chosen(wanted: str | None, names: list[str], keys: Keys | None) -> str | None:
     """Return the name of the one stream to watch, or None to watch all."""
     if len(names) == 1:
+        if wanted not in (None, names[0]):
+            whose = f"is that of {names[0]!r}" if names[0] else "has no name"
+            warn(f"--stream {wanted!r} is ignored: the file's only monitor {whose}", DataWarning)
         return names[0]
     if wanted in names or (wanted is None and keys):
         return wanted

@@ -169,9 +169,9 @@ class Scan:
 
     def save_monitors(self, path: FilePath) -> None:
         """Save the monitors to be watched, so that none waits for a later count."""
-        engines, plan = [engine.copy() for engine in self.whole], self.saved.plan
-        for engine, stop in zip(engines, self.whole.values(), strict=True):
-            engine.conclude(stop, TaskExecutor(plan.workers, plan.executor))
+        executor = TaskExecutor(self.saved.plan.workers, self.saved.plan.executor)
+        engines = [engine.concluded(stop, executor) for engine, stop in self.whole.items()]
+        for engine in engines:
             engine.alerts = []
         save_scan(path, self.reading, engines)
 

@@ -18,7 +18,7 @@ from .._base._calendar import DAY, TICK, UTC_EPOCH, Calendar, Ticks, utc_offsets
 from .._base._clock import Clock
 from .._base._text import written
 from .._base._types import Array
-from .._monitor._engine import Block, Engine, Table
+from .._monitor._engine import Block, Engine, Findings, Table
 from .._monitor._report import Alarm, Incident, remarks_on_many
 from .._posterior._filter import Tracker
 from .._reading._schema._frequency import MAX_BINS
@@ -179,7 +179,7 @@ class MonitorAdapter:
             else:
                 warnings += [text for texts in findings.warnings.values() for text in texts]
         # For one stream, the end of an alarm stands for that of its incident.
-        news = (x for findings in results for x in findings.timeline)
+        news = (x for findings in results for x in _not_yet_told(findings))
         return replace(
             self,
             news=tuple(x for x in news if self.by or isinstance(x, Alarm) or x.end is None),
@@ -237,6 +237,16 @@ class MonitorAdapter:
         edges = self.calendar.starts(np.arange(first, first + size + 1))
         before, after = wall_offsets(edges, self.zone)
         return (before < after)[:-1] | (np.diff(before) > 0)
+
+
+def _not_yet_told(findings: Findings) -> Iterator[Alarm | Incident]:
+    """Return the timeline, less the starts that a scan reported from a bin that had not ended."""
+
+    def key(x: Alarm | Incident) -> tuple[Any, ...]:
+        return type(x), x.stream if isinstance(x, Alarm) else None, x.direction, x.onset, x.bin
+
+    new = {*map(key, findings.alarms), *map(key, findings.incidents)}
+    return (x for x in findings.timeline if x.end is not None or key(x) in new)
 
 
 Adapter = RuleAdapter | MonitorAdapter

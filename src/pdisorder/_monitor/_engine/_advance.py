@@ -122,6 +122,10 @@ class Advance:
             return None
         first = max(state.final - WINDOW, 0)
         if state.panel_is_filled and self._provisional is None:
+            if state.undo is not None and state.final < state.index:
+                # The extended panel shares these cells, which a gap that has lasted overwrites.
+                cells = state.panel.cells(state.final, state.index)
+                state.undo.callback(np.copyto, cells, cells.copy())
             state.panel = state.panel.extended(first, self._stop, width)
             return NEVER
         if self._provisional or state.joint is None:

@@ -103,6 +103,7 @@ def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Me
 def _report_incidents(
     state: EngineState, rung: list[Event], judged: Judged, findings: Findings
 ) -> None:
+    """Add the incidents that have not been reported, and remember them all as reported."""
     assert state.latest
     calendar, panel = state.calendar, state.latest[1]
     incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in rung]
@@ -112,10 +113,12 @@ def _report_incidents(
     ]
     fresh, state.reported_incidents = report_once(state.reported_incidents, spans, judged, calendar)
     new_alarms = {(alarm.stream, alarm.bin) for alarm in findings.alarms}
-    findings.incidents = [
-        incident
-        for event, incident, new in zip(rung, incidents, fresh, strict=True)
-        if new
-        and event.latest >= judged.changed
-        and all((alarm.stream, alarm.bin) in new_alarms for alarm in incident.alarms)
-    ]
+    for event, incident, new in zip(rung, incidents, fresh, strict=True):
+        # A pool that is built anew, as for another budget, may ring in old bins where it did not.
+        is_in_unchanged_bins = event.latest < judged.changed
+        # A revision may split an incident, or move its alarms out of the span that was reported.
+        has_only_old_alarms = bool(incident.alarms) and new_alarms.isdisjoint(
+            (alarm.stream, alarm.bin) for alarm in incident.alarms
+        )
+        if new and not (is_in_unchanged_bins or has_only_old_alarms):
+            findings.incidents.append(incident)

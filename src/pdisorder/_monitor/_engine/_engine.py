@@ -83,14 +83,30 @@ class Engine(EngineState):
             self, table, first, histories or {}, provisional, executor, tracks
         ).findings()
 
-    def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> None:
+    def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> Findings:
         """Work out what is never saved: the panel, and the tests of the bins that are not final."""
-        self.advance(Table([], Block(np.empty((0, 0)))), stop, executor=executor)
+        return self.advance(Table([], Block(np.empty((0, 0)))), stop, executor=executor)
 
-    def conclude(self, stop: int, executor: TaskExecutor = _HERE) -> None:
-        """Take the pending counts before `stop` as final, and drop the rest. Report nothing."""
-        self.roster = self.roster.without_gaps(stop)
-        self.catch_up(stop, executor)
+    def concluded(self, stop: int, executor: TaskExecutor = _HERE) -> Engine:
+        """Return a copy that has taken the pending counts before `stop` as final, and no others.
+
+        Counts that ring only once they are final would begin an incident that nobody is told of.
+        The pending counts of its streams are taken as missing, so it rings later if it goes on.
+        """
+        missing: set[str] = set()
+        while True:
+            twin = self.copy()
+            twin.roster, members = self.roster.without_gaps(stop), twin.streams.members.copy()
+            for name in missing:
+                i, checkpoint = self.roster.places[name], twin.checkpoint(name)
+                members[i] = replace(members[i], checkpoint=replace(checkpoint, pending=None))
+            twin.streams = Fleet(members)
+            findings = twin.catch_up(stop, executor)
+            rang = {name for incident in findings.incidents for name in incident.streams}
+            rang &= self.roster.places.keys()
+            if rang <= missing:
+                return twin
+            missing |= rang
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[contextlib.ExitStack]:

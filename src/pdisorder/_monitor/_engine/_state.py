@@ -22,7 +22,11 @@ from ._task import FitSummary, Settings
 
 @dataclass(eq=False, repr=False)
 class EngineState:
-    """A call moves the monitors on in place. It replaces the other fields, and never changes them.
+    """A call changes the monitors and the panel's cells in place, and replaces the other fields.
+
+    A transaction that fails puts the old fields back, and `undo` takes the monitors back. A call
+    whose counts are final writes only the cells from the bin `final` on, and any other call copies
+    the panel. `undo` restores the cells before `index`, and the next call clears the later ones.
 
     `storage` says where the monitors are between calls: in "memory", on "disk", or "none" if there
     is to be only one call.
