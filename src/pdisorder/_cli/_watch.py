@@ -103,7 +103,7 @@ def run(options: argparse.Namespace) -> Report:
             say(f"the alarm has already rung; remove {options.state} to begin again")
         many = state.ledger.has_many
         callbacks = Callbacks(
-            lambda event: _announce(event, options.json, many), say, lambda x: warn(x, DataWarning)
+            lambda x: _announce(x, options.json, many), say, lambda x: warn(x, DataWarning)
         )
         hooks = (
             Hooks(options.on_alarm, timeout, state.unsent, callbacks.warn)
@@ -220,21 +220,21 @@ def _stopped_by_signals(watch: Watch) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _announce(event: Alarm | Incident, as_json: bool, many: bool) -> None:
-    """Print an event. Plain text shows the incidents of several streams, or the alarms of one."""
+def _announce(transition: Alarm | Incident, as_json: bool, many: bool) -> None:
+    """Print a start or an end. Plain text shows several streams' incidents, or one's alarms."""
     if as_json:
-        line = json.dumps(message_of(event))
-    elif isinstance(event, Incident) != many:
+        line = json.dumps(message_of(transition))
+    elif isinstance(transition, Incident) != many:
         return
-    elif event.end is None:
-        line = str(event)
+    elif transition.end is None:
+        line = str(transition)
     else:
-        if isinstance(event, Incident):
-            where, ending = place_of(event), f"was over by {written(event.end_time)}"
+        if isinstance(transition, Incident):
+            where, ending = place_of(transition), f"was over by {written(transition.end_time)}"
         else:
-            where = f" in {printable(event.stream)}" if event.stream else ""
-            ending = ending_of(event)
-        line = f"The {event.direction}{where} since {written(event.onset_time)} {ending}."
+            where = f" in {printable(transition.stream)}" if transition.stream else ""
+            ending = ending_of(transition)
+        line = f"The {transition.direction}{where} since {written(transition.onset_time)} {ending}."
     print(line, flush=True)
 
 

@@ -1,4 +1,7 @@
-"""Many streams on one clock, under one budget."""
+"""Many streams on one clock, under one budget.
+
+`_engine/__init__.py` gives an overview of how their counts become incidents.
+"""
 
 from __future__ import annotations
 
@@ -246,7 +249,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         Returns
         -------
         list of Incident
-            Those that this bin has shown. That of a stream that stopped lies three bins back.
+            Those that this bin has shown. An omitted stream counts as zero only after four bins, so
+            its incident may be dated up to three bins earlier.
         """
         names = self._engine.settings.inputs.covariates
         if (

@@ -134,8 +134,8 @@ def provisional_of(batch: Batch, plan: Plan, source: Source) -> Provisional:
         asked = 0 if is_zero else math.ceil(batch.clock.bins_in(flag, asked) - 1e-9)
     unfinished = bins.unfinished[1]
     # Counts with no times, and those of events up to a stated end, are whole unless the user says.
-    growing = bool(asked or unfinished or (bins.calendar and bins.span is None))
-    return Provisional(max(1 if asked is None else asked, unfinished), growing, unfinished)
+    may_grow = bool(asked or unfinished or (bins.calendar and bins.span is None))
+    return Provisional(max(1 if asked is None else asked, unfinished), may_grow, unfinished)
 
 
 def feed(
@@ -144,12 +144,14 @@ def feed(
     """Give the table to the engine, and return its findings as a scan tells them."""
     provisional = provisional_of(batch, plan, source)
     stop = first + len(table.block.counts)
-    growing = provisional.unfinished if plan.provisional is None else provisional.bins
+    unfinished_bins = provisional.unfinished if plan.provisional is None else provisional.bins
     ends = _history_ends(engine, batch, table, first, plan, source)
     findings = engine.advance(
         table,
         first,
-        histories={name: max(min(end, stop - growing), first) for name, end in ends.items()},
+        histories={
+            name: max(min(end, stop - unfinished_bins), first) for name, end in ends.items()
+        },
         provisional=provisional,
         executor=TaskExecutor(plan.workers, plan.executor),
         tracks=True,

@@ -1,4 +1,7 @@
-"""`scan`: from a file to its alarms."""
+"""`scan`: from a file to its alarms.
+
+`_monitor/_engine/__init__.py` gives an overview of how the counts then become incidents.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -156,7 +159,7 @@ class Scan:
     reading: Reading
     server: Server | None
     findings: dict[Engine, Findings]
-    whole: dict[Engine, int]  # the bin after those whose counts can be taken as they stand
+    complete_until: dict[Engine, int]  # the counts before this bin can be taken as they stand
 
     def post(self) -> None:
         """Tell the Alertmanager. This must come before the state is saved."""
@@ -165,12 +168,12 @@ class Scan:
                 post_incidents(self.server, engine, findings.incidents, self.saved, self.source)
 
     def save_state(self, path: FilePath) -> None:
-        save_scan(path, self.reading, list(self.whole))
+        save_scan(path, self.reading, list(self.complete_until))
 
     def save_monitors(self, path: FilePath) -> None:
         """Save the monitors to be watched, so that none waits for a later count."""
         executor = TaskExecutor(self.saved.plan.workers, self.saved.plan.executor)
-        engines = [engine.concluded(stop, executor) for engine, stop in self.whole.items()]
+        engines = [engine.concluded(stop, executor) for engine, stop in self.complete_until.items()]
         for engine in engines:
             engine.alerts = []
         save_scan(path, self.reading, engines)
@@ -192,11 +195,11 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
     batches = batches_of(streams, saved.engines if saved.engine else [])
     sizes = [len(x.streams or (x.engine.names if x.engine else ())) for x in batches]
     findings: dict[Engine, Findings] = {}
-    whole: dict[Engine, int] = {}
+    complete_until: dict[Engine, int] = {}
     failures: dict[str, str] = {}
     for batch, size in zip(batches, sizes, strict=True):
         if batch.engine and not batch.streams:
-            whole[batch.engine] = batch.engine.reached
+            complete_until[batch.engine] = batch.engine.reached
             continue
         table, first = table_of(batch, plan, source)
         share = budget if len(batches) == 1 else budget.shared_by(sum(sizes) / size)
@@ -209,7 +212,9 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         if engine.names:
             provisional = provisional_of(batch, plan, source)
             findings[engine] = found
-            whole[engine] = engine.reached + (0 if provisional.are_short else provisional.bins)
+            complete_until[engine] = engine.reached + (
+                0 if provisional.are_short else provisional.bins
+            )
     if all(bins.name in failures for bins in streams):
         raise source.error(failures[streams[0].name])
 
@@ -221,7 +226,7 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         [track for found in results for track in found.tracks],
         sorted((x for found in results for x in found.incidents), key=lambda x: x.time),
     )
-    return Scan(report, source, saved, reading, server, findings, whole)
+    return Scan(report, source, saved, reading, server, findings, complete_until)
 
 
 def _engine_for(

@@ -6,5 +6,5 @@ is kept if it gives an alarm, and is otherwise discarded, since delayed lines ma
 
 `_ledger` counts each entry once and in order, `_gaps` decides which spans are missing data, and
 `_adapters` apply the rule or the monitor. `_loop` joins them to a feed, the clock, `_state` and
-`_hooks`.
+`_hooks`. `_monitor/_engine/__init__.py` gives an overview of how counts become incidents.
 """

@@ -1,6 +1,7 @@
 """Adapters that pass events and elapsed time to a rule, or to the monitors' engine.
 
-An adapter is immutable. Each step makes a new one, so that a silence can be tested and discarded.
+`advanced` returns a new adapter and leaves the old one as it was, so that a silence can be tested
+and discarded.
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ class RuleAdapter:
     snapshot: tuple[float, ...]
     events: int = 0
 
-    news = rung = warnings = notes = ()
+    transitions = new_incidents = warnings = notes = ()
 
     @classmethod
     def begun(cls, rule: Rule, start: int) -> RuleAdapter:
@@ -108,7 +109,7 @@ class RuleAdapter:
 
 @dataclass(frozen=True)
 class MonitorAdapter:
-    """Counts events in the engine's bins. The fields from `news` on hold the last step's output."""
+    """Counts events in the engine's bins. The last four fields hold the latest step's output."""
 
     engine: Engine
     zone: dt.tzinfo  # used if the calendar has no zone
@@ -116,8 +117,8 @@ class MonitorAdapter:
     count: float = 0.0  # in the open bin, or NaN if a part of that bin was not watched
     counts: Mapping[str, float] = field(default_factory=dict)  # each stream's part of `count`
     events: int = 0
-    news: tuple[Alarm | Incident, ...] = ()  # Each appears when it rings, and when it ends.
-    rung: tuple[Incident, ...] = ()
+    transitions: tuple[Alarm | Incident, ...] = ()  # Each appears when it rings, and when it ends.
+    new_incidents: tuple[Incident, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -170,7 +171,11 @@ class MonitorAdapter:
         return replace(adapter, counts=in_open_bin).fed(tables)
 
     def fed(self, tables: Iterable[Table]) -> Self:
-        """Give these tables to the engine, and return the adapter with the engine's findings."""
+        """Give these tables to the engine, and return the adapter with the engine's findings.
+
+        This changes the engine in place, so no adapter that is kept may share it. `advanced` copies
+        the engine whenever there is a table to give.
+        """
         results = [self.engine.advance(table, self.engine.index) for table in tables]
         warnings = [text for x in results for text in x.key_warnings]
         for findings in results:
@@ -179,11 +184,13 @@ class MonitorAdapter:
             else:
                 warnings += [text for texts in findings.warnings.values() for text in texts]
         # For one stream, the end of an alarm stands for that of its incident.
-        news = (x for findings in results for x in _not_yet_told(findings))
+        timeline = (x for findings in results for x in _not_yet_told(findings))
         return replace(
             self,
-            news=tuple(x for x in news if self.by or isinstance(x, Alarm) or x.end is None),
-            rung=tuple(x for findings in results for x in findings.incidents),
+            transitions=tuple(
+                x for x in timeline if self.by or isinstance(x, Alarm) or x.end is None
+            ),
+            new_incidents=tuple(x for findings in results for x in findings.incidents),
             warnings=tuple(warnings),
             notes=tuple(text for findings in results for text in findings.key_notes),
         )

@@ -46,8 +46,8 @@ class Ledger:
     streams: Names | None = None  # of the events that wait, if the adapter has many
 
     def __post_init__(self) -> None:
-        self.news: list[Alarm | Incident] = []
-        self.rung: list[Incident] = []
+        self.transitions: list[Alarm | Incident] = []
+        self.new_incidents: list[Incident] = []
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
@@ -129,10 +129,10 @@ class Ledger:
         return self._advanced(self.known_until, "right")
 
     def _try(self, until: int) -> None:
-        """Advance a copy of the adapter to `until`, and keep it only if it has news."""
+        """Advance a copy of the adapter to `until`, and keep it only if an alarm rings or ends."""
         is_rule = isinstance(self.adapter, RuleAdapter)
         trial = self._advanced(until, "right" if is_rule else "left")
-        if trial.over or trial.news:
+        if trial.over or trial.transitions:
             self._commit(trial, until)
 
     def _settle(self, until: int) -> None:
@@ -162,8 +162,8 @@ class Ledger:
             self.ties_counted = 0
         self.adapter, self.reached, self.start_may_move = adapter, until, False
         self.missing = [(max(first, until), last) for first, last in self.missing if last > until]
-        self.news += adapter.news
-        self.rung += adapter.rung
+        self.transitions += adapter.transitions
+        self.new_incidents += adapter.new_incidents
         self.warnings += adapter.warnings
         self.notes += adapter.notes
 

@@ -146,7 +146,7 @@ class Watch:
         self.skipped = total
 
     def _publish(self) -> None:
-        """Send out the news, and then save, so that a kill can repeat an alarm but not lose it."""
+        """Announce and then save, so that a kill can repeat an alarm but not lose it."""
         ledger = self._ledger
         if self.announced_start is None or (
             isinstance(ledger.adapter, RuleAdapter)
@@ -157,23 +157,24 @@ class Watch:
         for note in self._source.notes[self._notes_shown :] + ledger.notes:
             self._callbacks.say(f"note: {note}")
         self._notes_shown = len(self._source.notes)
-        for event in ledger.news:
-            self._callbacks.announce(event)
-            if event.end is None and isinstance(event, Incident) == ledger.has_many:
+        for transition in ledger.transitions:
+            self._callbacks.announce(transition)
+            if transition.end is None and isinstance(transition, Incident) == ledger.has_many:
                 self.alarms += 1
-                self.send(message_of(event))
+                self.send(message_of(transition))
         for warning in ledger.warnings:
             self._callbacks.warn(warning)
-        if ledger.news:
-            self._alert(ledger.rung)
+        if ledger.transitions:
+            self._alert(ledger.new_incidents)
             self._save()
-        ledger.news, ledger.rung, ledger.warnings, ledger.notes = [], [], [], []
+        ledger.transitions, ledger.new_incidents = [], []
+        ledger.warnings, ledger.notes = [], []
 
-    def _alert(self, rung: list[Incident]) -> None:
-        """Update the outbox with the incidents that have `rung`, and those that are still open."""
+    def _alert(self, new_incidents: list[Incident]) -> None:
+        """Update the outbox with the new incidents, and with those that are still open."""
         adapter, now = self._ledger.adapter, self._clock() / SECOND
         if self._sender and isinstance(adapter, MonitorAdapter):
-            self._sender.outbox.update(rung, adapter.engine.open_incidents(), now)
+            self._sender.outbox.update(new_incidents, adapter.engine.open_incidents(), now)
             self._sender.post_soon()
 
     def _poll_and_save(self) -> None:
@@ -205,6 +206,6 @@ class Watch:
             self._file.due = max(self._file.due, 5 * self._clock() - 4 * self._saved)
 
 
-def message_of(event: Alarm | Incident) -> Record:
-    kinds = ("alarm", "end") if isinstance(event, Alarm) else ("incident", "incident_end")
-    return {"kind": kinds[event.end is not None], **fields_of(event)}
+def message_of(transition: Alarm | Incident) -> Record:
+    kinds = ("alarm", "end") if isinstance(transition, Alarm) else ("incident", "incident_end")
+    return {"kind": kinds[transition.end is not None], **fields_of(transition)}

@@ -3,7 +3,8 @@
 This is how a count becomes an incident. `_advance` takes these steps in each call of `_engine`.
 
 1. Counts arrive in a `_table`. The `_roster` decides which of its streams are watched, and where a
-   gap means that a stream has stopped.
+   gap means that a stream has stopped. A stream that first appears after the history is called a
+   new key, and gets a monitor once it has had enough events.
 2. A `_task` gives each stream's counts to its monitor, which forecasts them and may ring an alarm.
    The `_fleet` holds the monitors, in memory or on disk, and runs the tasks.
 3. The counts and forecasts fill a panel, which `_sum_monitors` adds up and watches as a whole.

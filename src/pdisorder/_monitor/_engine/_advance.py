@@ -18,7 +18,7 @@ from .._report import some_of
 from .._statespace._result import ENOUGH_EVENTS
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
-from ._roster import NEVER, TRIAL_BINS
+from ._roster import NEVER, TRIAL_BINS, has_history
 from ._state import EngineState, Findings
 from ._sum_monitors import Context, SumMonitors, watch_sums
 from ._table import Table
@@ -32,7 +32,11 @@ _MOST_RETIRED = 1 / 8  # of the columns. Dropping any copies the panel, so it is
 
 
 class Advance:
-    """The arguments are those of `Engine.advance`, and `findings` does the work."""
+    """One call of `Engine.advance`, whose arguments it takes.
+
+    The constructor already changes the state: it updates the roster, shares out the budget and
+    makes room in the panel. `run` then gives the counts to the monitors, the sums and the pool.
+    """
 
     def __init__(
         self,
@@ -66,7 +70,12 @@ class Advance:
         self._shares = [(start, budget_of_stream(state.budget, n), n) for start, n in state.shares]
         self._cells_from = self._lay_out_panel()
 
-    def findings(self) -> Findings:
+    @property
+    def _is_scan(self) -> bool:
+        """Whether the counts may be revised later. Only a scan says how far they are trusted."""
+        return self._provisional is not None
+
+    def run(self) -> Findings:
         state, before = self._state, self._before
         outcomes = self._watch_streams()
         state.index, entries = self._stop, state.roster.entries
@@ -80,7 +89,7 @@ class Advance:
         if changed < before.final:
             state.joint = None
         self._place_final(outcomes)
-        if len(entries) > self._known and (entries["since"][self._known :] < 0).any():
+        if len(entries) > self._known and has_history(entries[self._known :]).any():
             # A stream that brings a history changes the past of the sums and of the pool.
             state.sums, state.joint = SumMonitors(), None
         elif len(entries) > self._known and state.joint:
@@ -102,18 +111,22 @@ class Advance:
         if len(roster.names) == self._known:
             return
         new = roster.entries[self._known :]
-        pairs = zip(roster.names[self._known :], new["since"].tolist(), strict=True)
-        members = [Member(histories[name] if since < 0 else since) for name, since in pairs]
+        pairs = zip(roster.names[self._known :], new, strict=True)
+        members = [Member(histories[k] if has_history(x) else int(x["since"])) for k, x in pairs]
         state.streams = Fleet([*state.streams.members, *members])
-        if with_history := int((new["since"] < 0).sum()):
+        if with_history := int(has_history(new).sum()):
             state.shares = ((0, len(self._before.roster.places) + with_history),)
         # New shares need new thresholds for all, so keys bring them only by doubling the streams.
-        for entered in np.unique(new["entered"][new["since"] >= 0]).tolist():
+        for entered in np.unique(new["entered"][~has_history(new)]).tolist():
             if (count := int(roster.active_at(entered).sum())) >= 2 * state.shares[-1][1]:
                 state.shares = *state.shares, (entered, count)
 
     def _lay_out_panel(self) -> int | None:
-        """Make room in the panel. Return the first bin for which all monitors must give cells."""
+        """Make room in the panel, and return the first bin for which all monitors must give cells.
+
+        Return NEVER if the panel is filled, so that each monitor gives only the bins that it judges
+        now. Return None if there is only one stream, which needs no cells.
+        """
         state, width = self._state, len(self._state.roster.names)
         if width == 1:
             if state.panel.width != 1:
@@ -121,14 +134,14 @@ class Advance:
             state.panel_is_filled = False
             return None
         first = max(state.final - WINDOW, 0)
-        if state.panel_is_filled and self._provisional is None:
+        if state.panel_is_filled and not self._is_scan:
             if state.undo is not None and state.final < state.index:
                 # The extended panel shares these cells, which a gap that has lasted overwrites.
                 cells = state.panel.cells(state.final, state.index)
                 state.undo.callback(np.copyto, cells, cells.copy())
             state.panel = state.panel.extended(first, self._stop, width)
             return NEVER
-        if self._provisional or state.joint is None:
+        if self._is_scan or state.joint is None:
             first = min(first, max(state.reached - state.window, 0))
         state.panel = state.panel.resized(first, self._stop, self._columns())
         state.panel_is_filled = True
@@ -140,6 +153,7 @@ class Advance:
         retired = state.roster.entries["retired"]
         members: Iterable[int] = range(len(retired))
         stepped: dict[int, Outcome] = {}
+        # The fast path needs a transaction, which only the updates of a live monitor begin.
         if state.undo is not None and self._is_one_plain_bin():
             exempt = {*feed.earlier, *np.flatnonzero(retired < NEVER).tolist()}
             if feed.undecided or before.final < before.index:
@@ -151,7 +165,7 @@ class Advance:
         tasked = [i for i in members if i >= self._known or state.streams.members[i].checkpoint]
         sizes = self._stop - self._first, self._first
         done = state.streams.perform(tasked, self._task_for, self._executor, sizes, state.undo)
-        if self._provisional:
+        if self._is_scan:
             done = with_progress(done, len(tasked), "streams")
         outcomes: dict[int, Outcome] = {}
 
@@ -176,7 +190,7 @@ class Advance:
         """Whether the monitors' cursors can take the table, with no task for each stream."""
         state, before = self._state, self._before
         is_next = self._first == before.index == self._stop - 1
-        needs_more = self._tracks or self._provisional or state.settings.inputs.covariates
+        needs_more = self._tracks or self._is_scan or state.settings.inputs.covariates
         has_cells = self._cells_from in (None, NEVER)
         return is_next and has_cells and not needs_more and state.shares == before.shares
 
@@ -207,8 +221,8 @@ class Advance:
             feed.undecided.get(i, NEVER),
             zeroed,
             retires=retired < NEVER,
-            undated=self._provisional is not None and self._table.calendar is None,
-            alone=self._provisional is not None and state.panel.width == 1,
+            undated=self._is_scan and self._table.calendar is None,
+            alone=self._is_scan and state.panel.width == 1,
             cells_from=self._cells_from,
             track_from=self._before.index if self._tracks else None,
             storage=state.storage,
@@ -219,17 +233,17 @@ class Advance:
         state, findings = self._state, self._findings
         name, entry = state.roster.names[i], state.roster.entries[i]
         if outcome.cells:
-            whole = self._cells_from != NEVER or entry["since"] >= 0
+            whole = self._cells_from != NEVER or not has_history(entry)
             state.panel.put(i, *outcome.cells, entered=int(entry["entered"]) if whole else None)
             outcome.cells = None
-        if entry["since"] >= 0:
-            # An episode that was over before the key had earned its monitor is no news.
+        if not has_history(entry):
+            # An episode that was over before the key had earned its monitor is not reported.
             news = outcome.update.news
             over = {x.bin for at, x in news if x.end is not None and at < entry["entered"]}
             outcome.update.news = [x for x in news if x.alarm.bin not in over]
         state.window = max(state.window, outcome.window)
         if outcome.fit:
-            (findings.fits if entry["since"] < 0 else findings.new_keys)[name] = outcome.fit
+            (findings.fits if has_history(entry) else findings.new_keys)[name] = outcome.fit
         if outcome.failure:
             findings.failures[name] = outcome.failure
         if outcome.track:
@@ -253,8 +267,8 @@ class Advance:
         finals = {i: x.final for i, x in outcomes.items() if entries["retired"][i] == NEVER}
         behind = (max(x, int(entries["entered"][i])) for i, x in finals.items())
         final = min([stop, *behind, *self._feed.undecided.values()])
-        state.reached = max(finals.values()) if self._provisional else stop
-        if self._provisional:
+        state.reached = max(finals.values()) if self._is_scan else stop
+        if self._is_scan:
             final = min(max(final, state.reached - _LONGEST_WAIT), state.reached)
         state.final = max(final, self._before.final) if state.joint else final
 
@@ -300,7 +314,7 @@ class Advance:
                 f"{some_of(unwatched)} had no history, and too few events for a monitor, which "
                 f"takes {ENOUGH_EVENTS} within {TRIAL_BINS} bins"
             )
-        admitted = int(((roster.entries["since"] >= 0) & (retired == NEVER)).sum())
+        admitted = int((~has_history(roster.entries) & (retired == NEVER)).sum())
         new = admitted + len({*unwatched, *roster.waiting})
         if new > max(_MANY_KEYS, len(roster.places) - admitted, 10 * state.warned_keys):
             state.warned_keys = new

@@ -1,12 +1,13 @@
-"""From the alarms of the streams and of the sums to the incidents that are news."""
+"""From the alarms of the streams and of the sums to the incidents not yet reported."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from .._multistream._incidents import Event
+from .._multistream._incidents import IncidentDraft
 from .._multistream._joint import Joint
+from .._multistream._panel import Panel
 from .._multistream._signals import OWN, SUM, Message, Signal
 from .._report import Alarm, Incident
 from ._reported import Judged, Reported, report_once
@@ -34,31 +35,40 @@ def collate(
         state.final, first, replayed = max(state.final, joint.index), 0, True
     else:
         joint = state.joint.fork()[0]
-    # Bins that are judged again may hold earlier news of streams that this call has not touched.
+    # Bins that are judged again may hold earlier alarms of streams that this call has not touched.
     messages = _messages(state, range(len(state.roster.names)) if replayed else outcomes, first)
 
-    rung: list[Event] = []
-    state.joint, panel = joint, state.panel
-    for stop in dict.fromkeys((state.final, state.index)):
-        if stop > state.final:
-            (joint, twins), panel = joint.fork(), panel.fork()
-            rung = [twins.get(event, event) for event in rung]
-        for at, event, rang in joint.advance(panel, [x for x in messages if x.at < stop], stop):
+    def judge(joint: Joint, panel: Panel, due: list[Message], stop: int) -> list[IncidentDraft]:
+        """Judge the bins before `stop`, add to the timeline, and return the drafts that began."""
+        drafts = []
+        for at, draft, rang in joint.advance(panel, due, stop):
             if rang:
-                rung.append(event)
-            incident = event.incident(panel, at + 1, state.calendar, state.roster.names)
+                drafts.append(draft)
+            incident = draft.incident(panel, at + 1, state.calendar, state.roster.names)
             timeline.append((at, replace(incident, end=None, end_time=None) if rang else incident))
-        messages = [x for x in messages if x.at >= stop]
+        return drafts
+
+    # Commit the bins that are final.
+    state.joint, panel = joint, state.panel
+    started = judge(joint, panel, [x for x in messages if x.at < state.final], state.final)
+    if state.final < state.index:
+        # Judge the rest on a copy, since their counts may change.
+        (joint, twins), panel = joint.fork(), panel.fork()
+        started = [twins.get(draft, draft) for draft in started]
+        rest = [x for x in messages if state.final <= x.at < state.index]
+        started += judge(joint, panel, rest, state.index)
     state.latest = joint, panel
     findings.timeline = [x for _, x in sorted(timeline, key=lambda pair: pair[0])]
-    if rung or replayed:
-        _report_incidents(state, rung, Judged(state.oldest, first, changed, state.final), findings)
+    if started or replayed:
+        _report_incidents(
+            state, started, Judged(state.oldest, first, changed, state.final), findings
+        )
 
 
 def _report_alarms(
     state: EngineState, outcomes: Mapping[int, Outcome], findings: Findings
 ) -> list[tuple[int, Alarm | Incident]]:
-    """Add the alarms that are news. Return every alarm and end, with the bin that showed it."""
+    """Add the alarms not yet reported. Return every start and end, with the bin that showed it."""
     timeline: list[tuple[int, Alarm | Incident]] = []
     reported: dict[str, tuple[Reported, ...]] = {}
     for i, outcome in outcomes.items():
@@ -80,7 +90,7 @@ def _report_alarms(
 
 
 def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Message]:
-    """Return the news of these streams and of all sums from the bin `first` on."""
+    """Return the starts and ends of alarms in these streams and all sums, from bin `first` on."""
     roster, messages = state.roster, []
     for i in sorted(i for i in streams if state.streams.members[i].news):
         # What a new key's monitor finds in its first events is known only once it has entered.
@@ -101,21 +111,21 @@ def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Me
 
 
 def _report_incidents(
-    state: EngineState, rung: list[Event], judged: Judged, findings: Findings
+    state: EngineState, started: list[IncidentDraft], judged: Judged, findings: Findings
 ) -> None:
     """Add the incidents that have not been reported, and remember them all as reported."""
     assert state.latest
     calendar, panel = state.calendar, state.latest[1]
-    incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in rung]
+    incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in started]
     spans = [
-        Reported.of(x.direction, calendar, x.onset, event.latest, "".join(x.streams[:1]))
-        for event, x in zip(rung, incidents, strict=True)
+        Reported.of(x.direction, calendar, x.onset, draft.latest, "".join(x.streams[:1]))
+        for draft, x in zip(started, incidents, strict=True)
     ]
     fresh, state.reported_incidents = report_once(state.reported_incidents, spans, judged, calendar)
     new_alarms = {(alarm.stream, alarm.bin) for alarm in findings.alarms}
-    for event, incident, new in zip(rung, incidents, fresh, strict=True):
+    for draft, incident, new in zip(started, incidents, fresh, strict=True):
         # A pool that is built anew, as for another budget, may ring in old bins where it did not.
-        is_in_unchanged_bins = event.latest < judged.changed
+        is_in_unchanged_bins = draft.latest < judged.changed
         # A revision may split an incident, or move its alarms out of the span that was reported.
         has_only_old_alarms = bool(incident.alarms) and new_alarms.isdisjoint(
             (alarm.stream, alarm.bin) for alarm in incident.alarms

@@ -61,7 +61,7 @@ class Engine(EngineState):
         executor: TaskExecutor = _HERE,
         tracks: bool = False,
     ) -> Findings:
-        """Take in a table of counts, and return what is news.
+        """Take in a table of counts, and return what has been found in it.
 
         Parameters
         ----------
@@ -79,9 +79,7 @@ class Engine(EngineState):
         tracks : bool
             Whether the findings are to hold each stream's forecasts.
         """
-        return Advance(
-            self, table, first, histories or {}, provisional, executor, tracks
-        ).findings()
+        return Advance(self, table, first, histories or {}, provisional, executor, tracks).run()
 
     def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> Findings:
         """Work out what is never saved: the panel, and the tests of the bins that are not final."""

@@ -76,7 +76,7 @@ class Member:
 
     watched_from: int  # the bin after its history
     checkpoint: Checkpoint | Spooled | None = None
-    news: tuple[News, ...] = ()  # of the bins that may be judged again
+    news: tuple[News, ...] = ()  # its alarms' starts and ends, in bins that may be judged again
     # A monitor that has taken a gap as missing falls back on this copy if the gap proves a silence.
     before_gap: MonitorState | None = None
 
@@ -182,16 +182,16 @@ class Fleet:
             np.log(block.exposures[0], out=logs, where=block.exposures[0] > 0)
         rows = np.zeros((len(counts), len(NAMES)))
         undo.callback(self._step_back, index)
-        events = take_each(self._cursors, counts, logs, rows)
-        rows[events == REFUSED, COUNT] = np.nan
-        outcomes = {i: self._follow_up(i, events[i]) for i in np.flatnonzero(events > 0).tolist()}
-        return cells_of(rows, self._scales), outcomes, np.flatnonzero(events == REFUSED).tolist()
+        flags = take_each(self._cursors, counts, logs, rows)
+        rows[flags == REFUSED, COUNT] = np.nan
+        outcomes = {i: self._follow_up(i, flags[i]) for i in np.flatnonzero(flags > 0).tolist()}
+        return cells_of(rows, self._scales), outcomes, np.flatnonzero(flags == REFUSED).tolist()
 
-    def _follow_up(self, member: int, events: int) -> Outcome:
-        """Deal with the events of the bin that this member's cursor has just taken."""
+    def _follow_up(self, member: int, flags: int) -> Outcome:
+        """Act on the kernel's bit `flags` for the bin that this member's cursor has just taken."""
         monitor = self._ready[member]
         assert monitor
-        update, index = monitor.follow_up(int(events)), monitor.index
+        update, index = monitor.follow_up(int(flags)), monitor.index
         checkpoint = self.members[member].checkpoint
         assert isinstance(checkpoint, Checkpoint)
         return Outcome(

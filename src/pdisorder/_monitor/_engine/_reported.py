@@ -14,7 +14,7 @@ class Reported(NamedTuple):
 
     direction: str
     onset: float
-    time: float
+    stop: float  # the end of the last bin in which it rang
     stream: str = ""  # that an incident touched most
 
     @classmethod
@@ -26,13 +26,13 @@ class Reported(NamedTuple):
 
     def overlaps(self, other: Reported) -> bool:
         same = self.direction == other.direction
-        return same and self.onset < other.time and other.onset < self.time
+        return same and self.onset < other.stop and other.onset < self.stop
 
 
 def reported_in(records: Sequence[Sequence[Any]]) -> tuple[Reported, ...]:
     return tuple(
-        Reported(str(way), _checks.real("onset", onset), _checks.real("time", time), str(stream))
-        for way, onset, time, stream in records
+        Reported(str(way), _checks.real("onset", onset), _checks.real("time", stop), str(stream))
+        for way, onset, stop, stream in records
     )
 
 
@@ -50,16 +50,16 @@ def report_once(
 ) -> tuple[list[bool], tuple[Reported, ...]]:
     """Return which of those `found` have not been reported `before`, and all to be remembered.
 
-    One that the changed bins no longer give is forgotten, so that it cannot hide another.
+    Forget a report that revised counts no longer support, so that it cannot suppress a later one.
     """
     oldest, first, changed, final = calendar.starts(judged)
-    unmatched, fresh = [x for x in before if x.time > first], [True] * len(found)
+    unmatched, fresh = [x for x in before if x.stop > first], [True] * len(found)
     for by_stream in (True, False):
         for i, new in enumerate(found):
             alike = (x for x in unmatched if x.stream == new.stream or not by_stream)
             if fresh[i] and (old := next(filter(new.overlaps, alike), None)):
                 unmatched.remove(old)
                 fresh[i] = False
-    kept = [x for x in before if x.time <= first]
-    kept += [x for x in unmatched if not changed <= x.onset < x.time <= final]
-    return fresh, tuple(x for x in (*kept, *found) if x.time > oldest)
+    kept = [x for x in before if x.stop <= first]
+    kept += [x for x in unmatched if not changed <= x.onset < x.stop <= final]
+    return fresh, tuple(x for x in (*kept, *found) if x.stop > oldest)

@@ -1,5 +1,8 @@
 """Which streams are watched: keys earn a monitor, stop reporting, and are retired.
 
+A key is a name that the data give to a stream, such as a host's in a log. A new key is one that had
+no history to be fitted to, so it waits until it has had enough events for a monitor.
+
 Each decision rests on the rows up to its bin alone, so it is the same however the rows are split
 among calls, and if they are given twice.
 """
@@ -54,6 +57,11 @@ def stream_entries(count: int, **values: Any) -> NDArray[Any]:
     for name, value in values.items():
         entries[name] = value
     return entries
+
+
+def has_history(entries: Any) -> Any:
+    """Return whether each of these streams came with a history, and not as a new key."""
+    return entries["since"] < 0
 
 
 @dataclass
@@ -271,14 +279,16 @@ class _Changes:
             entries["retired"][entries["retired"].argmax()] = NEVER  # one stream always stays
         # A key that was retired before has been dealt with, though the table still holds its rows.
         new = [i for i in range(known, len(entries)) if entries["retired"][i] > self._index]
-        new.sort(key=lambda i: (entries["entered"][i], entries["since"][i] >= 0 and self._names[i]))
+        new.sort(
+            key=lambda i: (entries["entered"][i], not has_history(entries[i]) and self._names[i])
+        )
         kept, refused = list(range(known)), []
         retirements = entries["retired"][:known].tolist()
         for i in new:
             entered = entries["entered"][i]
             if len(retirements) >= MAX_STREAMS:
                 retirements = np.extract(np.greater(retirements, entered), retirements).tolist()
-            if len(retirements) >= MAX_STREAMS and entries["since"][i] >= 0:
+            if len(retirements) >= MAX_STREAMS and not has_history(entries[i]):
                 refused.append(self._names[i])
             else:
                 kept.append(i)
@@ -299,7 +309,7 @@ class _Changes:
             zeroed |= self._observed.any(axis=1, keepdims=True) & (sources < 0)
         if table.silent_from is not None:
             zeroed[table.silent_from :] = (sources >= 0) | (table.absence != "missing")
-        for i in np.flatnonzero(entries["since"][len(self._old.names) :] >= 0).tolist():
+        for i in np.flatnonzero(~has_history(entries[len(self._old.names) :])).tolist():
             self._begin_with_zeros(len(self._old.names) + i, feed)
         counts[self._bins < entries["since"]] = np.nan
         _note_delays(entries, np.isfinite(counts), self._first)

@@ -38,9 +38,9 @@ class EngineState:
 
     # Places in time. The latest counts may change, so origin <= final <= reached <= index.
     origin: int = 0  # the bin after the history
-    final: int = 0  # the first bin that the sums and the pool have not taken in for good
-    reached: int = 0  # the first bin that no stream's monitor has taken in for good
-    index: int = 0  # the first bin that it has not been given
+    final: int = 0  # the sums and the pool have taken in the bins before this for good
+    reached: int = 0  # the monitor that is furthest on has taken in the bins before this for good
+    index: int = 0  # the engine has been given the bins before this
     window: int = LOOKBACK  # how many bins the monitors remember
 
     roster: Roster = field(default_factory=Roster)
@@ -78,7 +78,11 @@ class EngineState:
 
 @dataclass
 class Findings:
-    """What one call has found and had not reported before. The dictionaries go by stream."""
+    """What one call has found. The dictionaries go by stream.
+
+    `alarms` and `incidents` hold only those that no earlier call has reported. `timeline` holds
+    every start and end in the bins that the call has judged, whether reported before or not.
+    """
 
     alarms: list[Alarm] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)

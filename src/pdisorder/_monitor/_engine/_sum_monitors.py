@@ -108,7 +108,7 @@ def _run(
             seen = np.flatnonzero(np.isfinite(added.counts[:, column]))
             whole = np.append(-1, seen[~added.growing[seen, column]])[-1]
             growing = int(seen[-1] - whole) if len(seen) else 0
-            provisional = provisional._replace(bins=growing, growing=True)
+            provisional = provisional._replace(bins=growing, may_grow=True)
         budget = budget_of_sum(context.budget, name, sharers)
         return Task(
             name,

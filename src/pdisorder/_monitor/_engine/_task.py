@@ -83,7 +83,7 @@ class Provisional(NamedTuple):
     """How far the latest counts can be trusted, in data that may be revised later."""
 
     bins: int  # of each stream's latest counts, which are judged only on a copy of its monitor
-    growing: bool  # whether those may be too low, so that they can ring only for a rise
+    may_grow: bool  # whether those may be too low, so that they can ring only for a rise
     unfinished: bool = False  # whether the last bin has not ended yet
 
     @property
@@ -143,7 +143,7 @@ class Task:
     watched_from: int  # the bin after its history
     settings: Settings
     shares: Sequence[Share]
-    provisional: Provisional | None  # None if counts are final once they are given
+    provisional: Provisional | None  # Only a scan gives this. Other counts are final once given.
     final_until: int  # the monitor takes in no later bin for good
     zeroed: Mask | None = None  # the counts that stand for a silence, and so came with no exposure
     retires: bool = False
@@ -153,6 +153,11 @@ class Task:
     cells_from: int | None = None
     track_from: int | None = None
     storage: str = "memory"  # or "disk" for the text of its checkpoint, or "none"
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether the counts come from a scan, and so may be revised later."""
+        return self.provisional is not None
 
 
 class FitSummary(NamedTuple):
@@ -195,7 +200,7 @@ def perform(task: Task) -> Outcome:
     except (ArithmeticError, ValueError) as error:
         if old is None:
             return Outcome(failure=str(error))
-        if task.provisional is None or not len(task.given.counts):
+        if not task.is_scan or not len(task.given.counts):
             raise
         # The sums still need its forecasts, so it goes on as if it had no new counts.
         nothing = Given(np.empty(0), None, None)
@@ -220,7 +225,7 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
         cells = cells_of(bins, result.inputs.scale, task.watched_from - start)
         cells["flags"][len(earlier) + growing_from :] |= GROWING
         outcome.cells = start, cells
-    if outcome.fit and task.provisional:
+    if outcome.fit and task.is_scan:
         bins = np.concatenate([monitor.recent, table[monitor.index - first :]])
         dates = yearly_outliers(result, bins, monitor.index - len(monitor.recent))
         outcome.fit = outcome.fit._replace(yearly_outliers=dates)
@@ -231,7 +236,7 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
             pending[-1:, [COUNT, GIVEN]] = np.nan
     if task.track_from is not None:
         start = task.track_from
-        if task.provisional:
+        if task.is_scan:
             # Data that may be revised are shown from where they were judged anew.
             onsets = (x.onset for x in outcome.update.alarms if x.bin >= outcome.changed)
             start = min([resumed_at, outcome.changed, *onsets])
@@ -277,7 +282,7 @@ def _resume(task: Task, old: Checkpoint, outcome: Outcome) -> tuple[MonitorState
     # Pending counts stand until they are given again.
     if waiting := min(max(task.first - monitor.index, 0), len(pending), len(table)):
         rows = pending[:waiting].copy()
-        prepare = monitor.result.inputs.prepare if task.provisional else inputs.blank
+        prepare = monitor.result.inputs.prepare if task.is_scan else inputs.blank
         table[:waiting] = prepare(rows, monitor.index)
     seen = monitor.index - first
     if seen and task.undated:
@@ -366,7 +371,7 @@ def _watch(task: Task, monitor: MonitorState, table: Array, outcome: Outcome) ->
     _advance(task, trial, table[kept:whole], update)
     if not provisional:
         return whole
-    news, low = _judge_provisional(task, trial, table[whole:], provisional.growing)
+    news, low = _judge_provisional(task, trial, table[whole:], provisional.may_grow)
     if provisional.are_short:
         # Counts that are short of their final values cannot show that an episode is over.
         news = [x for x in news if x.alarm.outcome in (None, "superseded")]
@@ -381,7 +386,7 @@ def _watch(task: Task, monitor: MonitorState, table: Array, outcome: Outcome) ->
             f"the last bin is low, with {low[0]:,.0f}, but may be unfinished; it rings if it still "
             "is once another follows"
         )
-    return whole if provisional.growing else len(table)
+    return whole if provisional.may_grow else len(table)
 
 
 def _boundaries(table: Array, provisional: int) -> tuple[int, int]:
@@ -399,15 +404,15 @@ def _boundaries(table: Array, provisional: int) -> tuple[int, int]:
 
 
 def _judge_provisional(
-    task: Task, monitor: MonitorState, table: Array, growing: bool
+    task: Task, monitor: MonitorState, table: Array, may_grow: bool
 ) -> tuple[list[News], list[float]]:
-    """Return the news of these bins, and the `growing` counts that are left out for ringing low."""
+    """Return the alarms' starts and ends, and any counts left out as low because they may grow."""
     low: list[float] = []
     while True:
         judged, update = table.copy(), UpdateResult()
         _advance(task, monitor.copy(), judged, update)
         falls = [x.bin - monitor.index for x in update.alarms if x.direction == "fall"]
-        if not (falls and growing):
+        if not (falls and may_grow):
             table[:] = judged
             return update.news, low
         low.append(table[falls[0], GIVEN])

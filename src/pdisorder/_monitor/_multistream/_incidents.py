@@ -1,4 +1,7 @@
-"""Join the signals of all tests into events. No decision uses a bin later than its own."""
+"""Join the signals of all tests into incidents. No decision uses a bin later than its own.
+
+An "event" in this module is an `IncidentDraft`, and not one of the events that a stream counts.
+"""
 
 from __future__ import annotations
 
@@ -25,15 +28,20 @@ from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
 _BROAD = 1 / 3  # An event in this share of the streams can move the common factor.
+# Streams whose mean score is below this many standard errors have not clearly moved by themselves.
+_WEAK_SUPPORT = 2.0
+_COMMON_MOVE = 2.5  # The common score has moved if its mean is this many standard errors from zero.
 
 
 @dataclass(eq=False)
-class Event:
+class IncidentDraft:
     """The mutable form of an `Incident`, which holds the signals that have joined so far."""
 
     signals: list[Signal]
     onset: int
-    latest: int  # the last bin in which a signal joined by ringing soon after the previous one
+    # The last bin in which a signal joined by ringing soon after the previous one. A signal that
+    # joins through `deepens` or `_continues` leaves it as it is, and so may have a later bin.
+    latest: int
     count: float = 0.0  # from the onset to the first signal, in the streams that it then had
     expected: float = 0.0
     end: int | None = None
@@ -81,7 +89,7 @@ class Change(NamedTuple):
     """In the bin `at`, the event either `rang` or was seen to have ended."""
 
     at: int
-    event: Event
+    event: IncidentDraft
     rang: bool
 
 
@@ -89,10 +97,10 @@ class Collator:
     """Assigns each signal to an event, and remembers the events that may still gain signals."""
 
     def __init__(self) -> None:
-        self.events: list[Event] = []
-        self._last: dict[tuple[str, str], tuple[Event, Signal]] = {}  # of each source
+        self.events: list[IncidentDraft] = []
+        self._last: dict[tuple[str, str], tuple[IncidentDraft, Signal]] = {}  # of each source
         self._unsettled: deque[Signal] = deque()
-        self._far_larger: dict[tuple[Event, int], bool] = {}  # a cache for the current bin
+        self._far_larger: dict[tuple[IncidentDraft, int], bool] = {}  # a cache for the current bin
 
     def take(self, messages: Iterable[Message], panel: Panel, stop: int) -> Iterable[Change]:
         """Assign the messages' signals to events, and yield each start and end of an event.
@@ -128,7 +136,7 @@ class Collator:
             self.events = [event for event in self.events if event not in old]
             self._last = {key: x for key, x in self._last.items() if x[0] not in old}
 
-    def _take(self, signal: Signal, panel: Panel, at: int) -> Event | None:
+    def _take(self, signal: Signal, panel: Panel, at: int) -> IncidentDraft | None:
         event, last = self._last.get(signal.key, (None, None))
         if signal.end is not None:
             if last is None or last.bin != signal.bin:
@@ -140,15 +148,15 @@ class Collator:
             return None
         if parent is None:
             signal.leads = True
-            self.events.append(parent := Event([], signal.onset, at))
+            self.events.append(parent := IncidentDraft([], signal.onset, at))
         parent.signals.append(signal)
         self._last[signal.key] = parent, signal
         self._unsettled.append(signal)
         return parent
 
     def _event_for(
-        self, signal: Signal, panel: Panel, last_event: Event | None, last: Signal | None
-    ) -> Event | None:
+        self, signal: Signal, panel: Panel, last_event: IncidentDraft | None, last: Signal | None
+    ) -> IncidentDraft | None:
         """Return the existing event that a signal belongs to, or None.
 
         `last` is the previous signal from the same source, and `last_event` is its event.
@@ -171,7 +179,7 @@ class Collator:
                 return event
         return next((event for event in candidates if _continues(signal, event, panel)), None)
 
-    def _is_far_larger(self, event: Event, signal: Signal, panel: Panel) -> bool:
+    def _is_far_larger(self, event: IncidentDraft, signal: Signal, panel: Panel) -> bool:
         """Return whether the excess in the signal's bin is far above the event's largest so far."""
         if signal.bin == event.bin or (
             event.end is not None and event.end + c.TOGETHER < signal.bin
@@ -201,7 +209,7 @@ class Collator:
         return streams.union(*(x.members.tolist() for x in self._unsettled))
 
     @classmethod
-    def _of(cls, events: Iterable[Event]) -> Collator:
+    def _of(cls, events: Iterable[IncidentDraft]) -> Collator:
         collator = cls()
         collator.events = list(events)
         pairs = [(event, signal) for event in collator.events for signal in event.signals]
@@ -226,7 +234,7 @@ class Collator:
     @classmethod
     def from_record(cls, records: list[Record], calendar: Calendar, streams: int) -> Collator:
         return cls._of(
-            Event(
+            IncidentDraft(
                 [Signal.from_record(signal, calendar, streams) for signal in x["signals"]],
                 _checks.integer("onset", x["onset"], least=0),
                 _checks.integer("latest", x["latest"], least=0),
@@ -238,7 +246,7 @@ class Collator:
         )
 
 
-def _estimate_size(event: Event, panel: Panel) -> None:
+def _estimate_size(event: IncidentDraft, panel: Panel) -> None:
     """Set a new event's onset from its first signals, and add up the counts since the onset."""
     event.onset = statistics.median_low(signal.onset for signal in event.signals)
     start, first = max(event.onset, event.bin + 1 - WINDOW), event.signals[0]
@@ -260,7 +268,7 @@ def _streams_of(signal: Signal, panel: Panel) -> Members:
     return np.fromiter(signal.likely_streams(panel, signal.bin + 1), np.intp)
 
 
-def _continues(signal: Signal, event: Event, panel: Panel) -> bool:
+def _continues(signal: Signal, event: IncidentDraft, panel: Panel) -> bool:
     """Return whether the signal's streams have kept one shift since the event's onset."""
     gap, length = signal.onset - event.onset, signal.bin - signal.onset
     if event.end is not None:
@@ -298,18 +306,18 @@ def _support(signal: Signal, panel: Panel) -> float:
     return float(signal.sign * np.nansum(scores) / math.sqrt(max(len(scores), 1)) / scores.shape[1])
 
 
-def _is_side_effect(signal: Signal, events: Sequence[Event], panel: Panel) -> bool:
+def _is_side_effect(signal: Signal, events: Sequence[IncidentDraft], panel: Panel) -> bool:
     """Return whether the signal is a side effect of an opposite event, which may not have rung."""
     opposite = [
         event
         for event in events
         if event.sign != signal.sign and signal.onset <= (event.end or math.inf) + c.TOGETHER
     ]
-    if signal.kind == IDIOSYNCRATIC and _support(signal, panel) < c.RETURN_SCORE:
+    if signal.kind == IDIOSYNCRATIC and _support(signal, panel) < _WEAK_SUPPORT:
         # The streams that a broad event spares seem to move against the rest.
         common = panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
         recent = (x for x in opposite if signal.onset < x.latest + c.NAMING_SPAN)
-        opposes_common = -signal.sign * np.nansum(common) > c.LONE_SCORE * math.sqrt(len(common))
+        opposes_common = -signal.sign * np.nansum(common) > _COMMON_MOVE * math.sqrt(len(common))
         if (opposes_common and len(_streams_of(signal, panel)) > 1) or any(
             len(event.streams(panel, signal.bin + 1)) >= _BROAD * len(panel.watched(signal.bin))
             for event in recent
@@ -318,7 +326,7 @@ def _is_side_effect(signal: Signal, events: Sequence[Event], panel: Panel) -> bo
     return any(_rebounds(signal, event, panel) for event in opposite)
 
 
-def _rebounds(signal: Signal, event: Event, panel: Panel) -> bool:
+def _rebounds(signal: Signal, event: IncidentDraft, panel: Panel) -> bool:
     """Return whether the signal only marks the end of an opposite event.
 
     Forecasts partly follow an event, so its end looks like a smaller change in the other direction.

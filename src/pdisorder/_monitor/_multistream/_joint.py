@@ -10,7 +10,7 @@ import numpy as np
 from ..._base._calendar import Calendar
 from ..._base._types import Record
 from .._detection._budget import Budget
-from ._incidents import Change, Collator, Event
+from ._incidents import Change, Collator, IncidentDraft
 from ._panel import Members, Panel
 from ._pool import WINDOW, Pool
 from ._signals import Message
@@ -33,7 +33,7 @@ class Joint:
         return self._pool.index
 
     @property
-    def events(self) -> list[Event]:
+    def events(self) -> list[IncidentDraft]:
         """The events that are still remembered, in a direction that is watched."""
         return list(filter(self._is_watched, self._collator.events))
 
@@ -46,7 +46,7 @@ class Joint:
     def streams_in_use(self, panel: Panel) -> set[int]:
         return self._collator.streams(panel, self.index)
 
-    def fork(self) -> tuple[Joint, dict[Event, Event]]:
+    def fork(self) -> tuple[Joint, dict[IncidentDraft, IncidentDraft]]:
         """Return a copy, and a mapping from each event to its copy."""
         collator = self._collator.copy()
         copies = dict(zip(self._collator.events, collator.events, strict=True))
@@ -59,7 +59,7 @@ class Joint:
         pool.rearrange(np.asarray(columns), places)
         return Joint(pool, self._collator.copy(lambda signal: signal.renumbered(places)))
 
-    def _is_watched(self, event: Event) -> bool:
+    def _is_watched(self, event: IncidentDraft) -> bool:
         return self._pool.budget.direction != ("fall" if event.sign > 0 else "rise")
 
     def record(self) -> Record:

@@ -26,6 +26,8 @@ from ._signals import IDIOSYNCRATIC, SHARED, Message, Signal
 
 WINDOW = 1024  # The factor model is fitted to this many of the latest bins.
 _RETURNED = 64  # The kernel sets this bit when a flagged column returns to normal.
+# The model and the state have a column for each stream, and then one for the common score.
+_COMMON_COLUMN = -1
 
 
 def next_fit(origin: int, index: int) -> int:
@@ -61,7 +63,7 @@ class Pool:
             if not len(cells):
                 return messages
             arrays = cells["score"], cells["flags"], cells["residual"], shared[:, :COMMON_FLAGGED]
-            flagged = self._state[AGE : AGE + 2, -1].any()
+            flagged = self._state[AGE : AGE + 2, _COMMON_COLUMN].any()
             taken, events = _pooling.advance(
                 settings, self._model, self._thresholds, self._state, *arrays
             )
@@ -74,7 +76,8 @@ class Pool:
 
     def rearrange(self, columns: Members, places: Mapping[int, int]) -> None:
         """Keep these columns. A column of -1 is a new stream, independent until the next fit."""
-        columns, new = np.append(columns, -1), np.append(columns < 0, False)
+        # A new stream's -1 takes a copy of the last column, which is then overwritten.
+        columns, new = np.append(columns, _COMMON_COLUMN), np.append(columns < 0, False)
         self._model, self._state = (x.take(columns, axis=1) for x in (self._model, self._state))
         self._model[:, new], self._state[:, new] = _factor.independent_model(0), 0
         self._open = [signal.renumbered(places) for signal in self._open]
@@ -94,7 +97,7 @@ class Pool:
         cells = panel.cells(*rows)
         cells = cells if len(streams) == panel.width else cells[:, streams]
         model, levels, self._thresholds = _factor.learn(cells, panel.shared(*rows), self.budget)
-        columns = np.append(streams, -1)
+        columns = np.append(streams, _COMMON_COLUMN)
         self._model[:, columns] = model
         unflagged = ~self._state[AGE : AGE + 2, columns].any(axis=0)
         self._state[LEVEL, columns[unflagged]] = levels[unflagged]
@@ -103,7 +106,7 @@ class Pool:
         """Return the signals of one side. `tests` has a bit for each test that has rung."""
         evidence, signals = self._state[EVIDENCE + side], []
         if tests & 1 << ALL:
-            signals.append(self._ring(panel, side, SHARED, np.array([-1])))
+            signals.append(self._ring(panel, side, SHARED, np.array([_COMMON_COLUMN])))
         if tests & (1 << ANY | 1 << SOME):
             # Flag the streams that added most to the sum, or whose CUSUMs are near the maximum.
             highest = evidence[:-1].max()
@@ -142,7 +145,7 @@ class Pool:
         ended = []
         for signal in self._open.copy():
             ages = self._state[AGE + (signal.sign < 0)]
-            if not ages[signal.members if signal.kind == IDIOSYNCRATIC else -1].any():
+            if not ages[signal.members if signal.kind == IDIOSYNCRATIC else _COMMON_COLUMN].any():
                 values = self._series(panel, signal, max(signal.bin, self.index - WINDOW))
                 end = self.index - len(values) + 1 + int((values - 0.5).cumsum().argmax())
                 self._open.remove(signal)
