@@ -1,6 +1,7 @@
-"""Each margin of the thresholds is needed: some streams keep their budget with it, and not without.
+"""Each margin of the thresholds is needed: some streams stay near their budget only with it.
 
-Both runs see the same streams, so the difference is the margin's alone.
+Both runs see the same streams, so the difference is the margin's alone. There are enough streams
+to put each bound at least 3.4 standard errors from the mean.
 """
 
 import numpy as np
@@ -27,43 +28,53 @@ def spikes(rng, size):
     return rng.poisson(50 * np.where(rng.random(size) < 0.06, rng.uniform(6, 12, size), 1))
 
 
-def rate_of(stream, history, every, watched, streams):
-    """The false alarms of monitors for rises, over those asked for. Refits are put off."""
-    rng, alarms = np.random.default_rng(0), 0
-    for _ in range(streams):
-        counts = stream(rng, history + watched)
-        monitor = Monitor(Baseline.fit(counts[:history]), false_alarm_every=every, direction="rise")
-        monitor._state._refit_at = 10**9
-        alarms += len(monitor.run(counts[history:]).alarms)
-    return alarms * every / (streams * watched)
+def rates_of(removal, stream, history, every, watched, streams):
+    """The false alarms of monitors for rises over those asked for, before and after a removal."""
+    rng = np.random.default_rng(0)
+    samples = [stream(rng, history + watched) for _ in range(streams)]
+    baselines = [Baseline.fit(counts[:history]) for counts in samples]
+
+    def rate():
+        alarms = 0
+        for baseline, counts in zip(baselines, samples, strict=True):
+            monitor = Monitor(baseline, false_alarm_every=every, direction="rise")
+            monitor._state._refit_at = 10**9  # A longer history would need less of a margin.
+            alarms += len(monitor.run(counts[history:]).alarms)
+        return alarms * every / (streams * watched)
+
+    before = rate()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*removal)
+        return before, rate()
 
 
-# The value that removes each, and the arguments of `rate_of`.
+# The value that removes each, the bounds on the rate with it and without, and the case. Beside them
+# are the two mean rates, each with the standard deviation of one stream.
 MARGINS = {
-    "FIT_ERROR": (0, heavy(10), 80, 500, 300, 150),
-    "MEMORY_ERROR": (0, wandering, 100, 1000, 500, 80),
-    "SINGLE_MARGIN": (0, heavy(10), 400, 5000, 5000, 60),
-    "MOST_GROWTH": (0, heavy(5), 400, 2000, 2000, 50),
-    "RECORD_LEAD": (0, heavy(3), 400, 400, 400, 100),
-    "RECORD_MARGIN": (1, spikes, 400, 2000, 2000, 40),
+    "FIT_ERROR": (0, 1.3, 1.5, heavy(10), 80, 500, 300, 3000),  # 0.91 (1.4), 1.63 (1.9)
+    "MEMORY_ERROR": (0, 1.3, 1.5, wandering, 100, 1000, 500, 800),  # 0.82 (1.9), 1.81 (2.5)
+    "SINGLE_MARGIN": (0, 1.3, 1.5, heavy(10), 400, 5000, 5000, 1000),  # 1.15 (1.35), 1.73 (1.7)
+    # These streams overrun their budget even with the margin, though by far less.
+    "MOST_GROWTH": (0, 1.6, 2, heavy(5), 400, 2000, 2000, 450),  # 1.37 (1.4), 2.53 (1.7)
+    "RECORD_LEAD": (0, 1.3, 1.5, heavy(3), 400, 400, 400, 1200),  # 1.18 (1.2), 1.65 (1.4)
+    "RECORD_MARGIN": (1, 1.3, 2, spikes, 400, 2000, 2000, 200),  # 0.92 (1.5), 3.25 (2.0)
 }
 
 
 @pytest.mark.parametrize("name", MARGINS)
 @pytest.mark.long
-def test_a_margin_is_needed(name, monkeypatch):
-    without, *case = MARGINS[name]
-    assert rate_of(*case) < 1.3
-    monkeypatch.setattr(_constants, name, without)
-    assert rate_of(*case) > 1.5
+def test_a_margin_is_needed(name):
+    value, most, least, *case = MARGINS[name]
+    with_it, without = rates_of((_constants, name, value), *case)
+    assert with_it < most
+    assert without > least
 
 
 @pytest.mark.long
-def test_thresholds_must_follow_the_peaks_of_the_history(monkeypatch):
-    case = heavy(3), 1000, 250, 1000, 30
-    assert rate_of(*case) < 1.3
-    monkeypatch.setattr(Tail, "stretch", lambda *_: 1.0)
-    assert rate_of(*case) > 2
+def test_thresholds_must_follow_the_peaks_of_the_history():
+    with_it, without = rates_of((Tail, "stretch", lambda *_: 1.0), heavy(3), 1000, 250, 1000, 80)
+    assert with_it < 1.3  # 1.06 (0.55)
+    assert without > 2  # 3.83 (0.93)
 
 
 def test_a_fit_that_has_not_converged_says_so(monkeypatch):

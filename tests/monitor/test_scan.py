@@ -40,30 +40,30 @@ def weekly(streams, seed=0):
 @pytest.mark.long
 def test_a_rise_in_a_log_is_found_within_the_hour(per_minute):
     rise, others = (START + RISE).item(), 0
-    for seed in range(4):
+    for seed in range(6):
         alarms = scan(io.StringIO("".join(log(seed, per_minute)))).alarms
         found = [x.direction for x in alarms if rise < x.time <= rise + dt.timedelta(hours=1)]
         assert found == ["rise"]
         others += len(alarms) - 1
-    # The budget allows 32 / 30 in the 32 days watched, and five or more have a chance of 0.5%.
-    assert others <= 4
+    # The budget allows 48 / 30 in the 48 days watched, and seven or more have a chance of 0.13%.
+    assert others <= 6
 
 
 def test_an_unfinished_bin_is_no_fall():
     lines = log(1, 20, factor=1, days=4)
-    assert scan(io.StringIO("".join(lines)), bin_width="1 hour", false_alarm_every=1e4).alarms == []
+    assert scan(io.StringIO("".join(lines)), bin_width="1 hour", false_alarm_every=1e6).alarms == []
     series = pd.Series(np.random.default_rng(0).poisson(200, 200), weekly(1).index)
     series.iloc[-1] = 3
-    report = scan(series, false_alarm_every=1e4)
+    report = scan(series, false_alarm_every=1e6)
     assert (report.alarms, "unfinished" in report.notes[-1]) == ([], True)
     series.iloc[-2] = 3
-    assert [x.bin for x in scan(series, false_alarm_every=1e4).alarms] == [198]
+    assert [x.bin for x in scan(series, false_alarm_every=1e6).alarms] == [198]
 
 
 def test_an_alarm_in_an_unfinished_bin_is_not_after_the_data():
     lines = log(2, factor=1, days=3)
     (alarm,) = scan(
-        io.StringIO("".join(lines + lines[-1:] * 500)), bin_width="1h", false_alarm_every=1e4
+        io.StringIO("".join(lines + lines[-1:] * 500)), bin_width="1h", false_alarm_every=1e6
     ).alarms
     assert alarm.time == dt.datetime.fromisoformat(lines[-1][:19])
 
@@ -71,7 +71,7 @@ def test_an_alarm_in_an_unfinished_bin_is_not_after_the_data():
 def test_a_silence_up_to_the_end_is_a_fall():
     text = "".join(log(3, factor=1, days=8))
     assert (
-        scan(io.StringIO(text), end="2024-05-14 15:00", false_alarm_every=1e5).alarms[0].direction
+        scan(io.StringIO(text), end="2024-05-14 15:00", false_alarm_every=1e7).alarms[0].direction
         == "fall"
     )
 
@@ -106,12 +106,13 @@ def test_months_differ_in_length():
 def test_streams_share_the_budget_and_fail_alone(tmp_path):
     frame = weekly(4)
     frame.iloc[:120, 3] = np.nan
+    frame.iloc[140:, 0] = [20] * 10 + [60] * 50  # Noise would move the onset.
     with pytest.warns(DataWarning, match="'s3' is left out"):
-        report = scan(frame, history=100, false_alarm_every=1000, state=tmp_path / "s.json")
+        report = scan(frame, history=100, false_alarm_every=1e6, state=tmp_path / "s.json")
     assert [(x.stream, x.onset) for x in report.alarms] == [("s0", 150)]
     monitors = load(tmp_path / "s.json")
     assert {k: x.false_alarm_every for k, x in monitors.items()} == dict.fromkeys(
-        ["s0", "s1", "s2"], 4000
+        ["s0", "s1", "s2"], 4e6
     )
 
 
