@@ -519,5 +519,14 @@ def test_a_change_that_settles_in_shared_noise_does_not_rebound(seed):
     assert [(x.direction, x.streams[0]) for x in incidents(table)] == [("fall", "web3")]
 
 
+@pytest.mark.long
+def test_rebounds_in_shared_noise_are_rare():
+    # Under 1% of panels rebound. Without the rest after an episode 11% do, which takes many to see.
+    tables = (hosts(10, 2000, [(np.s_[310:], 3, 0.7)], seed, 0.25) for seed in range(80))
+    found = [(x.direction, x.streams[0]) for table in tables for x in incidents(table)]
+    assert found.count(("fall", "web3")) >= 80
+    assert found.count(("rise", "web3")) <= 4
+
+
 def test_a_busy_day_for_all_is_no_incident_in_the_last_bin():
     assert incidents(hosts(30, 2000, [(-1, np.s_[:], 1.9)], weather=0.25)) == []
