@@ -123,7 +123,7 @@ def test_a_large_stream_does_not_turn_the_others_the_other_way(seed):
     assert [(x.direction, x.streams[0]) for x in incidents(table)] == [("rise", "web0")]
 
 
-@on_most_seeds()
+@on_most_seeds(20, 4)  # Even with no check for side effects, half of the seeds pass.
 def test_the_streams_that_an_outage_spares_are_no_second_incident(seed):
     incident = only(incidents(hosts(10, 2000, [(np.s_[350:360], np.s_[:7], 0.3)], seed, 0.1)))
     assert set(incident.streams) == webs(range(7))
