@@ -145,6 +145,7 @@ def feed(
     provisional = provisional_of(batch, plan, source)
     stop = first + len(table.block.counts)
     unfinished_bins = provisional.unfinished if plan.provisional is None else provisional.bins
+    engine.drop_backfilled(table, first)
     ends = _history_ends(engine, batch, table, first, plan, source)
     findings = engine.advance(
         table,

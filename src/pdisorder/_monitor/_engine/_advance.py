@@ -18,7 +18,7 @@ from .._report import some_of
 from .._statespace._result import ENOUGH_EVENTS
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
-from ._roster import NEVER, TRIAL_BINS, has_history
+from ._roster import NEVER, TRIAL_BINS, Limits, has_history
 from ._state import EngineState, Findings
 from ._sum_monitors import Context, SumMonitors, watch_sums
 from ._table import Table
@@ -28,6 +28,10 @@ _ZERO_HISTORY = 256  # bins with no events, to which a new key's monitor is fitt
 _LONGEST_WAIT = 64  # bins for which the sums and the pool wait for a stream that is behind
 _FEW_BINS = 8  # which do not repay sending a monitor to another process
 _MANY_KEYS = 100  # new ones, which bring a warning if the history had fewer streams
+# The new keys that have a monitor are at most this many times the streams of the history. A key
+# stays for five times its life, so replicas that are always being replaced need half of this.
+_KEYS_PER_STREAM = 10
+_LEAST_KEYS = 300  # for which there is room however few streams the history had
 _MOST_RETIRED = 1 / 8  # of the columns. Dropping any copies the panel, so it is done seldom.
 
 
@@ -62,9 +66,9 @@ class Advance:
         self._executor = TaskExecutor() if is_brief else executor
         if not self._known:
             state.origin = state.final = min(histories.values())
-        longest_idle = max(LOOKBACK, state.origin) if state.admits_keys else NEVER
+        self._limits = _limits_of(state, len(histories))
         state.roster, self._feed = state.roster.after(
-            table, first, state.index, histories, longest_idle
+            table, first, state.index, histories, self._limits
         )
         self._enrol(histories)
         self._shares = [(start, budget_of_stream(state.budget, n), n) for start, n in state.shares]
@@ -119,7 +123,7 @@ class Advance:
         # New shares need new thresholds for all, so keys bring them only by doubling the streams.
         for entered in np.unique(new["entered"][~has_history(new)]).tolist():
             if (count := int(roster.active_at(entered).sum())) >= 2 * state.shares[-1][1]:
-                state.shares = *state.shares, (entered, count)
+                state.shares = *state.shares, (max(entered, state.shares[-1][0]), count)
 
     def _lay_out_panel(self) -> int | None:
         """Make room in the panel, and return the first bin for which all monitors must give cells.
@@ -300,14 +304,12 @@ class Advance:
         if self._feed.zeroed is None and not roster.waiting:
             return
         retired = roster.entries["retired"]
-        if gone := [
-            roster.names[i]
-            for i in np.flatnonzero((retired > self._before.index) & (retired < NEVER))
-        ]:
+        ended = np.flatnonzero((retired > self._before.index) & (retired < NEVER))
+        if gone := list(dict.fromkeys(roster.names[i] for i in ended)):
             findings.key_notes.append(
                 f"{some_of(gone)} had no row for long, and will be watched again only as new"
             )
-        named = {*roster.names, *findings.failures}
+        named = {*roster.names, *findings.failures, *self._feed.old, *self._feed.refused}
         unwatched = [name for name in self._table.names if name not in named]
         if unwatched and self._tracks:
             findings.key_notes.append(
@@ -315,7 +317,7 @@ class Advance:
                 f"takes {ENOUGH_EVENTS} within {TRIAL_BINS} bins"
             )
         admitted = int((~has_history(roster.entries) & (retired == NEVER)).sum())
-        new = admitted + len({*unwatched, *roster.waiting})
+        new = admitted + len({*unwatched, *roster.waiting, *self._feed.refused})
         if new > max(_MANY_KEYS, len(roster.places) - admitted, 10 * state.warned_keys):
             state.warned_keys = new
             findings.key_warnings.append(
@@ -324,10 +326,33 @@ class Advance:
                 "another field"
             )
         if refused := self._feed.refused:
-            findings.key_warnings.append(
-                f"there are {MAX_STREAMS:,} streams, which is the limit, so no more are watched, "
-                f"such as {some_of(refused)}"
-            )
+            # Keys that are refused in bin after bin bring one warning, but each report has it.
+            if self._tracks or self._first >= state.warned_until:
+                findings.key_warnings.append(
+                    f"the limit is {self._limits.most_keys:,} new keys and {MAX_STREAMS:,} streams "
+                    f"at a time, so no more are watched, such as {some_of(refused)}"
+                )
+            state.warned_until = self._stop + TRIAL_BINS
+
+
+def _limits_of(state: EngineState, histories: int = 0) -> Limits:
+    """Return the roster's limits for a table that brings so many streams with a history."""
+    streams = max(state.shares[0][1] if state.shares else 0, histories)
+    return Limits(
+        longest_idle=max(LOOKBACK, state.origin) if state.admits_keys else NEVER,
+        most_keys=min(max(_KEYS_PER_STREAM * streams, _LEAST_KEYS), MAX_STREAMS),
+        oldest=max(state.reached - state.window, 0),
+    )
+
+
+def drop_backfilled(state: EngineState, table: Table, first: int) -> None:
+    """Drop the keys that the table shows to have begun earlier, so that they are new again."""
+    if first + len(table.block.counts) < state.index:
+        return  # the table cannot replace all that their monitors have seen
+    roster, kept = state.roster.without_backfilled(table, first, _limits_of(state))
+    if 0 < len(kept) < len(roster.names):
+        state.roster, state.joint = roster, None
+        _select(state, kept)
 
 
 def _drop_retired(state: EngineState) -> None:

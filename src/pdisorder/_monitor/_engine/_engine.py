@@ -14,7 +14,7 @@ from .._detection._state import MonitorState, News, UpdateResult
 from .._multistream._panel import Panel
 from .._report import Alarm, Incident
 from .._statespace._inputs import CalendarInputs
-from ._advance import Advance
+from ._advance import Advance, drop_backfilled
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
 from ._roster import Roster, stream_entries
@@ -80,6 +80,13 @@ class Engine(EngineState):
             Whether the findings are to hold each stream's forecasts.
         """
         return Advance(self, table, first, histories or {}, provisional, executor, tracks).run()
+
+    def drop_backfilled(self, table: Table, first: int) -> None:
+        """Forget the keys that began earlier than was known, before `advance` takes this table.
+
+        A monitor cannot go back beyond its first bin, so such a key is watched anew from the table.
+        """
+        drop_backfilled(self, table, first)
 
     def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> Findings:
         """Work out what is never saved: the panel, and the tests of the bins that are not final."""

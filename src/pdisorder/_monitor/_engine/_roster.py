@@ -9,9 +9,10 @@ among calls, and if they are given twice.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import heapq
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,6 +65,22 @@ def has_history(entries: Any) -> Any:
     return entries["since"] < 0
 
 
+class Limits(NamedTuple):
+    """The bounds within which one table changes a roster."""
+
+    longest_idle: int  # the number of bins after which any stream that has no rows is retired
+    most_keys: int  # the number of new keys that may have a monitor at one time
+    oldest: int  # the first bin whose counts can still be revised
+
+
+class Life(NamedTuple):
+    """The bins in which a retired stream was watched, as in the fields of `STREAM`."""
+
+    since: int
+    entered: int
+    retired: int
+
+
 @dataclass
 class Feed:
     """A table, rearranged so that it has a column for each stream of the roster."""
@@ -76,13 +93,16 @@ class Feed:
         default_factory=list
     )  # streams that this table shows to have stopped
     refused: list[str] = field(default_factory=list)  # keys for which there is no room
+    old: set[str] = field(default_factory=set)  # keys whose rows belong to an earlier life
 
 
 @dataclass(frozen=True)
 class Roster:
     """The streams in the order of the panel's columns, and the keys that wait for a monitor.
 
-    A retired stream keeps its column for as long as an incident refers to it.
+    A retired stream keeps its column for as long as an incident refers to it. Its life is
+    remembered for as long as its counts can be revised, since a scan's file may still hold its
+    rows, and these must be told from rows that come late.
     """
 
     names: list[str] = field(default_factory=list)
@@ -91,6 +111,8 @@ class Roster:
     entries: NDArray[Any] = field(default_factory=lambda: stream_entries(0))
     waiting: dict[str, dict[int, float]] = field(default_factory=dict)  # recent counts, by bin
     members: dict[str, Members] = field(default_factory=dict)  # of each group, and of the total
+    lives: dict[str, tuple[Life, ...]] = field(default_factory=dict)  # of the retired streams
+    forgotten: int = 0  # the lives that ended up to this bin are no longer remembered
 
     @classmethod
     def of(
@@ -120,7 +142,42 @@ class Roster:
 
     def select(self, columns: list[int]) -> Roster:
         names, groups = [self.names[i] for i in columns], [self.groups[i] for i in columns]
-        return self.of(names, groups, self.entries[columns], self.waiting)
+        roster = self.of(names, groups, self.entries[columns], self.waiting)
+        return replace(roster, lives=self.lives, forgotten=self.forgotten)
+
+    def without_backfilled(
+        self, table: Table, first: int, limits: Limits
+    ) -> tuple[Roster, list[int]]:
+        """Find the keys that earn a monitor sooner with this table's rows than they did before.
+
+        Return the roster without the lives that these keys began too late, and the columns to keep.
+        """
+        columns = {name: i for i, name in enumerate(table.names)}
+        oldest = max(limits.oldest, self.forgotten)
+        spans = self.spans(self.entries[self.entries["retired"] == NEVER])
+        sinces, late = self.entries["since"].tolist(), dict[str, int]()
+        for name, since in zip(self.names, sinces, strict=True):
+            if since <= max(first, oldest) or name not in columns:
+                continue
+            events = _events(table.block.counts[:, columns[name]], first)
+            for life in self.lives.get(name, ()):
+                if life.since < since:
+                    events = {k: x for k, x in events.items() if not _is_within(k, life)}
+            entered, earlier = next(_trials(events, oldest, first, {}), (NEVER, NEVER))
+            if earlier < since and _room(spans, entered, limits.most_keys) > 0:
+                late[name] = min(since, late.get(name, NEVER))
+        lives, kept = dict(self.lives), []
+        for i, (name, since) in enumerate(zip(self.names, sinces, strict=True)):
+            if since < late.get(name, NEVER):
+                kept.append(i)
+            elif name in lives:
+                lives[name] = tuple(x for x in lives[name] if x.since != since)
+        return replace(self, lives=lives), kept
+
+    def spans(self, entries: NDArray[Any]) -> NDArray[np.int64]:
+        """Return a row with the fields of `Life` for each remembered life and each entry."""
+        past = np.array([x for own in self.lives.values() for x in own], np.int64).reshape(-1, 3)
+        return np.concatenate([past, _spans(entries)])
 
     def without_gaps(self, stop: int) -> Roster:
         """Return the roster at the bin `stop`, with any short gap taken as missing for good."""
@@ -130,12 +187,12 @@ class Roster:
         return replace(self, entries=entries)
 
     def after(
-        self, table: Table, first: int, index: int, fitted: Mapping[str, int], longest_idle: int
+        self, table: Table, first: int, index: int, fitted: Mapping[str, int], limits: Limits
     ) -> tuple[Roster, Feed]:
         """Return the roster after a table that begins with the bin `first`, and the table's counts.
 
         The roster has seen the bins before `index`. The streams in `fitted` have a history in the
-        table and need not earn their monitors. No stream stays idle beyond `longest_idle` bins.
+        table and need not earn their monitors.
         """
         stop = first + len(table.block.counts)
         usual = table.absent is None and table.silent_from is None and stop > first
@@ -147,7 +204,7 @@ class Roster:
             entries["idle"] = entries["gap"] = 0
             waiting = _recent(self.waiting, stop)
             return replace(self, entries=entries, waiting=waiting), Feed(table.block)
-        return _Changes(self, table, first, index, longest_idle).result(fitted)
+        return _Changes(self, table, first, index, limits).result(fitted)
 
     def record(self) -> Record:
         return {
@@ -155,6 +212,8 @@ class Roster:
             "groups": self.groups,
             **{name: self.entries[name].tolist() for name in STREAM.names or ()},
             "waiting": [[name, list(counts.items())] for name, counts in self.waiting.items()],
+            "lives": [[name, *life] for name, own in self.lives.items() for life in own],
+            "forgotten": self.forgotten,
         }
 
     @classmethod
@@ -166,17 +225,20 @@ class Roster:
             str(name): {int(index): _checks.nonnegative("waiting", x) for index, x in counts}
             for name, counts in record["waiting"]
         }
-        return cls.of(names, groups, entries, waiting)
+        lives: dict[str, tuple[Life, ...]] = {}
+        for name, *bins in record["lives"]:
+            life = Life(*(_checks.integer("lives", x, least=-NEVER, most=NEVER) for x in bins))
+            lives[str(name)] = *lives.get(str(name), ()), life
+        forgotten = _checks.integer("forgotten", record["forgotten"], least=0, most=NEVER)
+        return replace(cls.of(names, groups, entries, waiting), lives=lives, forgotten=forgotten)
 
 
 class _Changes:
     """The changes that one table makes to a roster. `sources` holds each stream's table column."""
 
-    def __init__(
-        self, old: Roster, table: Table, first: int, index: int, longest_idle: int
-    ) -> None:
+    def __init__(self, old: Roster, table: Table, first: int, index: int, limits: Limits) -> None:
         self._old, self._table, self._first, self._index = old, table, first, index
-        self._longest_idle = longest_idle
+        self._limits, self._oldest = limits, max(limits.oldest, old.forgotten)
         self._bins = np.arange(first, first + len(table.block.counts))[:, None]
         self._columns = {name: i for i, name in enumerate(table.names)}
         self._names, self._entries = old.names.copy(), old.entries.copy()
@@ -194,19 +256,30 @@ class _Changes:
         with_history = [name for name in unknown if name in fitted]
         self._add(with_history, stream_entries(len(with_history)))
         candidates = {name: -NEVER for name in unknown if name not in fitted}
-        followed = np.flatnonzero(self._entries["retired"] == NEVER)
-        # A key may be retired, come back and earn another monitor, all within one table.
-        while len(followed) or candidates:
-            candidates |= self._retire(followed)
-            followed, candidates = self._admit(candidates), {}
-        refused = self._choose_columns()
+        candidates |= self._retire(np.flatnonzero(self._entries["retired"] == NEVER))
+        refused = self._admit(candidates)
+        dealt_with = self._choose_columns()
         groups = old.groups + list(map(table.groups_of, self._names[len(old.names) :]))
         feed = self._feed()
-        feed.refused = refused
+        feed.refused, feed.old = refused, dealt_with
         waiting = _recent(self._waiting, self._first + len(self._bins))
         if self._names == old.names and (self._entries["retired"] == old.entries["retired"]).all():
             return replace(old, entries=self._entries, waiting=waiting), feed
-        return Roster.of(self._names, groups, self._entries, waiting), feed
+        roster = Roster.of(self._names, groups, self._entries, waiting)
+        return replace(roster, lives=self._lives(), forgotten=self._oldest), feed
+
+    def _lives(self) -> dict[str, tuple[Life, ...]]:
+        """Return the lives to remember, with those that the table has ended."""
+        lives, ended = dict(self._old.lives), self._entries["retired"] < NEVER
+        ended[: len(self._old.names)] &= self._old.entries["retired"] == NEVER
+        for i, span in zip(np.flatnonzero(ended), _spans(self._entries[ended]), strict=True):
+            lives[self._names[i]] = *lives.get(self._names[i], ()), Life(*span.tolist())
+        recent = {k: tuple(x for x in own if x.retired > self._oldest) for k, own in lives.items()}
+        return {name: own for name, own in recent.items() if own}
+
+    def _is_remembered(self, name: str, since: int) -> bool:
+        """Whether a life that begins in this bin is one that an earlier table has ended."""
+        return any(_is_within(since, life) for life in self._old.lives.get(name, ()))
 
     def _add(self, names: list[str], entries: NDArray[Any]) -> NDArray[np.intp]:
         self._names += names
@@ -237,7 +310,7 @@ class _Changes:
         carried = self._carried(entries["idle"], entries["last_row"])
         idle = _run_lengths(absent & begun & self._heard, rows, carried)
         lived = last_row + 1 - entries["since"]
-        over = idle >= np.clip(_PATIENCE * lived, TRIAL_BINS, self._longest_idle)
+        over = idle >= np.clip(_PATIENCE * lived, TRIAL_BINS, self._limits.longest_idle)
         # Old rows that are given again cannot retire a stream whose monitor has gone on since.
         over &= (self._bins >= self._index) | (streams >= len(self._old.names))
         ended = np.flatnonzero(over.any(axis=0))
@@ -246,58 +319,79 @@ class _Changes:
         self._entries[streams] = entries
         return {self._names[streams[i]]: int(entries["retired"][i]) for i in ended.tolist()}
 
-    def _admit(self, candidates: dict[str, int]) -> NDArray[np.intp]:
-        """Add the keys that earn a monitor from the bins on that `candidates` gives for them."""
-        admitted: list[tuple[str, int, int]] = []
-        for name, after in candidates.items():
-            if (column := self._columns.get(name)) is None:
-                continue
-            own = self._table.block.counts[:, column]
-            rows = np.flatnonzero(own > 0)
-            counts = {k: x for k, x in self._waiting.pop(name, {}).items() if k < self._first}
-            counts.update(zip((self._first + rows).tolist(), own[rows].tolist(), strict=True))
-            window: dict[int, float] = {}
-            for index, count in counts.items():
-                if index >= after:
-                    window = {k: x for k, x in window.items() if k > index - TRIAL_BINS}
-                    window[index] = count
-                    if index >= self._first and sum(window.values()) >= ENOUGH_EVENTS:
-                        admitted.append((name, min(window), index))
-                        break
-            else:
-                if window:
-                    self._waiting[name] = window
-        if not admitted:
-            return np.empty(0, np.intp)
-        names, since, entered = zip(*admitted, strict=True)
-        return self._add(list(names), stream_entries(len(names), since=since, entered=entered))
+    def _admit(self, candidates: dict[str, int]) -> list[str]:
+        """Add the keys that earn a monitor from the bins on that `candidates` gives for them.
 
-    def _choose_columns(self) -> list[str]:
-        """Put the new streams in order. Drop and return those for which there is no room."""
+        They are taken in the order of time, since each needs room in the bin in which it enters.
+        Return those that found none. Such a key waits again, as does one that is retired.
+        """
+        queue: list[tuple[int, str, int]] = []
+        trials: dict[str, Iterator[tuple[int, int]]] = {}
+        refused: dict[str, None] = {}
+
+        def wait(name: str) -> None:
+            if earned := next(trials[name], None):
+                heapq.heappush(queue, (earned[0], name, earned[1]))
+
+        def begin(keys: dict[str, int]) -> None:
+            for name, after in keys.items():
+                if name in self._columns:
+                    trials[name] = self._trials_of(name, after)
+                    wait(name)
+
+        begin(candidates)
+        if not queue:
+            return []
+        is_current = np.ones(len(self._entries), bool)
+        is_current[: len(self._old.names)] = self._old.entries["retired"] == NEVER
+        spans = self._old.spans(self._entries[is_current])
+        while queue:
+            entered, names, sinces, are_new = queue[0][0], [], [], []
+            room = _room(spans, entered, self._limits.most_keys)
+            while queue and queue[0][0] == entered:
+                _, name, since = heapq.heappop(queue)
+                is_new = not self._is_remembered(name, since)
+                if is_new and room <= 0:
+                    refused[name] = None
+                    wait(name)
+                    continue
+                room -= is_new
+                names.append(name)
+                sinces.append(since)
+                are_new.append(is_new)
+            if names:
+                added = self._add(names, stream_entries(len(names), since=sinces, entered=entered))
+                begin(self._retire(added))
+                spans = np.concatenate([spans, _spans(self._entries[added[are_new]])])
+        return list(refused)
+
+    def _trials_of(self, name: str, after: int) -> Iterator[tuple[int, int]]:
+        """Yield a key's `_trials` from the bin `after` on. If they run out, the key waits."""
+        events = {k: x for k, x in self._waiting.pop(name, {}).items() if k < self._first}
+        events |= _events(self._table.block.counts[:, self._columns[name]], self._first)
+        window: dict[int, float] = {}
+        yield from _trials(events, after, self._first, window)
+        if window:
+            self._waiting[name] = window
+
+    def _choose_columns(self) -> set[str]:
+        """Drop the new streams whose lives need no judging, and return their names."""
         entries, known = self._entries, len(self._old.names)
         if len(entries) and (entries["retired"] < NEVER).all():
             entries["retired"][entries["retired"].argmax()] = NEVER  # one stream always stays
-        # A key that was retired before has been dealt with, though the table still holds its rows.
-        new = [i for i in range(known, len(entries)) if entries["retired"][i] > self._index]
-        new.sort(
-            key=lambda i: (entries["entered"][i], not has_history(entries[i]) and self._names[i])
-        )
-        kept, refused = list(range(known)), []
-        retirements = entries["retired"][:known].tolist()
-        for i in new:
-            entered = entries["entered"][i]
-            if len(retirements) >= MAX_STREAMS:
-                retirements = np.extract(np.greater(retirements, entered), retirements).tolist()
-            if len(retirements) >= MAX_STREAMS and not has_history(entries[i]):
-                refused.append(self._names[i])
+        kept, dropped = list(range(known)), set()
+        for i in range(known, len(entries)):
+            name, since, retired = self._names[i], entries["since"][i], entries["retired"][i]
+            is_judged = retired <= self._index and self._is_remembered(name, since)
+            if is_judged or retired <= self._oldest:
+                dropped.add(name)
             else:
                 kept.append(i)
-                retirements.append(entries["retired"][i])
-        if len(entries) > known:
+        if dropped:
             self._names = [self._names[i] for i in kept]
             self._sources = [self._sources[i] for i in kept]
             self._entries = entries[kept]
-        return refused
+        return dropped
 
     def _feed(self) -> Feed:
         """Return the table's counts for each stream, with zeros where it has been silent."""
@@ -361,6 +455,45 @@ class _Changes:
         feed.block.counts[rows, stream] = np.nan_to_num(feed.block.counts[rows, stream])
         waited = self._old.waiting.get(self._names[stream], {})
         feed.earlier[stream] = np.array([waited.get(k, 0.0) for k in range(since, self._first)])
+
+
+def _events(counts: Array, first: int) -> dict[int, float]:
+    """Return the positive counts by their bins, for counts that begin with the bin `first`."""
+    rows = np.flatnonzero(counts > 0)
+    return dict(zip((first + rows).tolist(), counts[rows].tolist(), strict=True))
+
+
+def _trials(
+    events: dict[int, float], after: int, first: int, window: dict[int, float]
+) -> Iterator[tuple[int, int]]:
+    """Yield each bin from `first` on in which a key earns a monitor, and that of its first event.
+
+    Only the events from the bin `after` on count, and each counts towards one monitor. The `window`
+    is left with those that may count towards the next.
+    """
+    for index, count in events.items():
+        if index >= after:
+            for expired in [k for k in window if k <= index - TRIAL_BINS]:
+                del window[expired]
+            window[index] = count
+            if index >= first and sum(window.values()) >= ENOUGH_EVENTS:
+                yield index, min(window)
+                window.clear()
+
+
+def _is_within(index: int, life: Life) -> bool:
+    return life.since <= index < life.retired
+
+
+def _spans(entries: NDArray[Any]) -> NDArray[np.int64]:
+    return np.column_stack([entries[name] for name in Life._fields])
+
+
+def _room(spans: NDArray[np.int64], index: int, most_keys: int) -> int:
+    """Return how many more keys can get a monitor in this bin, beside the streams in `spans`."""
+    since, entered, retired = spans.T
+    active = (entered <= index) & (index < retired)
+    return int(min(MAX_STREAMS - active.sum(), most_keys - (active & (since >= 0)).sum()))
 
 
 def _run_lengths(counted: Mask, resets: Mask, carried: NDArray[Any]) -> NDArray[Any]:

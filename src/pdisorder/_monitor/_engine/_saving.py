@@ -31,7 +31,9 @@ from ._sum_monitors import SumMonitors
 from ._task import Checkpoint, Settings
 from ._upgrades import engine_of_multimonitor, engines_of_scan
 
-_PLACES = "origin", "final", "reached", "index", "window", "sharers", "warned_keys"
+_PLACES = (
+    "origin", "final", "reached", "index", "window", "sharers", "warned_keys", "warned_until",
+)  # fmt: skip
 _CHECKED = 20  # of each stream's latest counts, which tell one system from another
 
 

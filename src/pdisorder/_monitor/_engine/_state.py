@@ -57,6 +57,7 @@ class EngineState:
     reported_incidents: tuple[Reported, ...] = ()
     alerts: list[Record] = field(default_factory=list)  # for an Alertmanager, which copies share
     warned_keys: int = 0  # the number of new keys at the latest warning
+    warned_until: int = 0  # keys that are refused before this bin bring no further warning
     undo: contextlib.ExitStack | None = None  # within a transaction, what would undo it
 
     @property
