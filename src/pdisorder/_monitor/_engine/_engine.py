@@ -14,7 +14,7 @@ from .._detection._state import MonitorState, News, UpdateResult
 from .._multistream._panel import Panel
 from .._report import Alarm, Incident
 from .._statespace._inputs import CalendarInputs
-from ._advance import Advance
+from ._advance import Advance, drop_backfilled
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
 from ._roster import Roster, stream_entries
@@ -61,7 +61,7 @@ class Engine(EngineState):
         executor: TaskExecutor = _HERE,
         tracks: bool = False,
     ) -> Findings:
-        """Take in a table of counts, and return what is news.
+        """Take in a table of counts, and return what has been found in it.
 
         Parameters
         ----------
@@ -79,18 +79,39 @@ class Engine(EngineState):
         tracks : bool
             Whether the findings are to hold each stream's forecasts.
         """
-        return Advance(
-            self, table, first, histories or {}, provisional, executor, tracks
-        ).findings()
+        return Advance(self, table, first, histories or {}, provisional, executor, tracks).run()
 
-    def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> None:
+    def drop_backfilled(self, table: Table, first: int) -> None:
+        """Forget the keys that began earlier than was known, before `advance` takes this table.
+
+        A monitor cannot go back beyond its first bin, so such a key is watched anew from the table.
+        """
+        drop_backfilled(self, table, first)
+
+    def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> Findings:
         """Work out what is never saved: the panel, and the tests of the bins that are not final."""
-        self.advance(Table([], Block(np.empty((0, 0)))), stop, executor=executor)
+        return self.advance(Table([], Block(np.empty((0, 0)))), stop, executor=executor)
 
-    def conclude(self, stop: int, executor: TaskExecutor = _HERE) -> None:
-        """Take the pending counts before `stop` as final, and drop the rest. Report nothing."""
-        self.roster = self.roster.without_gaps(stop)
-        self.catch_up(stop, executor)
+    def concluded(self, stop: int, executor: TaskExecutor = _HERE) -> Engine:
+        """Return a copy that has taken the pending counts before `stop` as final, and no others.
+
+        Counts that ring only once they are final would begin an incident that nobody is told of.
+        The pending counts of its streams are taken as missing, so it rings later if it goes on.
+        """
+        missing: set[str] = set()
+        while True:
+            twin = self.copy()
+            twin.roster, members = self.roster.without_gaps(stop), twin.streams.members.copy()
+            for name in missing:
+                i, checkpoint = self.roster.places[name], twin.checkpoint(name)
+                members[i] = replace(members[i], checkpoint=replace(checkpoint, pending=None))
+            twin.streams = Fleet(members)
+            findings = twin.catch_up(stop, executor)
+            rang = {name for incident in findings.incidents for name in incident.streams}
+            rang &= self.roster.places.keys()
+            if rang <= missing:
+                return twin
+            missing |= rang
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[contextlib.ExitStack]:

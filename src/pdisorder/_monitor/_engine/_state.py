@@ -22,7 +22,11 @@ from ._task import FitSummary, Settings
 
 @dataclass(eq=False, repr=False)
 class EngineState:
-    """A call moves the monitors on in place. It replaces the other fields, and never changes them.
+    """A call changes the monitors and the panel's cells in place, and replaces the other fields.
+
+    A transaction that fails puts the old fields back, and `undo` takes the monitors back. A call
+    whose counts are final writes only the cells from the bin `final` on, and any other call copies
+    the panel. `undo` restores the cells before `index`, and the next call clears the later ones.
 
     `storage` says where the monitors are between calls: in "memory", on "disk", or "none" if there
     is to be only one call.
@@ -34,9 +38,9 @@ class EngineState:
 
     # Places in time. The latest counts may change, so origin <= final <= reached <= index.
     origin: int = 0  # the bin after the history
-    final: int = 0  # the first bin that the sums and the pool have not taken in for good
-    reached: int = 0  # the first bin that no stream's monitor has taken in for good
-    index: int = 0  # the first bin that it has not been given
+    final: int = 0  # the sums and the pool have taken in the bins before this for good
+    reached: int = 0  # the monitor that is furthest on has taken in the bins before this for good
+    index: int = 0  # the engine has been given the bins before this
     window: int = LOOKBACK  # how many bins the monitors remember
 
     roster: Roster = field(default_factory=Roster)
@@ -53,6 +57,7 @@ class EngineState:
     reported_incidents: tuple[Reported, ...] = ()
     alerts: list[Record] = field(default_factory=list)  # for an Alertmanager, which copies share
     warned_keys: int = 0  # the number of new keys at the latest warning
+    warned_until: int = 0  # keys that are refused before this bin bring no further warning
     undo: contextlib.ExitStack | None = None  # within a transaction, what would undo it
 
     @property
@@ -74,7 +79,11 @@ class EngineState:
 
 @dataclass
 class Findings:
-    """What one call has found and had not reported before. The dictionaries go by stream."""
+    """What one call has found. The dictionaries go by stream.
+
+    `alarms` and `incidents` hold only those that no earlier call has reported. `timeline` holds
+    every start and end in the bins that the call has judged, whether reported before or not.
+    """
 
     alarms: list[Alarm] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
