@@ -109,6 +109,16 @@ class Outbox:
                 alerts.append(self._alert_of(incident, now, past))
         self._keep(replace(x, ends=now) if i in unmatched else x for i, x in enumerate(alerts))
 
+    def describe(self, incidents: Iterable[Incident]) -> None:
+        """Give the firing alerts of these incidents their latest annotations."""
+        alerts = self.alerts
+        for incident in incidents:
+            firing = [i for i, x in enumerate(alerts) if x.ends is None and x.is_for(incident)]
+            own = [i for i in firing if alerts[i].overlaps(incident) and alerts[i].names(incident)]
+            for i in own[:1]:
+                alerts[i] = replace(alerts[i], annotations=_annotations(incident))
+        self._keep(alerts)
+
     def _alert_of(self, incident: Incident, now: float, past: bool) -> Alert:
         dated = isinstance(incident.time, dt.datetime)
         onset = incident.onset_time.isoformat() if dated else f"{incident.onset_time:.10g}"
@@ -208,8 +218,16 @@ def _key(incident: Incident) -> tuple[Any, ...]:
 
 def _annotations(incident: Incident) -> dict[str, str]:
     streams = "; ".join(map(printable, incident.streams[:_MOST_NAMED]))
-    figures = {name: f"{getattr(incident, name):.6g}" for name in ("count", "expected", "ratio")}
-    return {"summary": str(incident), "streams": streams, **figures}
+    names = "count", "expected", "ratio", "excess", "latest_ratio"
+    numbers = {name: getattr(incident, name) for name in names}
+    numbers |= zip(("excess_low", "excess_high"), incident.excess_interval or (), strict=False)
+    figures = {name: f"{x:.6g}" for name, x in numbers.items() if x is not None}
+    if incident.onset_interval:
+        earliest, latest = incident.onset_interval
+        figures["onset_bins_earlier"] = str(incident.onset - earliest)
+        figures["onset_bins_later"] = str(latest - incident.onset)
+    outcome = incident.outcome or "open"
+    return {"summary": str(incident), "streams": streams, **figures, "outcome": outcome}
 
 
 def _number(moment: Any) -> float:

@@ -14,9 +14,9 @@ from typing import Any
 from .._alertmanager import AlertSender, Outbox, alertmanager_at
 from .._base import _checks
 from .._base._calendar import SECOND
-from .._base._text import plural, printable, written
+from .._base._text import plural
 from .._base._warnings import DataWarning, warn
-from .._monitor._report import Alarm, Incident, ending_of, place_of
+from .._monitor._report import Alarm, Incident, change_of, course_of
 from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
 from .._reading._source import Source
@@ -229,12 +229,7 @@ def _announce(event: Alarm | Incident, as_json: bool, many: bool) -> None:
     elif event.end is None:
         line = str(event)
     else:
-        if isinstance(event, Incident):
-            where, ending = place_of(event), f"was over by {written(event.end_time)}"
-        else:
-            where = f" in {printable(event.stream)}" if event.stream else ""
-            ending = ending_of(event)
-        line = f"The {event.direction}{where} since {written(event.onset_time)} {ending}."
+        line = f"The {change_of(event)} {course_of(event)}."
     print(line, flush=True)
 
 

@@ -17,15 +17,18 @@ from .._reading._source import Source
 from .._reading._spans import spans_in
 from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
+from ._crowding import notes_on_crowding
 from ._detection._budget import Budget
+from ._detection._figures import latest_alarm
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState
 from ._engine import Engine
 from ._engine._table import first_bin
-from ._report import Alarm, Report
+from ._report import Alarm, Report, Watched
 from ._statespace._counts import Given, given_counts, log_exposure
 from ._statespace._covariates import of_one_bin
 from ._statespace._remarks import effects_of
+from ._statespace._wild import warnings_on_covariates
 from ._track import Track, history_of
 
 
@@ -103,8 +106,8 @@ class Monitor(Pickled):
 
     @property
     def alarm(self) -> Alarm | None:
-        """The latest alarm, with its `end` once that is known."""
-        return self._state.alarm
+        """The latest alarm, with its `end` once that is known, and else its figures so far."""
+        return latest_alarm(self._state)
 
     def run(
         self, counts: Any, *, exposure: ArrayLike | None = None, covariates: Any = None
@@ -136,9 +139,10 @@ class Monitor(Pickled):
             covariates = names
         given, state = given_counts("counts", counts, exposure, covariates), self._state
         first, history, bins = state.index, history_of(state.recent), self._table_of(given)
+        notes = warnings_on_covariates(given, state.result)
         with self._engine.alone(first) as findings_of:
             findings = findings_of(update := state.advance(bins))
-            _warn(notes := given.gaps_in_covariates() + update.warnings)
+            _warn(notes := notes + update.warnings)
         result = state.result
         calendar = result.calendar
         summary = [
@@ -147,7 +151,11 @@ class Monitor(Pickled):
         if effects := effects_of(result):
             summary.append(f"Allowed for {'; '.join(effects)}.")
         track = Track(None, calendar, first, result.shown(bins, first), history)
-        return Report(findings.alarms, notes, summary, [track], findings.incidents)
+        onsets = calendar.starts([x.onset for x in findings.incidents])
+        notes += notes_on_crowding(calendar, onsets, (first, state.index), state.budget.every)
+        incidents = findings.incidents, self._engine.open_incidents()
+        watched = Watched(self.direction, findings.ended)
+        return Report(findings.alarms, notes, summary, [track], *incidents, watched)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -176,10 +184,10 @@ class Monitor(Pickled):
         if not events:
             return None
         if events == REFUSED:
-            given = _one_bin(count, exposure, covariates)
+            given, result = _one_bin(count, exposure, covariates), state.result
             with self._engine.alone(state.index) as findings_of:
                 findings_of(update := state.advance(self._table_of(given)))
-                _warn(given.gaps_in_covariates() + update.warnings)
+                _warn(warnings_on_covariates(given, result) + update.warnings)
         else:
             with self._engine.alone(state.index - 1) as findings_of:
                 findings_of(update := state.follow_up(events))

@@ -16,9 +16,11 @@ from .._base._text import plural
 from .._base._types import FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
+from .._reading._names import is_total
 from .._reading._schema._frequency import MAX_BINS, check_size
 from .._reading._source import Source
 from .._reading._spans import spans_in
+from ._crowding import notes_on_crowding
 from ._engine import (
     GRACE,
     Block,
@@ -33,13 +35,15 @@ from ._engine import (
     encoded,
     engines_in,
     head_of,
+    note_on_totals,
     texts_of,
+    totals_among,
 )
 from ._engine._saving import checkpoints_of
 from ._engine._table import bin_in, first_bin, name_of, table_in
 from ._engine._task import Checkpoint
 from ._monitor import Monitor, monitor_on
-from ._report import Incident, Report, remarks_on_many, some_of
+from ._report import Incident, Report, Watched, remarks_on_many, some_of
 from ._statespace._counts import Given
 
 
@@ -81,7 +85,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             tuple(_by),
             _executor or TaskExecutor(None),
         )
-        self._left_out: dict[str, int] = dict(_left_out)  # columns that could not be fitted
+        self._left_out: dict[str, int] = dict(_left_out)  # totals, and what could not be fitted
         _engine.prepare()
 
     @classmethod
@@ -135,9 +139,14 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         Warns
         -----
         DataWarning
-            As `Baseline.fit` does, and if a stream cannot be fitted and is left out.
+            As `Baseline.fit` does, and if a stream is left out because it cannot be fitted or is
+            the sum of others.
         """
         table = table_in("history", history, exposure, covariates, by)
+        columns, totals = table.names, totals_among(table.names, table.block.counts)
+        if totals:
+            warn(note_on_totals(list(totals)), DataWarning)
+        table = table.without(totals)
         calendar, size = table.calendar or Calendar(), len(table.block.counts)
         budget = Budget.of(calendar, false_alarm_every, direction, ratio, prior, false_alarm)
         inputs = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
@@ -152,7 +161,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         for texts in (failed, {name: fit.warnings for name, fit in findings.fits.items()}):
             for text in remarks_on_many(texts):
                 warn(text, DataWarning)
-        left_out = {name: i for i, name in enumerate(table.names) if name in failed}
+        left_out = {name: i for i, name in enumerate(columns) if name in failed | totals}
         engine.sharers = len(engine.names)
         # An executor may be shut down before the monitors have done their work.
         return cls(engine, table.by, TaskExecutor(1 if executor else workers), left_out)
@@ -220,8 +229,14 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             f"{plural(len(findings.tracks), 'stream')} for "
             f"{engine.budget.describe(engine.calendar)}."
         )
-        notes = warnings + findings.key_notes
-        return Report(findings.alarms, notes, [summary], findings.tracks, findings.incidents)
+        onsets = engine.calendar.starts([x.onset for x in findings.incidents])
+        bins, every = (start, engine.index), engine.budget.every
+        notes = (
+            warnings + findings.key_notes + notes_on_crowding(engine.calendar, onsets, bins, every)
+        )
+        incidents = findings.incidents, findings.open_incidents
+        watched = Watched(self.direction, findings.ended)
+        return Report(findings.alarms, notes, [summary], findings.tracks, *incidents, watched)
 
     def update(
         self, counts: Any, *, exposure: Any = None, covariates: Any = None
@@ -313,7 +328,11 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
 
     def _advance(self, table: Table, first: int, *, tracks: bool) -> tuple[Findings, list[str]]:
         """Take in a table, and give its warnings. Return the findings and those warnings."""
-        engine, table = self._engine, self._checked(table.without(self._left_out))
+        engine, left_out = self._engine, set(self._left_out)
+        if table.names is not engine.roster.names and len(self) > 1:
+            # The reader leaves a stream with the name of a total out of the history.
+            left_out.update(x for x in table.names if x not in engine.roster.places and is_total(x))
+        table = self._checked(table.without(left_out))
         with engine.transaction():
             findings = engine.advance(table, first, executor=self._executor, tracks=tracks)
             warnings = findings.key_warnings + remarks_on_many(findings.warnings)

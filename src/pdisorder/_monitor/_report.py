@@ -5,19 +5,22 @@ from __future__ import annotations
 import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import _checks, _files
+from .._base import _checks, _files, _records
 from .._base._calendar import Calendar
 from .._base._pickles import Pickled
 from .._base._text import figure, plural, printable, ratio_text, written
 from .._base._types import Array, FilePath, Record
 from . import _constants as c
 from ._core._arrays import COUNT, EVIDENCE, EXPECTED
+from ._episode import QUIET_BINS, Figures, Span, combined, figures_of
+from ._near_misses import Run, near_misses, sum_of
 from ._page import fragment_of, page_of
 from ._track import Track
 
@@ -30,6 +33,9 @@ _ENDINGS = {
 _ALMOST_NONE = 0.01  # With fewer expected events, a ratio is not worth printing.
 _MOST_SHOWN = 40  # alarms or incidents, in a printed report
 _MOST_NAMED = 3  # streams, in a sentence
+_MOST_MISSES = 3  # near misses, in a printed report
+
+Rung = TypeVar("Rung", "Alarm", "Incident")
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,16 @@ class Alarm(Pickled):
     outcome : {"returned", "settled", "superseded"} or None
         How the episode ended: the stream was back to normal, the change had become the new normal,
         or a later alarm took its place. It is None while the episode is open.
+    excess : float or None
+        The events above normal from `onset` to `end`, or so far. It is negative for a fall.
+    excess_interval : (float, float) or None
+        A 95% interval for `excess`. It allows for the errors of the normal, the onset and the end.
+    onset_interval : (int, int) or None
+        The first and the last bin of a 95% interval for `onset`.
+    latest_ratio : float or None
+        The counts over normal in the episode's latest level. For an open one, that is how things
+        stand. These four are None if an earlier release saved the alarm without its counts, and
+        take no part in comparisons.
     """
 
     bin: int
@@ -73,6 +89,10 @@ class Alarm(Pickled):
     count: float
     expected: float
     outcome: str | None = None
+    excess: float | None = field(default=None, compare=False)
+    excess_interval: tuple[float, float] | None = field(default=None, compare=False)
+    onset_interval: tuple[int, int] | None = field(default=None, compare=False)
+    latest_ratio: float | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         stream = "" if self.stream is None else f", stream={self.stream!r}"
@@ -83,22 +103,57 @@ class Alarm(Pickled):
         )
 
     def __str__(self) -> str:
-        where = "" if self.stream is None else f" in {printable(self.stream)}"
-        return _sentence(self, where) + ("" if self.end is None else f" It {ending_of(self)}.")
+        return _sentences("ALARM", self)
 
 
-def _sentence(event: Alarm | Incident, where: str) -> str:
+def _sentences(heading: str, event: Alarm | Incident) -> str:
     against = f"{figure(event.expected)} expected ({ratio_text(event.ratio)} times)"
-    return (
-        f"ALARM at {written(event.time)}: a {event.direction}{where} since "
-        f"{written(event.onset_time)}, with {event.count:,.0f} against "
-        f"{against if event.expected >= _ALMOST_NONE else 'almost none expected'}."
+    first = (
+        f"{heading} at {written(event.time)}: a {change_of(event)}, with {event.count:,.0f} "
+        f"against {against if event.expected >= _ALMOST_NONE else 'almost none expected'}."
     )
+    return f"{first} It {course}." if (course := course_of(event)) else first
 
 
-def ending_of(alarm: Alarm) -> str:
-    """Return how an episode ended, as the predicate of a sentence."""
-    return _ENDINGS[alarm.outcome].format(written(alarm.end_time))
+def change_of(event: Alarm | Incident) -> str:
+    """Return a phrase such as "rise in web-1 since 2024-05-06 (or up to 2 bins earlier)"."""
+    earliest, latest = event.onset_interval or (event.onset, event.onset)
+    before, after, doubt = event.onset - earliest, latest - event.onset, ""
+    if before and after:
+        doubt = f" (or up to {plural(before, 'bin')} earlier or {after:,} later)"
+    elif before or after:
+        doubt = f" (or up to {plural(before + after, 'bin')} {'earlier' if before else 'later'})"
+    return f"{event.direction}{_place_of(event)} since {written(event.onset_time)}{doubt}"
+
+
+def course_of(event: Alarm | Incident) -> str:
+    """Return how an episode ended or stands, and its excess, as the predicate of a sentence."""
+    ratio = event.latest_ratio
+    level = f"{ratio_text(ratio)} times" if ratio is not None else ""
+    if ratio and event.expected < _ALMOST_NONE and ratio > 1 / _ALMOST_NONE:
+        level = "far above"
+    if event.end is None:
+        state = level and f"is now {level} normal"
+    else:
+        state = _ENDINGS[event.outcome].format(written(event.end_time))
+        if level and event.outcome == "settled":
+            state += f", {level} the old"
+    if not state or event.excess is None or event.excess_interval is None:
+        return state
+    sign = 1 if event.direction == "rise" else -1
+    low, high = sorted(round(sign * x) for x in event.excess_interval)
+    amount = f"{round(sign * event.excess):,} {'extra' if sign > 0 else 'fewer'}"
+    interval = f" ({low:,} to {high:,})" if low < high else ""
+    return f"{state}, with {amount} {'so far' if event.end is None else 'in all'}{interval}"
+
+
+def span_of(event: Alarm | Incident) -> Span:
+    sign = 1 if event.direction == "rise" else -1
+    return Span(sign, event.onset, event.bin, event.end, event.outcome == "returned")
+
+
+def figures_in(event: Alarm | Incident) -> Figures:
+    return Figures(*(getattr(event, name) for name in Figures._fields))
 
 
 def alarm_at(
@@ -125,6 +180,7 @@ def alarm_record(alarm: Alarm) -> Record:
         "count": alarm.count,
         "expected": alarm.expected,
         "outcome": alarm.outcome,
+        **figures_in(alarm)._asdict(),
     }
 
 
@@ -136,7 +192,16 @@ def alarm_from(calendar: Calendar, record: Record) -> Alarm:
     if (outcome := record["outcome"]) not in _ENDINGS:
         raise ValueError(f"an alarm's outcome is {outcome!r}")
     alarm = alarm_at(calendar, index, onset, end, record["direction"] == "rise", count, expected)
-    return dataclasses.replace(alarm, outcome=outcome)
+    figures: Record = {}
+    for name in Figures._fields:
+        if (value := _records.optional(record, name)) is None:
+            continue
+        if name.endswith("interval"):
+            low, high = (_checks.real(name, x) for x in value)
+            figures[name] = (int(low), int(high)) if name == "onset_interval" else (low, high)
+        else:
+            figures[name] = _checks.real(name, value)
+    return dataclasses.replace(alarm, outcome=outcome, **figures)
 
 
 def fields_of(event: Alarm | Incident) -> Record:
@@ -161,13 +226,13 @@ class Incident(Pickled):
     onset : int
         An estimate of the first bin of the change.
     end : int or None
-        The first bin after it, or None while any of its streams has not returned or settled.
+        The first bin after it, or None while it is open.
     onset_time, end_time : datetime or float
         When the bins `onset` and `end` begin. The second may be None.
     count, expected : float
-        The events from the onset to `bin` in the streams that it then had, and how many were
-        expected. If only a comparison with the other streams found it, `expected` is conditional
-        on their counts.
+        The events from the onset to `bin` in its `streams`, and how many were expected. If only a
+        comparison with the other streams found it, and they share much of their noise, what is
+        expected here and in `excess` is conditional on their counts.
     ratio : float
         `count` over `expected`.
     streams : list of str
@@ -176,6 +241,18 @@ class Incident(Pickled):
         The groups that have rung as a whole, such as "region north".
     alarms : list of Alarm
         The alarms of single streams. There are none if only the sums or the pool found it.
+    outcome : {"returned", "settled", "superseded"} or None
+        As for an `Alarm`. It has settled if any of its streams has.
+    excess : float or None
+        The events above normal from `onset` to `end`, or so far. It is negative for a fall.
+    excess_interval : (float, float) or None
+        A 95% interval for `excess`. It allows for the errors of the normal, the onset and the end.
+    onset_interval : (int, int) or None
+        The first and the last bin of a 95% interval for `onset`.
+    latest_ratio : float or None
+        The counts over normal in the episode's latest level. For an open one, that is how things
+        stand. These four are None if an earlier release saved the incident without its counts, and
+        take no part in comparisons.
     """
 
     bin: int
@@ -191,24 +268,50 @@ class Incident(Pickled):
     streams: list[str]
     groups: list[str]
     alarms: list[Alarm]
+    outcome: str | None = field(default=None, compare=False)
+    excess: float | None = field(default=None, compare=False)
+    excess_interval: tuple[float, float] | None = field(default=None, compare=False)
+    onset_interval: tuple[int, int] | None = field(default=None, compare=False)
+    latest_ratio: float | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return (
-            f"Incident(bin={self.bin}, time={written(self.time)}, direction={self.direction!r}, "
-            f"onset={self.onset}, ratio={self.ratio:.3g}, end={self.end}, "
+            f"{type(self).__name__}(bin={self.bin}, time={written(self.time)}, "
+            f"direction={self.direction!r}, onset={self.onset}, ratio={self.ratio:.3g}, "
+            f"end={self.end}, "
             f"{plural(len(self.streams), 'stream')}, {plural(len(self.alarms), 'alarm')})"
         )
 
     def __str__(self) -> str:
-        ended = "" if self.end is None else f" It was over by {written(self.end_time)}."
-        return _sentence(self, place_of(self)) + ended
+        return _sentences("ALARM", self)
 
     def __hash__(self) -> int:
         return hash((self.bin, self.direction, self.onset))
 
 
-def place_of(incident: Incident) -> str:
+class NearMiss(Incident):
+    """A record like an incident, of counts that lay far outside the band and did not ring."""
+
+    def __str__(self) -> str:
+        return _sentences("Near miss", self)
+
+
+def _near_miss(run: Run) -> Incident:
+    span, series, calendar = run.span, run.series(), run.tracks[0].calendar
+    count, expected, _ = (float(x.sum()) for x in series.part(span.onset, span.bin + 1).seen())
+    alarm = alarm_at(calendar, span.bin, span.onset, span.end, span.sign > 0, count, expected)
+    fields = vars(alarm) | figures_of(series, span)._asdict()
+    fields["outcome"] = "returned" if span.returned else None
+    del fields["stream"]
+    return NearMiss(
+        **fields, streams=[x.stream for x in run.tracks if x.stream], groups=[], alarms=[]
+    )
+
+
+def _place_of(incident: Alarm | Incident) -> str:
     """Return the phrase, such as " in web-1", that follows "a rise" or "a fall"."""
+    if isinstance(incident, Alarm):
+        return "" if incident.stream is None else f" in {printable(incident.stream)}"
     if len(streams := incident.streams) < 2:
         return f" in {some_of(streams)}" if streams else ""
     groups = f", above all in {some_of(incident.groups)}," if incident.groups else ""
@@ -251,6 +354,34 @@ def _incident_of(alarm: Alarm) -> Incident:
     return Incident(**common_fields, streams=streams, groups=[], alarms=[alarm])
 
 
+def _with_figures(event: Rung, tracks: Mapping[str | None, Track]) -> Rung:
+    """Return an alarm or an incident of an earlier release, with the figures that tracks give."""
+    if isinstance(event, Alarm):
+        names = [event.stream]
+    else:
+        alarms = [_with_figures(alarm, tracks) for alarm in event.alarms]
+        outcome = alarms[-1].outcome if alarms and event.end is not None else None
+        event, names = dataclasses.replace(event, alarms=alarms, outcome=outcome), [*event.streams]
+    if not tracks.keys() >= set(names := names or [None]):
+        return event
+    span = span_of(event)
+    bins = span.onset - QUIET_BINS, (span.end or 2**62) + 1
+    figures = figures_of(sum_of([tracks[name].series(*bins) for name in names]), span)
+    return dataclasses.replace(event, **figures._asdict())
+
+
+def figures_from(alarms: Sequence[Alarm]) -> Figures:
+    """Return the figures of an incident of one stream, from those of its alarms."""
+    return combined(list(map(figures_in, alarms)))
+
+
+class Watched(NamedTuple):
+    """What a report needs besides its own incidents, to tell what did not ring."""
+
+    direction: str = "both"
+    ended: Sequence[Alarm | Incident] = ()  # in the report's bins, whenever they rang
+
+
 @dataclass(frozen=True, eq=False)
 class Report(Pickled):
     """The alarms in some bins, and the forecast for each. Print it for a summary.
@@ -265,6 +396,8 @@ class Report(Pickled):
     incidents : list of Incident
         The events that rang in these bins, in order of time. Each alarm belongs to one incident,
         which may have been in an earlier report.
+    open_incidents : list of Incident
+        All that are open at the end, as they then stand, whether they rang in these bins or before.
     notes : list of str
         What was inferred or chosen, and what went wrong.
     """
@@ -273,9 +406,25 @@ class Report(Pickled):
     notes: list[str]
     _summary: list[str]
     _tracks: list[Track]
-    incidents: list[Incident] = dataclasses.field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
+    open_incidents: list[Incident] = field(default_factory=list)
+    _watched: Watched = field(default_factory=Watched)
 
     _PICKLE_VERSION = 3
+
+    @cached_property
+    def near_misses(self) -> list[Incident]:
+        """Records like incidents, of what lay far outside the band and did not ring.
+
+        They use no budget and page nobody. Of several streams there are at most 20.
+        """
+        spans: dict[str | None, list[tuple[int, int]]] = {}
+        for x in (*self.alarms, *self.incidents, *self.open_incidents, *self._watched.ended):
+            names: Sequence[str | None] = [x.stream] if isinstance(x, Alarm) else x.streams
+            for name in names or [None]:
+                spans.setdefault(name, []).append((x.onset, x.end or 2**62))
+        runs = near_misses(self._tracks, spans, self._watched.direction)
+        return sorted(map(_near_miss, runs), key=lambda x: x.time)
 
     @property
     def bins(self) -> NDArray[np.int64]:
@@ -338,7 +487,8 @@ class Report(Pickled):
     def save(self, path: FilePath) -> None:
         """Write one web page that needs no network. It needs the `html` extra.
 
-        It lists the incidents, and a click on one shows its counts, forecast, band and history.
+        It lists the new incidents, the open ones and the near misses. A click on one shows its
+        counts, forecast, band and history.
 
         Parameters
         ----------
@@ -347,10 +497,14 @@ class Report(Pickled):
         """
         tracks = {track.stream: track for track in self._tracks}
         last = max((track.first + len(track.bins) for track in self._tracks), default=0)
+        listed = [("new", str(x), x) for x in self.incidents]
+        listed += [("open", _still_open(x), x) for x in _earlier_open(self)]
+        listed += [("near", str(x), x) for x in self.near_misses]
         incidents = [
-            {"text": str(x), "direction": x.direction, "streams": x.streams}
+            {"kind": kind, "text": text, "direction": x.direction, "streams": x.streams}
+            | {"open": kind != "near" and x.end is None}
             | {"bins": [x.onset, x.bin + 1, last if x.end is None else x.end]}
-            for x in self.incidents
+            for kind, text, x in listed
         ]
         shown = [tracks[name] for name in streams_that_matter(self)]
         page = page_of(summary_of(self), list(map(printable, self.notes)), incidents, shown)
@@ -372,13 +526,22 @@ class Report(Pickled):
         )
 
     def _pack(self) -> Record:
-        return super()._pack() | {"tracks": [track.record() for track in self._tracks]}
+        record = super()._pack() | {"tracks": [track.record() for track in self._tracks]}
+        del record["watched"]
+        return record | {"near_misses": self.near_misses}
 
     def _unpack(self, record: Record) -> None:
         if "incidents" not in record:  # release 0.2.0 knew only of alarms
             incidents = map(_incident_of, record["alarms"])
             record = record | {"incidents": sorted(incidents, key=lambda x: (x.time, x.streams))}
         super()._unpack(record | {"tracks": list(map(Track.from_record, record["tracks"]))})
+        if "near_misses" in record:
+            vars(self)["near_misses"] = record["near_misses"]
+            return
+        tracks = {track.stream: track for track in self._tracks}
+        for name in ("alarms", "incidents"):
+            vars(self)[name] = [_with_figures(x, tracks) for x in record[name]]
+        vars(self)["open_incidents"] = [x for x in self.incidents if x.end is None]
 
     def _column(self, column: int) -> Array:
         return self._joined([track.bins[:, column] for track in self._tracks])
@@ -395,7 +558,7 @@ def tracks_of(report: Report) -> list[Track]:
 def streams_that_matter(report: Report) -> list[str | None]:
     """Return the streams that have bins, by best rank in an incident, then by number of alarms."""
     ranks: dict[str | None, int] = {}
-    for incident in report.incidents:
+    for incident in (*report.incidents, *report.open_incidents):
         for rank, name in enumerate(incident.streams):
             ranks[name] = min(rank, ranks.get(name, rank))
     alarms = Counter(alarm.stream for alarm in report.alarms)
@@ -407,18 +570,38 @@ def summary_of(report: Report) -> list[str]:
     return list(map(printable, report._summary))  # noqa: SLF001
 
 
+def _earlier_open(report: Report) -> list[Incident]:
+    """Return the open incidents that an earlier report has told of."""
+    return [x for x in report.open_incidents if x not in report.incidents]
+
+
+def _still_open(incident: Incident) -> str:
+    first = f"Still open: a {change_of(incident)}, which rang at {written(incident.time)}."
+    return f"{first} It {course}." if (course := course_of(incident)) else first
+
+
 def lines_of(report: Report, most: int | None = None) -> list[str]:
-    """Return the summary, then the latest alarms of one stream or incidents of several."""
+    """Return the summary, what is new, the earlier incidents that are open, and the near misses.
+
+    What is new is the latest alarms of one stream, or the latest incidents of several.
+    """
     many, lines = len(tracks_of(report)) > 1, summary_of(report)
     events: Sequence[Alarm | Incident] = report.incidents if many else report.alarms
+    noun, still_open = "incident" if many else "alarm", _earlier_open(report)
     if most and len(events) > most:
-        noun = "incident" if many else "alarm"
         lines.append(f"({plural(len(events) - most, f'earlier {noun}')})")
     lines += map(str, events[-most:] if most else events)
-    if many and not events:
-        lines.append("No new incident.")
     in_incidents = {alarm for incident in report.incidents for alarm in incident.alarms}
     late = dict.fromkeys(alarm.stream or "" for alarm in report.alarms if alarm not in in_incidents)
+    if not events:
+        lines.append(f"No new {noun}." if late or still_open else "No alarm.")
     if many and late:
-        return [*lines, f"As a part of an earlier incident, {some_of([*late])} rang."]
-    return lines if events else [*summary_of(report), "No alarm."]
+        lines.append(f"As a part of an earlier incident, {some_of([*late])} rang.")
+    lines += map(_still_open, still_open[:most])
+    if most and len(still_open) > most:
+        lines.append(f"({plural(len(still_open) - most, 'more open incident')})")
+    misses = report.near_misses
+    largest = sorted(misses, key=lambda x: -abs(x.excess or 0))[:_MOST_MISSES]
+    if len(misses) > len(largest):
+        lines.append(f"Of {len(misses):,} near misses, these are the largest:")
+    return [*lines, *map(str, sorted(largest, key=lambda x: x.time))]

@@ -11,12 +11,23 @@ from numpy.typing import NDArray
 
 from .._base._calendar import Calendar
 from .._base._types import Array, Record
-from ._core._arrays import COUNT, EXCESS, EXPECTED, GIVEN, IGNORED, columns_of, table_from
+from ._core._arrays import (
+    COUNT,
+    COVARIATES,
+    EXCESS,
+    EXPECTED,
+    GIVEN,
+    IGNORED,
+    columns_of,
+    table_from,
+)
 from ._core._kernel import scores_of
+from ._episode import Series
 from ._upgrades import upgrade_track
 
 _BAND = 0.025, 0.975
 _MOST_HISTORY = 5000  # bins
+_NEVER = 2**62
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Track:
     first: int
     bins: Array
     history: Array = field(default_factory=lambda: np.empty(0))  # the counts just before
+    growing_from: int = _NEVER  # the first bin whose count may still grow
 
     @property
     def indices(self) -> NDArray[np.int64]:
@@ -40,6 +52,12 @@ class Track:
         # A count that is a large share of its exposure is binomial, and so underdispersed.
         scores = scores_of(counts, means, excess) / np.sqrt(np.minimum(1 + excess, 1))
         return np.where(self.bins[:, IGNORED] > 0, np.nan, scores)
+
+    def series(self, start: int = 0, stop: int = _NEVER) -> Series:
+        """Return these bins, as far as the track holds them."""
+        start = max(start, self.first)
+        bins = self.bins[start - self.first : max(stop - self.first, 0)]
+        return series_of(bins, start, 1, self.growing_from)
 
     def record(self) -> Record:
         return {
@@ -71,6 +89,20 @@ class Track:
         pairs, which = np.unique(rounded[0] + 1j * rounded[1], return_inverse=True)
         band = _band(pairs.real, pairs.imag - 1 + 1e-9 * (pairs.imag == 1))[:, which]
         return np.asarray(np.maximum(band + np.rint(means - rounded[0]), 0))
+
+
+def series_of(bins: Array, first: int, scale: float, growing_from: int = _NEVER) -> Series:
+    """Return a table that begins with the bin `first`, and counts each event `scale` times."""
+    unwatched = np.isnan(bins[:, COUNT]) | (bins[:, IGNORED] > 0)
+    unwatched |= np.isnan(bins[:, COVARIATES]).any(axis=1)
+    expected = bins[:, EXPECTED] / scale
+    return Series(
+        first,
+        np.where(unwatched, np.nan, bins[:, GIVEN]),
+        expected,
+        expected * (1 + bins[:, EXCESS]) / scale,
+        np.arange(first, first + len(bins)) >= growing_from,
+    )
 
 
 def history_of(bins: Array) -> Array:

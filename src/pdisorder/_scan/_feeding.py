@@ -173,6 +173,7 @@ def feed(
         last = (as_datetimes(end, batch.clock.zone) if batch.clock.dated else end).tolist()[0]
         findings.alarms = [_no_later_than(last, x) for x in findings.alarms]
         findings.incidents = [_no_later_than(last, x) for x in findings.incidents]
+        findings.open_incidents = [_no_later_than(last, x) for x in findings.open_incidents]
     return findings
 
 

@@ -6,7 +6,7 @@ import time
 from .._alertmanager import Outbox, alertmanager_at, post
 from .._base._calendar import SECOND
 from .._base._http import Server, ServerError
-from .._monitor._engine import Engine
+from .._monitor._engine import Engine, Findings
 from .._monitor._report import Incident
 from .._reading._source import Source
 from ._plan import Plan
@@ -25,14 +25,15 @@ def server_of(plan: Plan, source: Source) -> Server | None:
 
 
 def post_incidents(
-    server: Server, engine: Engine, rung: list[Incident], saved: Saved, source: Source
+    server: Server, engine: Engine, findings: Findings, saved: Saved, source: Source
 ) -> None:
     """Post what has rung, is open or has ended. The engine keeps what the server does not take."""
     state, clock = saved.plan.state, engine.calendar
     # The name of a state outlasts those of files that are rotated.
     name = source.query or (source.name if state is None else os.path.basename(state))
     outbox = Outbox(name, engine.alerts)
-    outbox.update(rung, engine.open_incidents(), time.time(), past=not saved.engines)
+    outbox.describe(x for x in findings.ended if isinstance(x, Incident))
+    outbox.update(findings.incidents, findings.open_incidents, time.time(), past=not saved.engines)
     alerts = outbox.alerts
     try:
         post(server, alerts, max(_LEASE, clock.dated * _LEASE_BINS * clock.step / SECOND))

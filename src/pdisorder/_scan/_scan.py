@@ -21,7 +21,7 @@ from .._monitor._engine import (
     TaskExecutor,
     candidate_periods,
 )
-from .._monitor._report import Report
+from .._monitor._report import Report, Watched
 from .._reading._formats._opening import name_of
 from .._reading._formats._prometheus import query_of
 from .._reading._source import Options, Source
@@ -30,8 +30,8 @@ from ._plan import BOTH, Plan
 from ._posting import post_incidents, server_of
 from ._resuming import Saved
 from ._state import Reading, save_scan
-from ._streams import streams_in
-from ._summary import notes_of, summary_of
+from ._streams import streams_in, without_totals
+from ._summary import crowding_in, notes_of, summary_of
 
 
 def scan(
@@ -162,7 +162,7 @@ class Scan:
         """Tell the Alertmanager. This must come before the state is saved."""
         if self.server:
             for engine, findings in self.findings.items():
-                post_incidents(self.server, engine, findings.incidents, self.saved, self.source)
+                post_incidents(self.server, engine, findings, self.saved, self.source)
 
     def save_state(self, path: FilePath) -> None:
         save_scan(path, self.reading, list(self.whole))
@@ -182,7 +182,7 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
     )
     server, source.watched = server_of(plan, source), True
     saved = Saved(plan, source)
-    plan, streams = saved.plan, streams_in(data, source, saved)
+    plan, streams = saved.plan, without_totals(streams_in(data, source, saved), source, saved)
     saved.name_streams([bins.name for bins in streams])
     calendar, reading = streams[0].calendar or Calendar(), saved.reading(streams)
     asked = plan.false_alarm_every, plan.direction, plan.ratio, plan.prior, plan.false_alarm
@@ -216,10 +216,13 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
     results = list(findings.values())
     report = Report(
         sorted((x for found in results for x in found.alarms), key=lambda x: x.time),
-        notes_of(results, failures, len(streams) > 1, source),
+        notes_of(results, failures, len(streams) > 1, source)
+        + [text for pair in findings.items() for text in crowding_in(*pair, source)],
         summary_of(source, streams, results, budget, saved),
         [track for found in results for track in found.tracks],
         sorted((x for found in results for x in found.incidents), key=lambda x: x.time),
+        sorted((x for found in results for x in found.open_incidents), key=lambda x: x.time),
+        Watched(budget.direction, [x for found in results for x in found.ended]),
     )
     return Scan(report, source, saved, reading, server, findings, whole)
 

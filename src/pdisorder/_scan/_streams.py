@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base._calendar import HOUR, duration
-from .._monitor._engine import GRACE
+from .._monitor._engine import ENOUGH_BINS, GRACE, note_on_totals, totals_among
 from .._reading._clock_changes import without_clock_changes
 from .._reading._counting._tally import Tally
 from .._reading._formats._prometheus import Query
@@ -53,6 +53,29 @@ def streams_in(data_source: Any, source: Source, saved: Saved) -> list[Bins]:
     if plan.end is not None:
         data = [_choices.until(stream, plan.end, source, len(data)) for stream in data]
     return [without_clock_changes(bins, source) for bins in _in_bins(data, source, saved)]
+
+
+def without_totals(streams: list[Bins], source: Source, saved: Saved) -> list[Bins]:
+    """Return the streams that are no sums of others. A state keeps its first run's choice."""
+
+    def totals() -> list[str]:
+        first = streams[0]
+        alike = [
+            x for x in streams if (x.calendar, len(x.counts)) == (first.calendar, len(first.counts))
+        ]
+        if saved.engine or first.span:  # In a log, each event is in one stream.
+            return []
+        # The history comes first, and a stream that fails later must not hide its total.
+        rows = slice(max(len(first.counts) // 3, ENOUGH_BINS))
+        counts = np.transpose([x.counts[rows] for x in alike])
+        return list(totals_among([x.name for x in alike], counts))
+
+    if len(streams) < 2:
+        return streams
+    left_out = set(source.settle("totals", totals))
+    if named := [x.name for x in streams if x.name in left_out]:
+        source.guess(f"{note_on_totals(named)}; {source.option('stream')} reads one alone")
+    return [x for x in streams if x.name not in left_out] or streams
 
 
 def _empty_streams(source: Source, saved: Saved) -> list[Bins]:

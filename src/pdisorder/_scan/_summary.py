@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base._calendar import Calendar, spoken
 from .._base._text import plural, written
-from .._monitor._engine import Budget, Findings
+from .._monitor._crowding import notes_on_crowding
+from .._monitor._engine import Budget, Engine, Findings
 from .._monitor._report import remarks_on_many
 from .._reading._source import Source
 from .._reading._stream import Bins, describe
@@ -49,6 +50,15 @@ def summary_of(
     size = max(len(track.bins) for track in tracks)
     together = " in all streams together" if many else ""
     return [*lines, f"Watched {calendar.span(size)} for {budget.describe(calendar)}{together}."]
+
+
+def crowding_in(engine: Engine, findings: Findings, source: Source) -> list[str]:
+    """Return advice on the incidents that the engine remembers, of this run and earlier ones."""
+    first = min([engine.oldest, *(track.first for track in findings.tracks)])
+    bins = max(engine.origin, first), engine.index
+    calendar, every = engine.calendar, engine.budget.every
+    onsets = [*engine.onsets(), *calendar.starts([x.onset for x in findings.incidents])]
+    return notes_on_crowding(calendar, onsets, bins, every, source.option)
 
 
 def notes_of(

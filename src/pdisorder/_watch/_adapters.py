@@ -49,7 +49,7 @@ class RuleAdapter:
     snapshot: tuple[float, ...]
     events: int = 0
 
-    news = rung = warnings = notes = ()
+    news = rung = ended = warnings = notes = ()
 
     @classmethod
     def begun(cls, rule: Rule, start: int) -> RuleAdapter:
@@ -118,6 +118,7 @@ class MonitorAdapter:
     events: int = 0
     news: tuple[Alarm | Incident, ...] = ()  # Each appears when it rings, and when it ends.
     rung: tuple[Incident, ...] = ()
+    ended: tuple[Incident, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -184,6 +185,7 @@ class MonitorAdapter:
             self,
             news=tuple(x for x in news if self.by or isinstance(x, Alarm) or x.end is None),
             rung=tuple(x for findings in results for x in findings.incidents),
+            ended=tuple(x for found in results for x in found.ended if isinstance(x, Incident)),
             warnings=tuple(warnings),
             notes=tuple(text for findings in results for text in findings.key_notes),
         )

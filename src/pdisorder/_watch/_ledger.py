@@ -48,6 +48,7 @@ class Ledger:
     def __post_init__(self) -> None:
         self.news: list[Alarm | Incident] = []
         self.rung: list[Incident] = []
+        self.ended: list[Incident] = []
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
@@ -164,6 +165,7 @@ class Ledger:
         self.missing = [(max(first, until), last) for first, last in self.missing if last > until]
         self.news += adapter.news
         self.rung += adapter.rung
+        self.ended += adapter.ended
         self.warnings += adapter.warnings
         self.notes += adapter.notes
 

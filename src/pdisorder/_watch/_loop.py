@@ -62,7 +62,7 @@ class Watch:
         self._clock = clock
         self._lines = LineSplitter(source, live=True)
         self._reader = EntryReader(source, instants, state.keys)
-        self._sender = sender
+        self._sender, self._described = sender, -1  # and the bin of its alerts' figures
         self._notes_shown = 0  # how many of the source's notes have been printed
         self.announced_start: int | None = None  # the start that was last printed
         self._saved, self._changed, self._failing = 0, False, False
@@ -167,14 +167,30 @@ class Watch:
         if ledger.news:
             self._alert(ledger.rung)
             self._save()
-        ledger.news, ledger.rung, ledger.warnings, ledger.notes = [], [], [], []
+        else:
+            self._refresh_alerts()
+        ledger.news, ledger.rung, ledger.ended = [], [], []
+        ledger.warnings, ledger.notes = [], []
 
     def _alert(self, rung: list[Incident]) -> None:
         """Update the outbox with the incidents that have `rung`, and those that are still open."""
         adapter, now = self._ledger.adapter, self._clock() / SECOND
         if self._sender and isinstance(adapter, MonitorAdapter):
+            self._sender.outbox.describe(self._ledger.ended)
             self._sender.outbox.update(rung, adapter.engine.open_incidents(), now)
             self._sender.post_soon()
+
+    def _refresh_alerts(self) -> None:
+        """Bring the figures of the firing alerts up to date, once in each bin."""
+        adapter, sender = self._ledger.adapter, self._sender
+        if (
+            sender
+            and isinstance(adapter, MonitorAdapter)
+            and adapter.engine.index != self._described
+        ):
+            self._described = adapter.engine.index
+            if sender.outbox.alerts and adapter.engine.latest:
+                sender.outbox.describe(adapter.engine.open_incidents())
 
     def _poll_and_save(self) -> None:
         """Poll the alarm commands and the alert sender, and save the state if that is due."""

@@ -52,5 +52,5 @@ def revise(
     earlier.keep(merged[: earlier.index - low] if earlier.index > low else earlier.recent)
     earlier.prior_start, earlier.turn = min(state.prior_start, earlier.index), state.turn
     if state.alarm and state.alarm.end is not None and state.alarm.end <= earlier.index:
-        earlier.alarm = state.alarm
+        earlier.alarm, earlier.context = state.alarm, state.context
     return earlier, as_given(merged[earlier.index - low :]), change

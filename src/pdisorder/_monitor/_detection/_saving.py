@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import _checks
+from ..._base import _checks, _records
 from ..._base._types import Array, Record
 from .._core._arrays import COUNT, METHOD, as_given, pack_table, unpack_table
 from .._core._settings import Thresholds
+from .._episode import NO_CONTEXT, Context
 from .._report import Alarm, alarm_from, alarm_record
 from .._statespace._result import FitResult
 from .._upgrades import upgrade_monitor
@@ -23,6 +24,7 @@ def monitor_record(state: MonitorState, prior: Any = None) -> Record:
         "bins": state.index,
         "prior_start": state.prior_start,
         "alarm": state.alarm and alarm_record(state.alarm),
+        **({} if state.context == NO_CONTEXT else {"episode": state.context.record()}),
         "recent": pack_table(state.recent),
         "method": METHOD,
         "detection": state.record(),
@@ -45,6 +47,7 @@ def monitor_from(record: Record) -> MonitorState:
         since_fit = recent[max(len(recent) - (index - result.end), 0) :]
         state = _rebuild(MonitorState(result, budget), since_fit, index, alarm)
     state.index, state.alarm = index, alarm
+    state.context = Context.from_record(_records.optional(record, "episode"))
     state.prior_start = _checks.integer("prior_start", record["prior_start"], least=0, most=index)
     return state
 

@@ -37,12 +37,15 @@ from .._core._arrays import (
 )
 from .._core._kernel import LOOKBACK, Cursor, Kernel
 from .._core._settings import Thresholds, settings_for, sizes_for
+from .._episode import NO_CONTEXT
 from .._report import Alarm, alarm_at
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
+from .._statespace._wild import without_wild
 from ._budget import Budget
 from ._calibration import calibrate
+from ._figures import add_figures
 
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
@@ -63,6 +66,7 @@ class UpdateResult:
 
     news: list[News] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    described: int = 0  # how many of the news `add_figures` has dealt with
 
     @property
     def alarms(self) -> list[Alarm]:
@@ -94,6 +98,7 @@ class MonitorState:
     # One of many streams fits again only in every so many bins, so that they take turns.
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
     learns_from = 0  # the first bin that a fit may use
+    context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
     _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
 
     def __init__(
@@ -176,6 +181,7 @@ class MonitorState:
     def table(self, given: Given, first: int) -> Array:
         """Check the counts from the bin `first` on, and return the table of their bins."""
         given = given.completed(self.result.exposure is not None, self.result.inputs.covariates)
+        given = without_wild(given, self.result)
         table = given.table(self.result.calendar, first, self.result.exposure)
         return self.result.inputs.prepare(table, first)
 
@@ -230,6 +236,7 @@ class MonitorState:
             self._refit_if_due(update)
         while done < len(bins):
             done += self._take(self._kernel, bins[done : done + self._until_refit()], update)
+            add_figures(self, update)
             self._refit_if_due(update)
         return update
 
@@ -258,6 +265,7 @@ class MonitorState:
     def follow_up(self, events: int) -> UpdateResult:
         """Deal with the events of the bin that the cursor has just taken."""
         self._report(events, update := UpdateResult())
+        add_figures(self, update)
         self._refit_if_due(update)
         self.cursor.stop = 0
         return update
@@ -267,6 +275,7 @@ class MonitorState:
         update = UpdateResult()
         if self._ringing:
             self._end_alarm(self.index, "settled", update)
+            add_figures(self, update)
         return update
 
     def force(self, row: Array, direction: str) -> None:

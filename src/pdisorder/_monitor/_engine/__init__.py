@@ -10,6 +10,8 @@ This is how a count becomes an incident. `_advance` takes these steps in each ca
 4. `_collating` runs the pooled tests on the panel, and joins their signals and all alarms into
    incidents. `_reported` keeps back those that an earlier call has returned.
 
+Before the first call, `_totals` finds the streams that only add up others, which are left out.
+
 The latest counts may be revised. So the monitors and the pool stop at the last bin that is final,
 and copies of them judge the rest anew in each call. A revision of an earlier bin takes its monitor
 back, and the pool is built again. `_state` lists what lasts between calls, which `_saving` writes
@@ -36,10 +38,11 @@ from ._saving import (
 from ._state import Findings
 from ._table import Block, Table
 from ._task import Provisional, Settings
+from ._totals import note_on_totals, totals_among
 
 __all__ = [
     "DIRECTIONS", "ENOUGH_BINS", "ENOUGH_CYCLES", "GRACE", "Block", "Budget", "CalendarInputs",
     "Damaged", "Engine", "Findings", "Provisional", "Settings", "Table", "TaskExecutor",
     "candidate_periods", "checksums_of_many", "checksums_of_one", "encoded", "engines_in",
-    "head_of", "names_in", "texts_of",
+    "head_of", "names_in", "note_on_totals", "texts_of", "totals_among",
 ]  # fmt: skip

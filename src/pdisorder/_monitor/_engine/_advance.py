@@ -70,6 +70,9 @@ class Advance:
         state, before = self._state, self._before
         outcomes = self._watch_streams()
         state.index, entries = self._stop, state.roster.entries
+        state.standing = {
+            state.roster.names[i]: x.standing for i, x in outcomes.items() if x.standing
+        }
         self._note_keys()
         if not state.roster.names:
             return self._findings
@@ -89,6 +92,8 @@ class Advance:
             self._end_retired_in_pool()
             state.sums = watch_sums(state.sums, self._context(), changed, state.final)
         collate(state, outcomes, self._findings, before.final, changed, before.final < before.index)
+        if self._tracks:
+            self._findings.open_incidents = state.open_incidents()
         return self._findings
 
     def _columns(self) -> Members:

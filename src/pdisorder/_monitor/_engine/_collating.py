@@ -47,7 +47,8 @@ def collate(
             if rang:
                 rung.append(event)
             incident = event.incident(panel, at + 1, state.calendar, state.roster.names)
-            timeline.append((at, replace(incident, end=None, end_time=None) if rang else incident))
+            as_rung = replace(incident, end=None, end_time=None, outcome=None)
+            timeline.append((at, as_rung if rang else incident))
         messages = [x for x in messages if x.at >= stop]
     state.latest = joint, panel
     findings.timeline = [x for _, x in sorted(timeline, key=lambda pair: pair[0])]
@@ -72,7 +73,8 @@ def _report_alarms(
         judged = Judged(state.oldest, outcome.restart, outcome.restart, outcome.final)
         fresh, reported[name] = report_once(before, spans, judged, state.calendar)
         pairs = zip(alarms, fresh, strict=True)
-        findings.alarms += [replace(x, stream=name or None) for x, new in pairs if new]
+        named = (replace(x, stream=name or None) for x, new in pairs if new)
+        findings.alarms += map(state.as_it_stands, named)
     if reported:
         state.reported_alarms = {k: x for k, x in (state.reported_alarms | reported).items() if x}
     findings.alarms.sort(key=lambda alarm: alarm.bin)
@@ -103,9 +105,7 @@ def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Me
 def _report_incidents(
     state: EngineState, rung: list[Event], judged: Judged, findings: Findings
 ) -> None:
-    assert state.latest
-    calendar, panel = state.calendar, state.latest[1]
-    incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in rung]
+    calendar, incidents = state.calendar, list(map(state.incident_of, rung))
     spans = [
         Reported.of(x.direction, calendar, x.onset, event.latest, "".join(x.streams[:1]))
         for event, x in zip(rung, incidents, strict=True)

@@ -12,7 +12,7 @@ import numpy as np
 from .._detection._budget import Budget
 from .._detection._state import MonitorState, News, UpdateResult
 from .._multistream._panel import Panel
-from .._report import Alarm, Incident
+from .._report import Alarm
 from .._statespace._inputs import CalendarInputs
 from ._advance import Advance
 from ._collating import collate
@@ -121,6 +121,7 @@ class Engine(EngineState):
         def findings_of(update: UpdateResult) -> Findings:
             findings, stop = Findings(), checkpoint.monitor.index
             self.final = self.reached = self.index = stop
+            self.standing = {}
             if update.news:
                 outcome = Outcome(
                     update, index, index, stop, 0, checkpoint.monitor.alarm, checkpoint
@@ -167,11 +168,9 @@ class Engine(EngineState):
         everyone = len(self.roster.places) == len(self.roster.names)
         return self.roster.names if everyone else list(self.roster.places)
 
-    def open_incidents(self) -> list[Incident]:
-        assert self.latest
-        (joint, panel), names = self.latest, self.roster.names
-        events = (event for event in joint.events if event.end is None)
-        return [event.incident(panel, self.index, self.calendar, names) for event in events]
+    def onsets(self) -> list[float]:
+        """Return when the incidents began that were reported in the bins from `oldest` on."""
+        return [x.onset for x in self.reported_incidents]
 
     def checkpoint(self, name: str) -> Checkpoint:
         return Checkpoint.opened(self.streams.members[self.roster.places[name]].settled())

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..._base._calendar import Calendar
 from ..._base._types import Record
 from .._core._kernel import LOOKBACK
 from .._detection._budget import Budget
+from .._detection._figures import latest_alarm
+from .._multistream._incidents import Event
 from .._multistream._joint import Joint
 from .._multistream._panel import Panel
 from .._report import Alarm, Incident
@@ -17,7 +19,7 @@ from ._fleet import Fleet
 from ._reported import Reported
 from ._roster import Roster
 from ._sum_monitors import SumMonitors
-from ._task import FitSummary, Settings
+from ._task import Checkpoint, FitSummary, Settings
 
 
 @dataclass(eq=False, repr=False)
@@ -48,6 +50,7 @@ class EngineState:
     panel_is_filled: bool = False  # otherwise it holds only what the pool wrote
     joint: Joint | None = None  # at the bin `final`, or None if it is to be built anew
     latest: tuple[Joint, Panel] | None = None  # at the bin `index`
+    standing: dict[str, Alarm] = field(default_factory=dict)  # the open alarms of the call's tasks
 
     reported_alarms: dict[str, tuple[Reported, ...]] = field(default_factory=dict)
     reported_incidents: tuple[Reported, ...] = ()
@@ -71,6 +74,28 @@ class EngineState:
         """Whether a stream can begin with no history. An exposure or covariates need one."""
         return not (self.settings.exposed or self.settings.inputs.covariates)
 
+    def as_it_stands(self, alarm: Alarm) -> Alarm:
+        """Return a stream's alarm. If it is open, its figures are those of the bin `index`."""
+        name = alarm.stream or ""
+        if alarm.end is not None or name not in self.roster.places:
+            return alarm
+        if (latest := self.standing.get(name)) is None:
+            kept = self.streams.members[self.roster.places[name]].settled()
+            latest = latest_alarm(Checkpoint.opened(kept).monitor) if kept else None
+        if latest is None or latest.bin != alarm.bin or latest.end is not None:
+            return alarm
+        return replace(latest, stream=alarm.stream)
+
+    def incident_of(self, event: Event) -> Incident:
+        """Return an event as of the bin `index`."""
+        assert self.latest
+        panel, names = self.latest[1], self.roster.names
+        return event.incident(panel, self.index, self.calendar, names, self.as_it_stands)
+
+    def open_incidents(self) -> list[Incident]:
+        assert self.latest
+        return [self.incident_of(event) for event in self.latest[0].events if event.end is None]
+
 
 @dataclass
 class Findings:
@@ -79,6 +104,7 @@ class Findings:
     alarms: list[Alarm] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
     timeline: list[Alarm | Incident] = field(default_factory=list)  # as each rang, and as it ended
+    open_incidents: list[Incident] = field(default_factory=list)  # if tracks were asked for
     tracks: list[Track] = field(default_factory=list)
     fits: dict[str, FitSummary] = field(default_factory=dict)  # of new streams with a history
     new_keys: dict[str, FitSummary] = field(default_factory=dict)  # that have earned a monitor
@@ -88,3 +114,8 @@ class Findings:
     stopped: list[str] = field(default_factory=list)  # streams whose gap is now taken as zero
     key_notes: list[str] = field(default_factory=list)  # on keys that are not watched
     key_warnings: list[str] = field(default_factory=list)  # on too many keys
+
+    @property
+    def ended(self) -> list[Alarm | Incident]:
+        """What has ended in this call, whenever it rang."""
+        return [x for x in self.timeline if x.end is not None]

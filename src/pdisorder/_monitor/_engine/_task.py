@@ -28,6 +28,7 @@ from .._core._arrays import (
 )
 from .._core._kernel import LOOKBACK
 from .._detection._budget import Budget
+from .._detection._figures import open_alarm
 from .._detection._revision import changed_rows, revise
 from .._detection._saving import monitor_from, monitor_record
 from .._detection._state import MonitorState, News, UpdateResult
@@ -37,6 +38,7 @@ from .._statespace._counts import Given
 from .._statespace._inputs import CalendarInputs
 from .._statespace._remarks import remarks_on, yearly_outliers
 from .._statespace._result import candidate_periods, learn
+from .._statespace._wild import warnings_on_covariates
 from .._track import Track, history_of
 from ._table import Mask, Table
 
@@ -177,6 +179,7 @@ class Outcome:
     window: int = 0  # how many bins the monitor remembers
     alarm: Alarm | None = None  # its latest
     checkpoint: Checkpoint | bytes | None = None
+    standing: Alarm | None = None  # the open alarm, with its figures as of the task's last bin
     cells: tuple[int, Cells] | None = None  # for the panel, with the index of the first
     track: Track | None = None
     fit: FitSummary | None = None
@@ -212,7 +215,8 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
     history = history_of(monitor.recent[:0] if task.track_from is None else monitor.recent)
     growing_from = _watch(task, monitor, table, outcome)
     outcome.final, outcome.window, outcome.alarm = monitor.index, monitor.window, monitor.alarm
-    result = monitor.result
+    result, later = monitor.result, table[monitor.index - first :]
+    outcome.standing = open_alarm(monitor, outcome.update, later, first + growing_from)
 
     if task.cells_from is not None:
         start = first - len(earlier)
@@ -221,10 +225,10 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
         cells["flags"][len(earlier) + growing_from :] |= GROWING
         outcome.cells = start, cells
     if outcome.fit and task.provisional:
-        bins = np.concatenate([monitor.recent, table[monitor.index - first :]])
+        bins = np.concatenate([monitor.recent, later])
         dates = yearly_outliers(result, bins, monitor.index - len(monitor.recent))
         outcome.fit = outcome.fit._replace(yearly_outliers=dates)
-    pending = as_given(table[monitor.index - first :])
+    pending = as_given(later)
     if task.provisional:
         pending = pending[:LOOKBACK]
         if task.provisional.unfinished:
@@ -238,7 +242,14 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
         skipped = max(start - first, 0)
         history = np.append(history, table[:skipped, GIVEN])
         shown = result.shown(table[skipped:].copy(), first + skipped)
-        outcome.track = Track(task.name or None, result.calendar, first + skipped, shown, history)
+        outcome.track = Track(
+            task.name or None,
+            result.calendar,
+            first + skipped,
+            shown,
+            history,
+            first + growing_from,
+        )
     if task.storage != "none" and not task.retires:
         checkpoint = Checkpoint(monitor, pending if len(pending) else None)
         on_disk = task.storage == "disk"
@@ -307,7 +318,8 @@ def _table(monitor: MonitorState, given: Given, first: int, stop: int, outcome: 
     if len(given.counts) != size:
         given = given.resized(size)
     if given.covariates:
-        outcome.update.warnings += given.part(monitor.index - first).gaps_in_covariates()
+        new = given.part(monitor.index - first)
+        outcome.update.warnings += warnings_on_covariates(new, monitor.result)
     return monitor.table(given, first)
 
 
@@ -367,10 +379,13 @@ def _watch(task: Task, monitor: MonitorState, table: Array, outcome: Outcome) ->
     if not provisional:
         return whole
     news, low = _judge_provisional(task, trial, table[whole:], provisional.growing)
-    if provisional.are_short:
-        # Counts that are short of their final values cannot show that an episode is over.
-        news = [x for x in news if x.alarm.outcome in (None, "superseded")]
-    update.news += news
+    rung = {x.at for x in news if x.alarm.end is None}
+    for item in news:
+        # A count that may still grow cannot show that a rise is over. One that is known to be
+        # short cannot show that anything is.
+        may_end = not (provisional.growing and item.alarm.direction == "rise")
+        if item.at in rung or (may_end and not provisional.are_short):
+            update.news.append(item)
     if low and np.isfinite(table[whole:, GIVEN]).sum() > 1:
         outcome.notes.append(
             f"counts are low in {plural(len(low), 'provisional bin')}, which may be unfinished; "

@@ -4,23 +4,34 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import itertools
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import _checks
+from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
-from .._report import Incident, deepens
+from .._episode import (
+    NO_CONTEXT,
+    Context,
+    Figures,
+    Series,
+    Span,
+    figures_of,
+    is_back,
+    is_due,
+    likeliest_end,
+    summarised,
+)
+from .._report import Alarm, Incident, deepens, figures_from
+from ._figures import series_in, shared_factors, watched
 from ._panel import COMMON, Members, Panel
-from ._pool import WINDOW
 from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
@@ -37,6 +48,8 @@ class Event:
     count: float = 0.0  # from the onset to the first signal, in the streams that it then had
     expected: float = 0.0
     end: int | None = None
+    sums: Array | None = None  # the same two for each stream, which release 0.3.0 did not keep
+    context: Context = NO_CONTEXT
 
     @property
     def bin(self) -> int:
@@ -54,10 +67,54 @@ class Event:
                 scores[stream] = max(score, scores.get(stream, -math.inf))
         return sorted(scores, key=lambda stream: -scores[stream])
 
-    def incident(self, panel: Panel, now: int, calendar: Calendar, names: list[str]) -> Incident:
+    @property
+    def outcome(self) -> str | None:
+        """How it ended. An alarm that outlasts the event, as in a sparse stream, has no say."""
+        if self.end is None:
+            return None
+        latest = {x.key: x.alarm for x in self.signals if x.alarm and x.alarm.end == x.end}
+        if any(x.outcome == "settled" for x in latest.values()):
+            return "settled"
+        last = {x.outcome for x in latest.values() if x.end == self.end}
+        return "superseded" if last == {"superseded"} else "returned"
+
+    @property
+    def span(self) -> Span:
+        return Span(self.sign, self.onset, self.bin, self.end, self.outcome == "returned")
+
+    def series(self, panel: Panel, now: int, streams: list[int]) -> Series:
+        apart = self.signals[0].kind == IDIOSYNCRATIC
+        return series_in(panel, streams, self.onset, now, apart=apart)
+
+    def figures(self, panel: Panel, now: int, streams: list[int], alarms: list[Alarm]) -> Figures:
+        """Return the figures as of the bin `now`. One stream's are those of its alarms."""
+        if panel.width == 1:
+            return figures_from(alarms)
+        stop = min(now, (self.end or now) + c.NAMING_SPAN)
+        figures = figures_of(self.series(panel, stop, streams), self.span, self.context)
+        if len(streams) == 1 and alarms and (figures.excess is None or self.signals[0].kind == OWN):
+            return figures_from(alarms)
+        return figures
+
+    def incident(
+        self,
+        panel: Panel,
+        now: int,
+        calendar: Calendar,
+        names: list[str],
+        standing: Callable[[Alarm], Alarm] = lambda alarm: alarm,
+    ) -> Incident:
+        """Return the incident as of the bin `now`, to which `standing` brings an open alarm."""
         streams = self.streams(panel, now)
         groups = [x.source for x in self.signals if x.kind == SUM and x.source]
-        stream_alarms = [(x.source, x.alarm) for x in self.signals if x.kind == OWN and x.alarm]
+        alarms = [
+            standing(dataclasses.replace(x.alarm, stream=x.source or None))
+            for x in self.signals
+            if x.kind == OWN and x.alarm
+        ]
+        count, expected = self.count, self.expected
+        if self.sums is not None:
+            count, expected = self.sums[:, streams].sum(axis=1).tolist()
         return Incident(
             bin=self.bin,
             time=calendar.time(self.bin + 1),
@@ -66,15 +123,27 @@ class Event:
             onset_time=calendar.time(self.onset),
             end=self.end,
             end_time=None if self.end is None else calendar.time(self.end),
-            count=self.count,
-            expected=self.expected,
-            ratio=self.count / max(self.expected, 1e-300),
+            count=count,
+            expected=expected,
+            ratio=count / max(expected, 1e-300),
             streams=[names[i] for i in streams] if names != [""] else [],
             groups=list(dict.fromkeys(groups)),
-            alarms=[
-                dataclasses.replace(alarm, stream=name or None) for name, alarm in stream_alarms
-            ],
+            alarms=alarms,
+            outcome=self.outcome,
+            **self.figures(panel, now, streams, alarms)._asdict(),
         )
+
+    def next_check(self, start: int) -> float:
+        """Return the first bin from `start` on in which its counts may end it, if no signal does.
+
+        That is only once the monitors of its sums have returned, for they would ring if it came
+        back. The pauses then double.
+        """
+        ends = [x.end for x in self.signals if x.kind == SUM]
+        if self.end is not None or not ends or None in ends:
+            return math.inf
+        last = max(filter(None, ends))
+        return int(last + 2 ** max(start - last - 1, 0).bit_length())
 
 
 class Change(NamedTuple):
@@ -94,16 +163,25 @@ class Collator:
         self._unsettled: deque[Signal] = deque()
         self._far_larger: dict[tuple[Event, int], bool] = {}  # a cache for the current bin
 
-    def take(self, messages: Iterable[Message], panel: Panel, stop: int) -> Iterable[Change]:
+    def take(
+        self, messages: Iterable[Message], panel: Panel, start: int, stop: int
+    ) -> Iterable[Change]:
         """Assign the messages' signals to events, and yield each start and end of an event.
 
         When a change is yielded, its event holds only the signals up to the change's bin.
         """
-        ordered = sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind)))
-        for at, group in itertools.groupby(ordered, lambda x: x.at):
+        ordered = deque(sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind))))
+        while True:
+            checks = {x: x.next_check(start) for x in self.events if x.end is None}
+            due = min([stop, *checks.values()])
+            if not ordered and due == stop:
+                break
+            at = ordered[0].at if ordered and ordered[0].at <= due else int(due)
             self.settle(panel, at)
             self._far_larger.clear()
-            signals, old_count = [message.signal for message in group], len(self.events)
+            signals, old_count, start = [], len(self.events), at + 1
+            while ordered and ordered[0].at == at:
+                signals.append(ordered.popleft().signal)
             idiosyncratic = [x for x in signals if x.kind == IDIOSYNCRATIC and x.end is None]
             # If both sides ring at once, the side with more support in the raw scores goes first.
             idiosyncratic.sort(key=lambda x: -_support(x, panel))
@@ -112,12 +190,20 @@ class Collator:
             for event in self.events[old_count:]:
                 _estimate_size(event, panel)
                 yield Change(at, event, True)
+            touched += [event for event, check in checks.items() if check == at]
             for event in dict.fromkeys(filter(None, touched)):
-                old_end, ends = event.end, [signal.end for signal in event.signals]
+                was_open = event.end is None
+                if was_open and panel.width > 1:
+                    _end_by_counts(event, panel, at + 1)
+                ends = [signal.end for signal in event.signals]
                 event.end = None if None in ends else max(filter(None, ends))
-                if old_end is None and event.end is not None:
+                if was_open and event.end is not None:
                     yield Change(at, event, False)
         self.settle(panel, stop)
+        for event in self.events if panel.width > 1 else ():
+            if event.end is None and is_due(event.span, event.context, stop):
+                series = event.series(panel, stop, event.streams(panel, stop))
+                event.context = summarised(series, event.span, event.context)
 
     def settle(self, panel: Panel, now: int) -> None:
         """Fix the streams of old signals, and forget the events that no signal can still join."""
@@ -133,7 +219,7 @@ class Collator:
         if signal.end is not None:
             if last is None or last.bin != signal.bin:
                 return None
-            last.end, last.alarm = signal.end, signal.alarm
+            last.end, last.alarm = min(signal.end, last.end or signal.end), signal.alarm
             return event
         parent = self._event_for(signal, panel, event, last)
         if parent is None and signal.kind != OWN and _is_side_effect(signal, self.events, panel):
@@ -154,7 +240,7 @@ class Collator:
         `last` is the previous signal from the same source, and `last_event` is its event.
         """
         old, new = last and last.alarm, signal.alarm
-        if old and new and deepens(old, new):
+        if old and new and last_event and last_event.end is None and deepens(old, new):
             return last_event
         excluded = last_event if old and old.outcome == "superseded" else None
         candidates = [
@@ -195,6 +281,14 @@ class Collator:
             dataclasses.replace(x, signals=list(map(change, x.signals))) for x in self.events
         )
 
+    def rearranged(self, columns: Members, places: Mapping[int, int]) -> Collator:
+        """Return a copy for a panel that keeps these columns. A column of -1 is a new stream."""
+        collator = self.copy(lambda signal: signal.renumbered(places))
+        for event in collator.events:
+            if event.sums is not None:
+                event.sums = np.where(columns >= 0, event.sums[:, columns], 0)
+        return collator
+
     def streams(self, panel: Panel, now: int) -> set[int]:
         """Return the streams that a remembered event names, or may yet name."""
         streams = {i for event in self.events for i in event.streams(panel, now)}
@@ -219,12 +313,19 @@ class Collator:
                 "count": event.count,
                 "expected": event.expected,
                 "end": event.end,
+                "sums": None if event.sums is None else _records.packed(event.sums),
+                "episode": event.context.record(),
             }
             for event in self.events
         ]
 
     @classmethod
     def from_record(cls, records: list[Record], calendar: Calendar, streams: int) -> Collator:
+        def sums(text: str | None) -> Array | None:
+            if text is None:
+                return None
+            return _checks.finite("sums", _records.unpacked(text)).reshape(2, streams)
+
         return cls._of(
             Event(
                 [Signal.from_record(signal, calendar, streams) for signal in x["signals"]],
@@ -233,6 +334,8 @@ class Collator:
                 _checks.nonnegative("count", x["count"]),
                 _checks.nonnegative("expected", x["expected"]),
                 x["end"] and _checks.integer("end", x["end"], least=0),
+                sums(_records.optional(x, "sums")),
+                Context.from_record(_records.optional(x, "episode")),
             )
             for x in records
         )
@@ -240,20 +343,47 @@ class Collator:
 
 def _estimate_size(event: Event, panel: Panel) -> None:
     """Set a new event's onset from its first signals, and add up the counts since the onset."""
-    event.onset = statistics.median_low(signal.onset for signal in event.signals)
-    start, first = max(event.onset, event.bin + 1 - WINDOW), event.signals[0]
-    cells = panel.cells(start, event.bin + 1)
-    means = cells["expected"] if first.implied is None else first.implied
-    streams = event.streams(panel, event.bin + 1)
-    seen = cells["count"][:, streams] >= 0
-    event.count, event.expected = (
-        float(np.nansum(x[:, streams][seen], dtype=float)) for x in (cells["count"], means)
-    )
-    if first.alarm and (not event.expected or (len(streams) == 1 and first.kind == OWN)):
-        event.onset = first.onset
-        event.count = first.alarm.count
-        event.expected = first.alarm.expected
-    first.implied = None
+    first, stop = event.signals[0], event.bin + 1
+    streams = event.streams(panel, stop)
+    is_alone = len(streams) == 1 and first.kind == OWN
+    onsets = [first.onset] if is_alone else [signal.onset for signal in event.signals]
+    event.onset = statistics.median_low(onsets)
+    counts, expected = watched(panel.cells(event.onset, stop))
+    if first.kind == IDIOSYNCRATIC and len(expected):
+        expected *= shared_factors(panel, streams, event.onset, stop)[0][-len(expected) :, None]
+    event.sums = np.array([counts.sum(axis=0), expected.sum(axis=0)])
+    for signal in (x for x in event.signals if x.kind == OWN and x.onset == event.onset):
+        # The panel lacks the bins of a lone stream, and those before a new key had entered.
+        if signal.alarm and (is_alone or not expected[:1, signal.members].any()):
+            event.sums[:, signal.members[0]] = signal.alarm.count, signal.alarm.expected
+    event.count, event.expected = event.sums[:, streams].sum(axis=1).tolist()
+    if first.alarm and not event.expected:  # a revision has gone back beyond the panel
+        event.onset, event.sums = first.onset, None
+        event.count, event.expected = first.alarm.count, first.alarm.expected
+
+
+def _end_by_counts(event: Event, panel: Panel, now: int) -> None:
+    """End the signals that linger after the summed counts of the event's streams have come back.
+
+    One sparse stream takes long to show its return, and dates it badly, whereas the sum does not.
+    A signal stands if its own streams are still off, for a large stream may hide a small one.
+    """
+    is_open = any(signal.end is None for signal in event.signals)
+    if (is_open and event.next_check(now) == math.inf) or event.onset < panel.first:
+        return
+    end = likeliest_end(event.series(panel, now, event.streams(panel, now)), event.span)
+    lingering = [x for x in event.signals if x.end is None or x.end > end]
+
+    def is_over(signal: Signal) -> bool:
+        if max(signal.onset, panel.first) >= end or end >= now:
+            return False
+        streams = list(signal.added_streams(panel, now)) or _streams_of(signal, panel)
+        series = series_in(panel, streams, signal.onset, now, apart=signal.kind == IDIOSYNCRATIC)
+        return is_back(series, Span(signal.sign, signal.onset, signal.bin, signal.end), end)
+
+    if all(is_over(x) for x in lingering if x.end is None):
+        for signal in [x for x in lingering if x.end is None or is_over(x)]:
+            signal.end = end
 
 
 def _streams_of(signal: Signal, panel: Panel) -> Members:

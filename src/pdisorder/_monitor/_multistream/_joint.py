@@ -39,8 +39,8 @@ class Joint:
 
     def advance(self, panel: Panel, messages: list[Message], stop: int) -> Iterator[Change]:
         """Test the bins before `stop`, and collate the signals with the monitors' `messages`."""
-        messages = messages + self._pool.advance(panel, stop)
-        changes = self._collator.take(messages, panel, stop)
+        start, messages = self.index, messages + self._pool.advance(panel, stop)
+        changes = self._collator.take(messages, panel, start, stop)
         return (change for change in changes if self._is_watched(change.event))
 
     def streams_in_use(self, panel: Panel) -> set[int]:
@@ -57,7 +57,7 @@ class Joint:
         places = {old: new for new, old in enumerate(columns.tolist()) if old >= 0}
         pool = copy.copy(self._pool)
         pool.rearrange(np.asarray(columns), places)
-        return Joint(pool, self._collator.copy(lambda signal: signal.renumbered(places)))
+        return Joint(pool, self._collator.rearranged(np.asarray(columns), places))
 
     def _is_watched(self, event: Event) -> bool:
         return self._pool.budget.direction != ("fall" if event.sign > 0 else "rise")

@@ -20,8 +20,8 @@ from ..._base._types import Array, Record
 from .. import _constants as c
 from .._detection._budget import Budget
 from . import _factor, _pooling
-from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, LOADING, SOME, STATE_ROWS
-from ._panel import COMMON, COMMON_FLAGGED, FACTOR, Members, Panel
+from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, SOME, STATE_ROWS
+from ._panel import COMMON, COMMON_FLAGGED, Members, Panel
 from ._signals import IDIOSYNCRATIC, SHARED, Message, Signal
 
 WINDOW = 1024  # The factor model is fitted to this many of the latest bins.
@@ -125,16 +125,7 @@ class Pool:
         signal.onset -= int((sums / np.sqrt(np.arange(1, len(sums) + 1))).argmax())
         if kind == SHARED:
             panel.shared(signal.onset, index + 1)[:, COMMON_FLAGGED] = 1
-        else:
-            cells = panel.cells(signal.onset, index + 1)
-            shared = panel.shared(signal.onset, index + 1)
-            scores = (
-                np.outer(shared[:, FACTOR], self._model[LOADING, :-1]) + self._state[LEVEL, :-1]
-            )
-            # The Wilson-Hilferty approximation turns a score back into an overdispersed count.
-            roots = np.maximum(1 + scores * cells["spread"] / 3, 0.1)
-            signal.implied = cells["expected"] * roots**3
-        self._open.append(dataclasses.replace(signal, implied=None))
+        self._open.append(copy.copy(signal))
         return signal
 
     def _ended(self, panel: Panel) -> list[Signal]:

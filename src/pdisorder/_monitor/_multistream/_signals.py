@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,6 @@ class Signal:
     alarm: Alarm | None = None
     strengths: dict[int, float] | None = None  # the affected streams' scores, once they are final
     leads: bool = False  # An event's first signal must name at least one stream.
-    implied: Array | None = field(default=None, repr=False)  # the forecasts given the others
 
     @classmethod
     def of(cls, kind: str, source: str, members: Members, alarm: Alarm) -> Signal:

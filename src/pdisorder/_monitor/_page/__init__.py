@@ -33,7 +33,8 @@ def page_of(
 ) -> str:
     """Return the page's HTML.
 
-    `tracks` are in falling order of importance. An incident has `text`, `streams` and `bins`.
+    `tracks` are in falling order of importance. An incident has `text`, `streams`, `bins`, and a
+    `kind`, which is "new", "open" for an earlier one, or "near" for a near miss.
     """
     require_plotly()
     from plotly.offline import get_plotlyjs

@@ -74,9 +74,9 @@ function draw() {
     line("count", stream.count, history.length, [least, most], GREY, 1),
   ];
   const own = incidents.filter((x) => x.streams.includes(stream.name) || !x.streams.length);
-  const shapes = own.filter((x) => x.times[0] <= range[1] && x.times[2] >= range[0]).slice(-200).flatMap(({ times }) => [
-    { type: "rect", x0: toAxis(times[0]), x1: toAxis(times[2]), fillcolor: RED + "1f", line: { width: 0 }, layer: "below" },
-    { type: "line", x0: toAxis(times[1]), x1: toAxis(times[1]), line: { color: RED, width: 1 } },
+  const shapes = own.filter((x) => x.times[0] <= range[1] && x.times[2] >= range[0]).slice(-200).flatMap(({ times, kind }) => [
+    { type: "rect", x0: toAxis(times[0]), x1: toAxis(times[2]), fillcolor: (kind === "near" ? GREY : RED) + "1f", line: { width: 0 }, layer: "below" },
+    { type: "line", x0: toAxis(times[1]), x1: toAxis(times[1]), line: { color: RED, width: kind === "near" ? 0 : 1 } },
   ]).map((shape) => ({ ...shape, yref: "paper", y0: 0, y1: 1 }));
   byId("streams").value = shown;
   return Plotly.react("chart", traces, {
@@ -87,7 +87,7 @@ function draw() {
 }
 
 function choose(incident, button) {
-  for (const other of byId("incidents").children) other.setAttribute("aria-pressed", other === button);
+  for (const other of document.querySelectorAll(".events button")) other.setAttribute("aria-pressed", other === button);
   shown = places.get(incident.streams.find((name) => places.has(name))) ?? 0;
   const { edges } = arraysOf(data.streams[shown]);
   const [onset, , end] = incident.times;
@@ -114,12 +114,22 @@ function drawOverview({ edges, rows, scores }) {
   }));
 }
 
-document.title = byId("title").textContent = `${incidents.length || "No"} incident${incidents.length > 1 ? "s" : ""}`;
+function title() {
+  const count = (test) => incidents.filter(test).length;
+  const [fresh, earlier, open] = [count((x) => x.kind === "new"), count((x) => x.kind === "open"), count((x) => x.open)];
+  const some = (number, kind = "") => `${number || "No"} ${kind}incident${number > 1 ? "s" : ""}`;
+  if (earlier) return `${some(open, "open ")}, ${fresh || "none"} new`;
+  return some(fresh) + (open ? `, ${open} open` : "");
+}
+
+document.title = byId("title").textContent = title();
 for (const text of data.lines) add(byId("lines"), "p", text);
 for (const text of data.notes) add(byId("notes"), "li", `Note: ${text}.`);
 data.streams.forEach((stream, i) => { add(byId("streams"), "option", stream.name ?? "counts").value = i; });
 for (const incident of incidents) {
-  const button = add(byId("incidents"), "button", incident.text);
+  const list = byId(incident.kind === "new" ? "incidents" : incident.kind);
+  const button = add(list, "button", incident.text);
+  list.parentElement.hidden = false;
   button.className = incident.direction;
   button.onclick = () => choose(incident, button);
 }

@@ -77,8 +77,22 @@ def are_wild(values: Array) -> NDArray[np.bool_]:
     distinct = np.unique(values[np.isfinite(values)])
     if len(distinct) < _FEW_VALUES:
         return np.zeros(len(values), bool)
+    low, high = _limits(distinct)
+    return np.asarray((values < low) | (values > high))
+
+
+def plausible_range(history: Array) -> tuple[float, float]:
+    """Return the limits beyond which a later value is wild. They hold all of the history."""
+    distinct = np.unique(history[np.isfinite(history)])
+    if len(distinct) < 2:
+        return -np.inf, np.inf
+    low, high = _limits(distinct)
+    return min(low, distinct[0]), max(high, distinct[-1])
+
+
+def _limits(distinct: Array) -> tuple[float, float]:
     low, high = distinct[[len(distinct) // _FEW_VALUES, -1 - len(distinct) // _FEW_VALUES]]
-    return np.asarray(abs(values - (low + high) / 2) > _WILD * (high - low))
+    return (low + high) / 2 - _WILD * (high - low), (low + high) / 2 + _WILD * (high - low)
 
 
 def checked(covariates: Mapping[str, Any], size: int) -> dict[str, Array]:

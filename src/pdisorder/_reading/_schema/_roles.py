@@ -165,7 +165,7 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     if source.exposure is None:
         exposure = _exposure(table, values, samples, source, single)
     if len(values) > 1:
-        values = _drop_sums(table, [i for i in values if i != exposure], samples)
+        values = _drop_sums(table, [i for i in values if i != exposure], samples, source)
     if single and len(values) > 1 and source.stream is None:
         named_as_counts = by_name(table, _names.like_count)
         values = [_columns.choose_one(table, source, "the counts", values, named_as_counts)]
@@ -338,7 +338,9 @@ def _exposure(
     return found[0] if found else None
 
 
-def _drop_sums(table: Table, values: list[int], samples: dict[int, Array]) -> list[int]:
+def _drop_sums(
+    table: Table, values: list[int], samples: dict[int, Array], source: Source
+) -> list[int]:
     """Without columns that only add up the others, across the row or down the column."""
     tests = _names.like_running_total, _names.like_total
     for column in [i for i in values if any(test(table.names[i]) for test in tests)]:
@@ -350,6 +352,8 @@ def _drop_sums(table: Table, values: list[int], samples: dict[int, Array]) -> li
             for part in (x[1:], x[:-1])
             if len(part)
         )
+        if across:
+            source.note(f"left out {table.names[column]!r} as the sum of the others")
         if across or down:
             values = [i for i in values if i != column]
     return values
