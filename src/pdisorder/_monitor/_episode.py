@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,13 +29,17 @@ QUIET_BINS = 256
 _PENALTY = 6.0
 # Counts beyond this score are plainly not normal. A normal score passes it once in 16,000 bins.
 _PLAIN = 4.0
+# The least size of a level, in standard deviations of a bin. The intervals allow for slight ones.
+# An episode goes on only while most of its bins lie outside the band, as 84% do at the second.
+_SLIGHT, _OUTSIDE = 1.0, 3.0
 _TAIL, _Z = 0.025, 1.96  # of a 95% interval, on each side
-# A level may begin at these distances from the onset or the end: at each bin nearby, and beyond
+# A level may begin at these offsets from the onset or the end: at each bin nearby, and beyond
 # that in steps of 15%, so that the work hardly grows with the episode's length.
-_DISTANCES = np.unique(np.rint(1.15 ** np.arange(-5, 100))).astype(np.int64)
+_OFFSETS = {sign * round(1.15**k) for k in range(-5, 60) for sign in (1, -1)}
 
 
-class Series(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Series:
     """Consecutive bins from `first` on, with NaN for a count that was not watched."""
 
     first: int
@@ -51,17 +56,19 @@ class Series(NamedTuple):
         """Return these bins, as far as the series holds them."""
         start = min(max(start, self.first), self.stop)
         rows = slice(start - self.first, max(stop, start) - self.first)
-        arrays = self.counts, self.expected, self.variances, self.growing
-        return Series(start, *(x[rows] for x in arrays))  # type: ignore[arg-type]
+        return Series(
+            start, self.counts[rows], self.expected[rows], self.variances[rows], self.growing[rows]
+        )
 
     def without(self, rows: NDArray[np.bool_]) -> Series:
-        return self._replace(counts=np.where(rows, np.nan, self.counts))
+        return replace(self, counts=np.where(rows, np.nan, self.counts))
 
     def seen(self) -> tuple[Array, Array, Array]:
         """Return the counts, the normal and its variances, all 0 where a bin was not watched."""
         seen = np.isfinite(self.counts) & (self.expected > 0) & (self.variances > 0)
-        arrays = self.counts, self.expected, self.variances
-        counts, expected, variances = (np.where(seen, x, 0.0) for x in arrays)
+        counts, expected, variances = np.where(
+            seen, [self.counts, self.expected, self.variances], 0
+        )
         return counts, expected, variances
 
 
@@ -75,7 +82,8 @@ class Span(NamedTuple):
     returned: bool = False  # whether the bins from `end` on are normal again
 
 
-class Head(NamedTuple):
+@dataclass(frozen=True)
+class Head:
     """The summary of an episode's bins before `stop`, which outlasts those bins."""
 
     stop: int
@@ -100,7 +108,7 @@ class Context(NamedTuple):
     head: Head | None = None
 
     def record(self) -> Record:
-        return self._asdict() | {"head": self.head and self.head._asdict()}
+        return self._asdict() | {"head": self.head and asdict(self.head)}
 
     @classmethod
     def from_record(cls, record: Record | None) -> Context:
@@ -114,7 +122,9 @@ class Context(NamedTuple):
             is_signed = name in ("excess", "deviation", "shift")
             return _checks.real(name, value) if is_signed else _checks.nonnegative(name, value)
 
-        head = record["head"] and Head(*(checked(x, record["head"][x]) for x in Head._fields))
+        head = record["head"] and Head(
+            *[checked(x.name, record["head"][x.name]) for x in fields(Head)]
+        )
         given = (x for x in cls._fields[:-1] if record[x] is not None)
         return cls(**{name: checked(name, record[name]) for name in given}, head=head)
 
@@ -142,7 +152,7 @@ def figures_of(series: Series, span: Span, context: Context = NO_CONTEXT) -> Fig
     head = _moved(head, proven, stop)
     shift, variance = head.shift, head.shift_variance + head.error * head.deviation**2
     if span.returned:
-        ends, chances = _ends(proven, span, head.inflation, least_score=1)
+        ends, chances = _ends(proven, span, head.inflation, _SLIGHT)
         mean, spread = _moments(_excess_between(proven, stop, ends), chances)
         shift, variance = shift + mean, variance + spread
     margin = _Z * math.sqrt(variance)
@@ -178,26 +188,31 @@ def likeliest_end(series: Series, span: Span) -> int:
     """Return the bin from which the counts are back within their band, or the series' `stop`."""
     series = series.without(series.growing)
     inflation, _ = _noise(series.part(span.onset - QUIET_BINS, span.onset), 1)
-    ends, chances = _ends(series, span._replace(end=span.bin + 1), inflation, least_score=2)
+    ends, chances = _ends(series, span._replace(end=span.bin + 1), inflation, _OUTSIDE)
     return int(ends[chances.argmax()])
 
 
 def is_back(series: Series, span: Span, start: int) -> bool:
     """Return whether the counts from `start` on are normal, though the span goes on beyond it.
 
-    An open span needs the odds of a 95% interval for that, and one that has ended only even odds.
+    They must not be plainly off. While the span is open, they must also favour normal by 20 to 1.
     """
-    series = series.without(series.growing)
-    inflation, _ = _noise(series.part(span.onset - QUIET_BINS, span.onset), 1)
-    levels = _Levels(
-        series, np.array([start, min(span.end or series.stop, series.stop)]), inflation
-    )
-    counts, expected = np.diff(levels.counts), np.diff(levels.expected)
-    least = _least_ratio(series, span, inflation, 2)
-    ratio = counts / np.maximum(expected, 1e-300)
-    is_plain = span.sign * (ratio - 1) > 0 and levels.gain(counts, expected, ratio) > _PLAIN**2 / 2
-    limit = math.log(2 * _TAIL) if span.end is None else 0
-    return bool(levels.gain(counts, expected, least) < limit and not is_plain)
+    series, stop = series.without(series.growing), min(span.end or series.stop, series.stop)
+    inflation, error = _noise(series.part(span.onset - QUIET_BINS, span.onset), stop - start)
+    counts, expected, variances = series.part(start, stop).seen()
+    variance = inflation * variances.sum() + error * np.sqrt(variances).sum() ** 2
+    if span.sign * _root_scores(counts.sum(), expected.sum(), variance) > _PLAIN:
+        return False
+    levels = _Levels(series, np.array([start, stop]), inflation)
+    least = _least_ratio(series, span, inflation, _OUTSIDE)
+    (gain,) = levels.gain(np.diff(levels.counts), np.diff(levels.expected), least)
+    return bool(span.end is not None or gain < math.log(2 * _TAIL))
+
+
+def _root_scores(counts: Any, expected: Any, variances: Any) -> Array:
+    """Return scores on the scale of square roots, which steadies the tails of small counts."""
+    scales = np.sqrt(expected / np.maximum(variances, 1e-300))
+    return np.asarray(2 * (np.sqrt(counts) - np.sqrt(expected)) * scales)
 
 
 class _Levels:
@@ -213,10 +228,9 @@ class _Levels:
         dispersion = inflation * variances.sum() / max(expected.sum(), 1e-300)
         self.size = 1 / max(dispersion - 1, 1e-9)
         weights = (1 + 1 / self.size) * expected / np.maximum(inflation * variances, 1e-300)
-        rows = np.clip(edges - part.first, 0, len(counts))
-        self.counts, self.expected = (
-            np.append(0, (weights * x).cumsum())[rows] for x in (counts, expected)
-        )
+        rows = np.minimum(np.maximum(edges - part.first, 0), len(counts))
+        self.counts = _running_sums(weights * counts)[rows]
+        self.expected = _running_sums(weights * expected)[rows]
 
     def gain(self, counts: Array, expected: Array, ratios: Array | float) -> Array:
         ratios = np.maximum(ratios, 1e-30)
@@ -236,9 +250,16 @@ class _Levels:
         return np.where(np.tri(len(gains), dtype=bool), -np.inf, gains)
 
 
+def _running_sums(values: Array) -> Array:
+    """Return the sums of the first 0, 1, 2 and more values."""
+    sums = np.zeros(len(values) + 1)
+    np.add.accumulate(values, out=sums[1:])
+    return sums
+
+
 def _edges(start: int, stop: int, *anchors: int) -> NDArray[np.int64]:
-    near = np.add.outer(anchors, np.append(-_DISTANCES, _DISTANCES)).ravel()
-    return np.unique(np.clip(near, start, stop))
+    near = {anchor + x for anchor in anchors for x in _OFFSETS if start < anchor + x < stop}
+    return np.array(sorted({start, stop, *near}))
 
 
 def _reached(gains: Array, starts: Array) -> Array:
@@ -252,7 +273,8 @@ def _reached(gains: Array, starts: Array) -> Array:
 
 def _chances(logs: Array, edges: NDArray[np.int64]) -> Array:
     """Return the posterior of the edges, each of which stands for the bins around it."""
-    weights = np.exp(logs - logs.max()) * (np.gradient(edges) if len(edges) > 1 else 1)
+    padded = np.concatenate([edges[:1] - 1, edges, edges[-1:] + 1])
+    weights = np.exp(logs - logs.max()) * (padded[2:] - padded[:-2])
     return np.asarray(weights / weights.sum())
 
 
@@ -280,13 +302,15 @@ def _least_ratio(series: Series, span: Span, inflation: float, score: float) -> 
 
 def _proven(series: Series, span: Span) -> Series:
     """Return the series without the counts after the alarm that are low, but may still grow."""
+    if not series.growing.any():
+        return series
     later = np.arange(series.first, series.stop) > span.bin
     return series.without(series.growing & later & (series.counts < series.expected))
 
 
 def _excess_between(series: Series, start: int, stops: NDArray[np.int64]) -> Array:
     counts, expected, _ = series.seen()
-    sums = np.append(0, (counts - expected).cumsum())
+    sums = _running_sums(counts - expected)
     rows = np.clip(np.append(stops, start) - series.first, 0, len(counts))
     return np.asarray(sums[rows[:-1]] - sums[rows[-1]])
 
@@ -295,7 +319,8 @@ def _moved(head: Head, series: Series, stop: int) -> Head:
     """Return the head with another `stop`, which may be earlier or later."""
     counts, expected, variances = series.part(*sorted((head.stop, stop))).seen()
     sign = 1 if stop > head.stop else -1
-    return head._replace(
+    return replace(
+        head,
         stop=stop,
         excess=head.excess + sign * float((counts - expected).sum()),
         deviation=head.deviation + sign * float(np.sqrt(variances).sum()),
@@ -314,12 +339,14 @@ def _head_of(series: Series, span: Span, context: Context, stop: int) -> Head | 
     start = max(span.onset - reach, series.first, min(context.floor, span.onset))
     edges = _edges(start, min(stop, span.bin + reach), span.onset, span.bin + 1)
     levels = _Levels(_tamed(series, start, span.onset) if is_first else series, edges, inflation)
-    gains = levels.matrix(span.sign, _least_ratio(series, span, inflation, 1))
+    gains = levels.matrix(span.sign, _least_ratio(series, span, inflation, _SLIGHT))
     logs = _reached(gains.T[::-1, ::-1], np.where(edges == edges[-1], 0, -np.inf)[::-1])[::-1]
     logs = logs + levels.gain(levels.counts, levels.expected, context.former_ratio)
     onsets = edges[edges <= span.bin]
     chances = _chances(logs[: len(onsets)], onsets)
-    earliest, latest = onsets[np.searchsorted(chances.cumsum(), [_TAIL, 1 - _TAIL])].tolist()
+    earliest, latest = onsets[
+        np.searchsorted(_running_sums(chances)[1:], [_TAIL, 1 - _TAIL])
+    ].tolist()
     shift = 0.0, 0.0
     if context.counted_from < span.onset:
         shift = _moments(-_excess_between(series, span.onset, onsets), chances)
@@ -333,7 +360,7 @@ def _tamed(series: Series, start: int, stop: int) -> Series:
     """Return the series with the outliers of these bins clipped, as they are other events."""
     bins, limit = np.arange(series.first, series.stop), (_PLAIN - 1) * np.sqrt(series.variances)
     clipped = np.clip(series.counts, series.expected - limit, series.expected + limit)
-    return series._replace(counts=np.where((start <= bins) & (bins < stop), clipped, series.counts))
+    return replace(series, counts=np.where((start <= bins) & (bins < stop), clipped, series.counts))
 
 
 def _ends(
@@ -382,9 +409,9 @@ def _noise(quiet: Series, duration: int) -> tuple[float, float]:
     counts, expected, variances = (x[seen[1] > 0] for x in seen)
     if not len(counts):
         return 1.0, 1.0
-    # The square root steadies the tails of small counts. 0.6745 is a normal score's median size.
-    scores = 2 * abs(np.sqrt(counts) - np.sqrt(expected)) * np.sqrt(expected / variances)
-    usual = scores < _PLAIN * max(float(np.median(scores)) / 0.6745, 1)
+    scores = abs(_root_scores(counts, expected, variances))
+    # The median size of a normal score is 0.6745.
+    usual = scores < _PLAIN * max(np.sort(scores)[len(scores) // 2] / 0.6745, 1)
     residuals = ((counts - expected) / np.sqrt(variances))[usual]
     variance, width = float(np.mean(residuals**2)), min(max(duration, 2), len(residuals) // 8)
     covariance = 0.0

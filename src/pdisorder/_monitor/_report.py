@@ -153,7 +153,7 @@ def span_of(event: Alarm | Incident) -> Span:
 
 
 def figures_in(event: Alarm | Incident) -> Figures:
-    return Figures(*(getattr(event, name) for name in Figures._fields))
+    return Figures(event.excess, event.excess_interval, event.onset_interval, event.latest_ratio)
 
 
 def alarm_at(

@@ -27,7 +27,7 @@ def add_figures(monitor: MonitorState, update: UpdateResult) -> None:
         if alarm.end is None:
             monitor.context = _context_of(alarm, monitor.context)
         described = _described(monitor, alarm, _series(monitor, alarm).part(0, at + 1))
-        news[i] = news[i]._replace(alarm=described)
+        news[i] = type(news[i])(at, described)
         if alarm.end is not None:
             monitor.context = _context_after(described)
         monitor.alarm = described if monitor.alarm is alarm else monitor.alarm

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,8 +34,8 @@ def series_in(
     if not apart:
         return series
     factors, explained = shared_factors(panel, streams, onset, stop)
-    return series._replace(
-        expected=series.expected * factors, variances=variances * factors * (1 - explained)
+    return replace(
+        series, expected=series.expected * factors, variances=variances * factors * (1 - explained)
     )
 
 

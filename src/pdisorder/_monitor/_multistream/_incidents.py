@@ -384,6 +384,9 @@ def _end_by_counts(event: Event, panel: Panel, now: int) -> None:
     if all(is_over(x) for x in lingering if x.end is None):
         for signal in [x for x in lingering if x.end is None or is_over(x)]:
             signal.end = end
+            if signal.strengths is not None and signal.bin + c.NAMING_SPAN > end:
+                signal.strengths = None  # They were judged on later bins too.
+                signal.strengths = signal.added_streams(panel, now)
 
 
 def _streams_of(signal: Signal, panel: Panel) -> Members:

@@ -20,6 +20,7 @@ from ._panel import BUSY, FLAGGED, Members, Panel
 # score, or from its tests of the residuals. The strings appear in saved files.
 OWN, SUM, SHARED, IDIOSYNCRATIC = KINDS = "own", "sum", "shared", "apart"
 _CERTAIN_SCORE = 5.0  # A stream with a higher score is certainly affected.
+_LIKELY_SCORE = 3.0  # Chance gives a higher one to 1 stream in 700.
 
 
 @dataclass(eq=False)
@@ -92,12 +93,15 @@ class Signal:
         rest = np.flatnonzero(eligible & ~certain & (seen > 0))
         excess = self.sign * np.nansum(cells["count"] - cells["expected"], axis=0)
         stand_out = certain.any() and scores[certain].mean() > 2 * scores[rest].max(initial=0)
-        if self.kind != IDIOSYNCRATIC and stand_out and excess[certain].sum() > excess[rest].sum():
-            rest = rest[:0]  # their scores may reflect only the common noise
+        if stand_out and excess[certain].sum() > excess[rest].sum():
+            # Their scores may reflect only the common noise, of which residuals keep a little.
+            rest = rest[(scores[rest] > _LIKELY_SCORE) & (self.kind == IDIOSYNCRATIC)]
         subset, log_odds = _likeliest_subset(scores[rest])
         affected = np.flatnonzero(certain & eligible)
         if log_odds > c.ONE_EVENT or not (len(affected) or fresh):
-            affected = np.append(affected, rest[subset])
+            # A shift that most streams share would sweep in the rest, though they have not moved.
+            has_moved = (scores if self.kind == IDIOSYNCRATIC else excess)[rest[subset]] > 0
+            affected = np.append(affected, rest[subset][has_moved])
         affected = affected if len(affected) or fresh else np.array([scores.argmax()])
         return {int(streams[i]): float(scores[i]) for i in affected}
 
