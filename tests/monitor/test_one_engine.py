@@ -147,9 +147,11 @@ def test_every_way_in_gives_the_same_false_alarms(seed, tmp_path):
         "update": by_updates(monitors, wide, rng, file, dict),
     }
     # An incident may reach more streams after the call that reports it.
-    outlines = {way: [(x.bin, x.direction, x.onset, x.count) for x in found[way]] for way in found}
     rung = [x for x in watched if x["kind"] == "incident"]
-    outlines["watch"] = [(x["bin"], x["direction"], x["onset"], x["count"]) for x in rung]
+    records = {way: list(map(vars, found[way])) for way in found} | {"watch": rung}
+    outlines = {k: [(x["bin"], x["direction"], x["onset"]) for x in records[k]] for k in records}
+    for x in (x for own in records.values() for x in own):
+        assert x["count"] == wide[x["streams"]][x["onset"] : x["bin"] + 1].to_numpy().sum()
     assert len(outlines["scan"]) > 3
     assert outlines == dict.fromkeys(outlines, outlines["scan"])
     assert facts(rung) == facts(found["update"])

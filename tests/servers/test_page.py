@@ -62,3 +62,13 @@ def test_a_million_bins_are_thinned_until_zoomed(shown):
     page.evaluate("Plotly.relayout('chart', {'xaxis.range': [500000.5, 500009.5]})")
     page.wait_for_function(f"({DRAWN})('count').y.length < 20")
     assert page.evaluate(DRAWN, "count")["y"][:10] == counts[500_000:500_010].tolist()
+
+
+def test_the_title_counts_an_incident_that_is_still_open(shown, tmp_path):
+    counts = np.random.default_rng(0).poisson([80] * 400 + [400] * 10)
+    options = {"history": 300, "false_alarm_every": 1e6, "state": tmp_path / "s.json"}
+    scan(counts[:404], **options)
+    page = shown(scan(counts, **options))
+    assert page.title() == page.inner_text("h1") == "1 open incident, none new"
+    assert page.inner_text("#open").startswith("Still open: a rise")
+    assert page.locator("#incidents").is_hidden()

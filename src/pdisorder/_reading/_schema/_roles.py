@@ -353,7 +353,8 @@ def _drop_sums(
             if len(part)
         )
         if across:
-            source.note(f"left out {table.names[column]!r} as the sum of the others")
+            note = f"left out {table.names[column]!r} as the sum of the others"
+            (source.guess if source.all_columns else source.note)(note)
         if across or down:
             values = [i for i in values if i != column]
     return values
