@@ -14,9 +14,9 @@ from typing import Any
 from .._alertmanager import AlertSender, Outbox, alertmanager_at
 from .._base import _checks
 from .._base._calendar import SECOND
-from .._base._text import plural, printable, written
+from .._base._text import plural
 from .._base._warnings import DataWarning, warn
-from .._monitor._report import Alarm, Incident, ending_of, place_of
+from .._monitor._report import Alarm, Incident, change_of, course_of
 from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
 from .._reading._source import Source
@@ -229,12 +229,7 @@ def _announce(transition: Alarm | Incident, as_json: bool, many: bool) -> None:
     elif transition.end is None:
         line = str(transition)
     else:
-        if isinstance(transition, Incident):
-            where, ending = place_of(transition), f"was over by {written(transition.end_time)}"
-        else:
-            where = f" in {printable(transition.stream)}" if transition.stream else ""
-            ending = ending_of(transition)
-        line = f"The {transition.direction}{where} since {written(transition.onset_time)} {ending}."
+        line = f"The {change_of(transition)} {course_of(transition)}."
     print(line, flush=True)
 
 

@@ -50,7 +50,7 @@ class RuleAdapter:
     snapshot: tuple[float, ...]
     events: int = 0
 
-    transitions = new_incidents = warnings = notes = ()
+    transitions = new_incidents = ended = warnings = notes = ()
 
     @classmethod
     def begun(cls, rule: Rule, start: int) -> RuleAdapter:
@@ -119,6 +119,7 @@ class MonitorAdapter:
     events: int = 0
     transitions: tuple[Alarm | Incident, ...] = ()  # Each appears when it rings, and when it ends.
     new_incidents: tuple[Incident, ...] = ()
+    ended: tuple[Incident, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -191,6 +192,7 @@ class MonitorAdapter:
                 x for x in timeline if self.by or isinstance(x, Alarm) or x.end is None
             ),
             new_incidents=tuple(x for findings in results for x in findings.incidents),
+            ended=tuple(x for found in results for x in found.ended if isinstance(x, Incident)),
             warnings=tuple(warnings),
             notes=tuple(text for findings in results for text in findings.key_notes),
         )

@@ -48,6 +48,7 @@ class Ledger:
     def __post_init__(self) -> None:
         self.transitions: list[Alarm | Incident] = []
         self.new_incidents: list[Incident] = []
+        self.ended: list[Incident] = []
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._head = NONE  # the latest time that this feed has shown
@@ -164,6 +165,7 @@ class Ledger:
         self.missing = [(max(first, until), last) for first, last in self.missing if last > until]
         self.transitions += adapter.transitions
         self.new_incidents += adapter.new_incidents
+        self.ended += adapter.ended
         self.warnings += adapter.warnings
         self.notes += adapter.notes
 

@@ -118,4 +118,5 @@ def settings_for(
 
 
 import os
+
 X = eval("dict(%s)" % os.environ.get("X", ""))

@@ -34,7 +34,7 @@ from .._core._arrays import (
     new_state,
     parts_of,
 )
-from .._core._settings import X, Pair, Thresholds, patience_for, score_of, sizes_for
+from .._core._settings import Pair, Thresholds, X, patience_for, score_of, sizes_for
 from .._statespace._fit import Fit
 from .._statespace._marks import without_shifts
 from .._statespace._regression import median
@@ -133,6 +133,8 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
 
 
 from .._statespace._marks import _episodes
+
+
 def whole_episodes(bins, events):
     runs = _episodes(bins)
     return events | (np.isin(runs, runs[events]) & (runs > 0))

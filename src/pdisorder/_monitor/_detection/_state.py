@@ -37,12 +37,15 @@ from .._core._arrays import (
 )
 from .._core._kernel import LOOKBACK, Cursor, Kernel
 from .._core._settings import Thresholds, sizes_for
+from .._episode import NO_CONTEXT
 from .._report import Alarm, alarm_at
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
+from .._statespace._wild import without_wild
 from ._budget import Budget
 from ._calibration import calibrate, state_after
+from ._figures import add_figures
 from ._repeats import Repeats
 from ._timing import phases_at
 
@@ -65,6 +68,7 @@ class UpdateResult:
 
     news: list[News] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    described: int = 0  # how many of the news `add_figures` has dealt with
 
     @property
     def alarms(self) -> list[Alarm]:
@@ -97,6 +101,7 @@ class MonitorState:
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
     learns_from = 0  # the first bin that a fit may use
     _repeats: Repeats | None = None  # if the open alarm is one of a series
+    context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
     _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
 
     def __init__(
@@ -179,6 +184,7 @@ class MonitorState:
     def table(self, given: Given, first: int) -> Array:
         """Check the counts from the bin `first` on, and return the table of their bins."""
         given = given.completed(self.result.exposure is not None, self.result.inputs.covariates)
+        given = without_wild(given, self.result)
         table = given.table(self.result.calendar, first, self.result.exposure)
         return self.result.inputs.prepare(table, first)
 
@@ -270,6 +276,7 @@ class MonitorState:
         update = UpdateResult()
         if self._ringing:
             self._end_alarm(self.index, "settled", update)
+            add_figures(self, update)
         return update
 
     def force(self, row: Array, direction: str) -> None:
@@ -307,9 +314,10 @@ class MonitorState:
     def _do_what_is_due(self, update: UpdateResult) -> None:
         if self._repeats and self._repeats.end and self.index >= (self._pause or 0):
             self._end_alarm(self._repeats.end, "returned", update)
+        elif self._repeats and self._refit_is_due():
+            self._end_alarm(self.index, "settled", update)
+        add_figures(self, update)
         if self._refit_is_due():
-            if self._repeats:
-                self._end_alarm(self.index, "settled", update)
             self._refit(update)
 
     def _until_due(self) -> int:

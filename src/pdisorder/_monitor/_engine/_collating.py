@@ -45,7 +45,8 @@ def collate(
             if rang:
                 drafts.append(draft)
             incident = draft.incident(panel, at + 1, state.calendar, state.roster.names)
-            timeline.append((at, replace(incident, end=None, end_time=None) if rang else incident))
+            as_rung = replace(incident, end=None, end_time=None, outcome=None)
+            timeline.append((at, as_rung if rang else incident))
         return drafts
 
     # Commit the bins that are final.
@@ -82,7 +83,8 @@ def _report_alarms(
         judged = Judged(state.oldest, outcome.restart, outcome.restart, outcome.final)
         fresh, reported[name] = report_once(before, spans, judged, state.calendar)
         pairs = zip(alarms, fresh, strict=True)
-        findings.alarms += [replace(x, stream=name or None) for x, new in pairs if new]
+        named = (replace(x, stream=name or None) for x, new in pairs if new)
+        findings.alarms += map(state.as_it_stands, named)
     if reported:
         state.reported_alarms = {k: x for k, x in (state.reported_alarms | reported).items() if x}
     findings.alarms.sort(key=lambda alarm: alarm.bin)
@@ -114,9 +116,7 @@ def _report_incidents(
     state: EngineState, started: list[IncidentDraft], judged: Judged, findings: Findings
 ) -> None:
     """Add the incidents that have not been reported, and remember them all as reported."""
-    assert state.latest
-    calendar, panel = state.calendar, state.latest[1]
-    incidents = [x.incident(panel, state.index, calendar, state.roster.names) for x in started]
+    calendar, incidents = state.calendar, list(map(state.incident_of, started))
     spans = [
         Reported.of(x.direction, calendar, x.onset, draft.latest, "".join(x.streams[:1]))
         for draft, x in zip(started, incidents, strict=True)
