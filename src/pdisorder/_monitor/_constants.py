@@ -1,25 +1,19 @@
-"""The constants of the monitor's statistics, each with its reason.
+"""The constants of the monitor's statistics, each with its reason. Tuned ones are in `_tuning`.
 
-"Tuned" means that `python -m benchmarks.tuning` tries it at other values, and reports on streams
-that it did not tune on. A score is a deviance residual, which is about standard normal. Other
-modules read these as `c.NAME` at each use, so that the script and the tests can replace them.
+A score is a deviance residual, which is about standard normal.
 """
 
 # The evidence.
 
-# The changes that keep odds on each side: the size in standard deviations of a bin, the probability
-# that it lasts into the next bin, and its prior weight. Neighbours differ by a factor of about 1.7,
-# so a size between two loses under a tenth of its information. The weights are tuned. The size that
-# fades has the most, because it gains evidence only for a few bins.
-SIZES = ((0.9, 1.0, 0.11), (1.6, 1.0, 0.28), (2.6, 0.55, 0.59), (4.6, 1.0, 0.02))
-# Their weight beside a ratio that the user gives. It costs that ratio a thousandth of the budget.
-OTHER_SIZES = 1e-3
-# The share of the budget that goes to the test of a single bin. Tuned.
-SINGLE_SHARE = 0.1
+# The changes that keep odds on each side: the size in standard deviations of a bin, and the
+# probability that it lasts into the next bin. Neighbours differ by a factor of about 1.7, so a size
+# between two loses under a tenth of its information.
+SIZES = ((0.9, 1.0), (1.6, 1.0), (2.6, 0.55), (4.6, 1.0))
+# Beside a ratio that the user gives, the other sizes and the windows keep these shares of their
+# weight. The windows keep more, since they alone see a glaring change at once.
+OTHER_SIZES, OTHER_WINDOWS = 1e-3, 0.2
 # The bins between the false alarms of a test that must not ring by chance: 25 longest histories.
 STRICT = 5e5
-# A score that is never excused as a part of the noise.
-GLARING = 10.0
 
 # The filter.
 
@@ -33,66 +27,37 @@ VAGUE = 0.1
 
 # Episodes.
 
-# A change is the new normal after this share of the history's length: a month for a year of days.
-# The least is enough to estimate the new level to a quarter of a standard deviation, and the most
-# is two days of ten-minute bins.
+# A change is the new normal once it has been steady for this share of the history's length: a month
+# for a year of days. The least is the widest window, and the most is two days of ten-minute bins.
 PATIENCE_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 1 / 12, 32, 300
+# The normal averages the filter over the patience, but over no more than two of the widest windows.
+# A longer average strays so far from a wandering stream that a ramp hides in the difference.
+NORMAL_SPAN = 64
 # Counts below this share of normal are an outage, which never settles. Health checks and retries
 # often keep a dead service from exactly zero.
 OUTAGE = 0.03
-# The odds at which Page's test ends an episode. Tuned.
-RETURN_ODDS = 20.0
 # A move that ends within this score of the old normal is a return, as 95% of true ones do.
 RETURN_SCORE = 2.0
-# A level that keeps moving settles after this many patiences. For as long after it settled,
-# a move that undoes all but this share of a change is a
-# return too, and no alarm. The old normal is stale by then, so its score would be too strict.
-RECALL, STEADY_SHARE = 5, 0.1
+# An episode is steady if its two latest halves differ by less than this share of its size.
+STEADY_SHARE = 0.1
+# A level that keeps moving settles after this many patiences. For as long after any change has
+# settled, a move back towards the former level is no alarm.
+RECALL = 5
 # A move is clear if it is by this factor, which a doubling still shows when its estimate is 15%
 # low. An episode also escalates when the log of its ratio to normal has grown DEEPENING times.
 ESCALATION, DEEPENING = 1.7, 3.0
-# The slow level averages over this many patiences, so that it lags behind a change until that has
-# settled.
-SLOW = 2
 
 # The thresholds.
 
-# The margin for the error of the fit, on the log of the threshold, is log(budget)² / bins times
-# FIT_ERROR, plus MEMORY_ERROR times a parabola in the share of the variance that is correlated. The
-# parabola peaks at HARDEST_SHARE, since a fit errs most in splitting two large parts. Tuned.
-FIT_ERROR, MEMORY_ERROR, HARDEST_SHARE = 0.9, 11.0, 0.7
-# The bins over which the level's drift counts towards that share. Tuned.
-DRIFT_SPAN = 100.0
 # A probability of a false alarm is asked of one history, whose level may be a few percent too low.
 # This factor on the odds keeps most histories within it; `benchmarks.nearness` shows the cost.
 PRIOR_MARGIN = 1.1
-# A peak of the history's evidence ends when its odds have fallen by this factor. Tuned.
-PEAK_DROP = 20.0
 # The tail is judged from about this rank down, so that two bad values cannot set it.
 PEAK_RANK = 3
-# Peaks that are closer than this many bins run together, so their heights say nothing of a tail.
-LEAST_SPACING = 10
-# The share of the budget that the history's peaks may spend on each test. Tuned.
-PEAK_SHARE = 0.35
-# How many standard errors the peaks are forgiven before a threshold follows them. For the odds it
-# is more, since their threshold decides the delay, but less where the scores show a heavy tail.
-# Tuned.
-SCORE_ALLOWANCE, ODDS_ALLOWANCE = 0.5, 1.5
-# Up to MOST_EVENTS glaring peaks that are EVENT_GAP times as high as the next are events, and no
-# noise. Even for Student's t with 3 degrees of freedom, only 1 highest peak in 8 stands out so far.
-EVENT_GAP, MOST_EVENTS = 2.0, 10
-# For each e-fold by which the budget is longer than the history, up to MOST_REACH of them, a heavy
-# tail's stretch grows by at most MOST_GROWTH, and the single bin's score by SINGLE_MARGIN. Tuned.
-MOST_REACH, MOST_GROWTH, SINGLE_MARGIN = 4.0, 0.3, 0.08
-# However heavy the tail, a score counts towards the odds up to this. Tuned.
-LEAST_CLIP = 2.2
-# A count must pass a record by this factor, and this share of the usual count. Without the first,
-# a stream of spikes rings at each tie. Without the second, heavy tails ring 1.6 times too often.
-RECORD_MARGIN, RECORD_LEAD = 1.1, 0.4
-# The degrees of freedom of Student's t, by which a record low is carried to a longer budget.
-HEAVIEST_TAIL = 3.0
-# The history is cut into this many blocks, and neighbours among them set one record together.
-RECORD_BLOCKS = 100
+# Up to MOST_EVENTS peaks with scores beyond GLARING that are EVENT_GAP times as high as the next
+# are events, and no noise. Even for Student's t with 3 degrees of freedom, only 1 highest peak in 8
+# stands out so far.
+GLARING, EVENT_GAP, MOST_EVENTS = 10.0, 2.0, 10
 
 # Refits.
 
@@ -103,24 +68,14 @@ FIT_SPAN, FIT_SLACK = 200, 1.6
 # This many alarms, at this many times the budget's rate, ask for a new fit. The second number,
 # which is more than a Christmas and a New Year give, also warns.
 CROWD, OVERRUN = 3, 8
+# The fewest bins between two scheduled fits. Fewer would add too little to repay one.
+LEAST_REFIT_PAUSE = 20
 
 # The fit.
 
-# The gamma priors on the standard deviations: their shape less 1, and their rates. Tuned.
-PRIOR_SHAPE = 0.15
-AR_PRIOR_RATE, DRIFT_PRIOR_RATE, TREND_PRIOR_RATE, BEND_PRIOR_RATE, RESHAPE_PRIOR_RATE = (
-    3.0,
-    4.5,
-    0.5,
-    0.5,
-    2.0,
-)
-# The rate for the overdispersion. It matters only where events are so few that any would fit.
+# The rate of the gamma prior on the overdispersion. It matters only where events are so few that
+# any would fit.
 SPREAD_PRIOR_RATE = 0.7
-# The log-normal priors on the odds that overdispersion is linear in the mean, and on the AR(1)
-# component's memory in bins: their medians, and half their precisions. Tuned.
-LINEAR_ODDS, MEMORY = 2.6, 3.0
-SHAPE_PRIOR_PRECISION, MEMORY_PRIOR_PRECISION = 0.1, 0.3
 # The filter's harmonics begin at the regression's, with this many times their variance. So the
 # history counts a tenth more than it should towards the seasons.
 START_WIDTH = 10.0
@@ -129,8 +84,6 @@ MOST_ANOMALOUS = 0.3
 # A part of a season that was odd in this many cycles in a row, which chance all but never gives,
 # has a new shape.
 RECURRENCES = 4
-# The levels of significance for a season, and then for each of its harmonics. Tuned.
-SEASON_LEVEL, HARMONIC_LEVEL = 0.02, 0.1
 # A regression gives less weight to a bin beyond this many robust standard deviations. That costs it
 # about 2% of its efficiency on normal errors.
 HUBER = 2.0
@@ -219,6 +172,8 @@ TAIL_RANK = 5
 
 # Signals that ring within this many bins of each other are one event.
 TOGETHER = 3
+# The most bins over which signals that follow each other so closely still make one event.
+LONGEST_BURST = 20
 # An alarm that leaps by this factor from a steady episode is a new event.
 LEAP = 4.0
 # A stream that is part of an incident begins another if it moves on by this score.

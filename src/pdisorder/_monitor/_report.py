@@ -343,7 +343,7 @@ def deepens(old: Alarm, new: Alarm) -> bool:
         return False
     low, high = sorted((old.ratio, new.ratio))
     steady = new.onset - old.bin
-    return steady < c.LEAST_PATIENCE and (steady <= c.TOGETHER or high < c.LEAP * low)
+    return steady < c.LONGEST_BURST and (steady <= c.TOGETHER or high < c.LEAP * low)
 
 
 def _incident_of(alarm: Alarm) -> Incident:

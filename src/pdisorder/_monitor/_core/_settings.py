@@ -10,6 +10,7 @@ import numpy as np
 from ..._base import _checks, _records
 from ..._base._types import Array, Record
 from .. import _constants as c
+from .._tuning import TUNED, Tuning
 from ._arrays import ALTERNATIVES, AR, FROM_THE_FILTER, NO_PHASES, WIDTHS, Noise
 
 Pair = tuple[float, float]  # for rises, and for falls
@@ -58,9 +59,9 @@ def patience_for(history: int) -> float:
 
 
 @lru_cache(maxsize=16)
-def sizes_for(direction: str, ratio: float | None) -> Record:
+def sizes_for(direction: str, ratio: float | None, tuning: Tuning = TUNED) -> Record:
     """The weights of the watched sizes add up to 1. Callers share the result."""
-    steps, lasting, weights = np.tile(np.transpose(c.SIZES), 2)
+    steps, lasting, weights = np.tile([*np.transpose(c.SIZES), tuning.size_weights], 2)
     watched = np.repeat([direction != "fall", direction != "rise"], ALTERNATIVES // 2).astype(float)
     log_ratios = np.zeros(ALTERNATIVES)
     if ratio is not None:
@@ -79,11 +80,16 @@ def sizes_for(direction: str, ratio: float | None) -> Record:
 
 def normal_rate(patience: float) -> float:
     """The share of its distance from the filter's level that the normal makes up in a bin."""
-    return X.get("nr", 1) / min(patience, X.get("mp", 100))
+    return 1 / min(patience, c.NORMAL_SPAN)
 
 
 def settings_for(
-    noise: Array, drift: Array, sizes: Record, thresholds: Thresholds, hindsight: bool = False
+    noise: Array,
+    drift: Array,
+    sizes: Record,
+    thresholds: Thresholds,
+    hindsight: bool = False,
+    tuning: Tuning = TUNED,
 ) -> Record:
     """The fields of the kernel's `Settings`. With `hindsight`, whatever has lasted settles."""
     persistence = Noise(*noise).persistence
@@ -105,7 +111,7 @@ def settings_for(
         "patience": thresholds.patience,
         "recall": c.RECALL * thresholds.patience,
         "steady_share": c.STEADY_SHARE,
-        "return_evidence": math.log(c.RETURN_ODDS),
+        "return_evidence": math.log(tuning.return_odds),
         "return_score": c.RETURN_SCORE,
         "escalation": c.ESCALATION,
         "deepening": c.DEEPENING,
@@ -113,10 +119,5 @@ def settings_for(
         "most_fit": thresholds.fit[1],
         "fit_rate": 1 / c.FIT_SPAN,
         "rejection": c.REJECTION,
-        "peak_drop": c.PEAK_DROP,
+        "peak_drop": tuning.peak_drop,
     }
-
-
-import os
-
-X = eval("dict(%s)" % os.environ.get("X", ""))

@@ -44,10 +44,10 @@ from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from .._statespace._wild import without_wild
 from ._budget import Budget
-from ._calibration import calibrate, state_after
+from ._calibration import calibrate
 from ._figures import add_figures
 from ._repeats import Repeats
-from ._timing import phases_at
+from ._replays import History, phases_at
 
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
@@ -332,7 +332,7 @@ class MonitorState:
         return self.budget.hazards(self.index - self.prior_start, size)
 
     def _kernel_for(self, thresholds: Thresholds) -> Kernel:
-        sizes = sizes_for(self.budget.direction, self.budget.ratio)
+        sizes = sizes_for(self.budget.direction, self.budget.ratio, self.result.fit.tuning)
         return self.result.fit.kernel(sizes, thresholds)
 
     def _regressors(self, bins: Array) -> Array:
@@ -345,7 +345,7 @@ class MonitorState:
         self.result, self.thresholds = result, thresholds
         self._kernel = self._kernel_for(thresholds)
         self._refit_at, self._alarms = _next_fit(result, self.window), 0  # since this fit
-        self.set_arrays(state_after(result, thresholds))
+        self.set_arrays(History(result).state_after(thresholds))
 
     def _take(self, kernel: Kernel, bins: Array, update: UpdateResult) -> int:
         """Some of these bins: as many as there is room for, up to the first with an event."""
@@ -516,10 +516,12 @@ def _next_fit(result: FitResult, window: int) -> int:
     """Fits are frequent while they still gain data, and while seasons may change their shape."""
     size = len(result.fit.bins)
     if result.candidates:
-        pause = max(size // (4 if len(result.fit.profile) else 2), c.LEAST_PATIENCE)
+        pause = max(size // (4 if len(result.fit.profile) else 2), c.LEAST_REFIT_PAUSE)
         pause = int(min(pause, result.bins_to_next_season()))
     else:
-        pause = max(size, c.LEAST_PATIENCE) if size < window else 256 * window
+        pause = max(size, c.LEAST_REFIT_PAUSE) if size < window else 256 * window
     if result.fit.effects:
-        pause = min(pause, max(int(YEAR / _FITS_A_YEAR / result.calendar.step), c.LEAST_PATIENCE))
+        pause = min(
+            pause, max(int(YEAR / _FITS_A_YEAR / result.calendar.step), c.LEAST_REFIT_PAUSE)
+        )
     return result.end + pause

@@ -11,10 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base._types import Array
-from .._core._arrays import LOOSE, NO_PHASES, PHASE_FACTOR, SCALES
-from .._core._settings import X, score_of
+from .._core._arrays import FORECASTS, LOOSE, NO_PHASES, PHASE_FACTOR, SCALES, SUMS
+from .._core._settings import score_of
+from ._peaks import LEAST_SPACING
+from ._replays import phases_at, window_scores
 
-_MOST, _LEAST_CYCLES = 0.75, 5  # a share of the cycles, and so many that one odd one cannot set it
+# What is usual near a phase is what this share of the cycles reached. With so many of them, one odd
+# cycle cannot set it.
+_MOST, _LEAST_CYCLES = 0.75, 5
 _SLACKS = 1, 2, 4, 8
 _MOST_SLACK = 1 / 12  # of a cycle
 _LOOSE = 2.0  # the factor on the spread beyond which a bin teaches the filter nothing
@@ -26,23 +30,21 @@ class Timing(NamedTuple):
     slack: int
 
 
-def phases_at(places: Array, cycle: int) -> NDArray[np.int64]:
-    return np.asarray(np.rint(places).astype(np.int64) % cycle)
-
-
-def find_timing(scores: Array, places: Array, periods: tuple[float, ...], rank: int) -> Timing | None:
+def find_timing(
+    scores: Array, places: Array, periods: tuple[float, ...], rank: int
+) -> Timing | None:
     """The cycle and slack that give single bins the lowest thresholds, if any do.
 
     The scores are NaN in missing bins, and the threshold follows the one of this `rank`.
     """
     sizes = abs(scores[np.isfinite(scores)])
-    usual = score_of(2 * max(len(sizes) / rank, 10))
+    usual = score_of(2 * max(len(sizes) / rank, LEAST_SPACING))
 
     def height(sizes: Array) -> float:
         return math.log(max(np.partition(sizes, -rank)[-rank], usual))
 
     cycles = [round(p) for p in periods if abs(p - round(p)) < 1e-6]
-    best, least = None, height(sizes) - X.get("lg", _LEAST_GAIN) if len(sizes) > rank else 0
+    best, least = None, height(sizes) - _LEAST_GAIN if len(sizes) > rank else 0
     for cycle in cycles if least > math.log(usual) else ():
         phases = phases_at(places, cycle)
         for slack in _SLACKS:
@@ -54,31 +56,28 @@ def find_timing(scores: Array, places: Array, periods: tuple[float, ...], rank: 
     return best
 
 
-def loose_phases(
-    scores: Array, counts: Array, forecasts: Array, phases: NDArray[np.int64], timing: Timing
-) -> Array:
+def loose_phases(replayed: Array, places: Array, timing: Timing) -> Array:
     """A table of phases with no scales as yet.
 
     The fit takes a job that seldom falls in the same bin for an outlier. A factor puts its events
     back into the forecast, so that a wide window can miss them.
     """
-    table, seen = NO_PHASES.repeat(timing.cycle, axis=0), np.isfinite(counts) & (forecasts > 0)
-    table[:, LOOSE] = loose = _scales(scores[:, None], phases, timing)[:, 0] > _LOOSE
-    observed, expected = (
-        np.bincount(phases[seen], x[seen], timing.cycle) + 0.5 for x in (counts, forecasts)
-    )
+    table, phases = NO_PHASES.repeat(timing.cycle, axis=0), phases_at(places, timing.cycle)
+    table[:, LOOSE] = loose = _scales(window_scores(replayed)[:, :1], phases, timing)[:, 0] > _LOOSE
+    counts, forecasts = replayed[:, SUMS.start], replayed[:, FORECASTS.start]
+    observed, expected = (np.bincount(phases, x, timing.cycle) + 0.5 for x in (counts, forecasts))
     table[loose, PHASE_FACTOR] = (observed / expected)[loose]
     return table
 
 
-def with_scales(table: Array, scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
+def with_scales(table: Array, replayed: Array, places: Array, timing: Timing) -> Array:
     table = table.copy()
-    table[:, SCALES] = _scales(scores, phases, timing)
+    table[:, SCALES] = _scales(window_scores(replayed), phases_at(places, timing.cycle), timing)
     return table
 
 
 def _scales(scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
-    """For each phase and column, how far the highest score nearby passes a normal one's in most cycles."""
+    """For each phase and column, the factor that makes the highest score nearby a usual one."""
     sizes = np.pad(abs(scores), ((timing.slack,) * 2, (0, 0)), constant_values=np.nan)
     reach = 2 * timing.slack + 1
     highest = np.fmax.reduce([sizes[k : k + len(scores)] for k in range(reach)])

@@ -15,7 +15,6 @@ from ..._base._saved import DAMAGE, damage_in
 from ..._base._text import plural
 from ..._base._types import Array, Record
 from .._baseline import Baseline
-from .._constants import LEAST_PATIENCE
 from .._core._arrays import (
     COUNT,
     COVARIATES,
@@ -41,6 +40,8 @@ from .._statespace._result import candidate_periods, learn
 from .._statespace._wild import warnings_on_covariates
 from .._track import Track, history_of
 from ._table import Mask, Table
+
+_LATEST_ROWS = 20  # whose spacing tells how often a stream has a count
 
 
 @dataclass(frozen=True)
@@ -413,7 +414,7 @@ def _boundaries(table: Array, provisional: int) -> tuple[int, int]:
     """
     seen = np.flatnonzero(np.isfinite(table[:, GIVEN]))
     whole = max(int(seen[-1]) + 1 - provisional, 0) if len(seen) else 0
-    latest = np.append(-1, seen[seen < whole])[-LEAST_PATIENCE:]
+    latest = np.append(-1, seen[seen < whole])[-_LATEST_ROWS:]
     gaps = np.flatnonzero(np.diff(latest) > LOOKBACK // 4)
     return int(latest[gaps[0] if len(gaps) else -1]) + 1, whole
 

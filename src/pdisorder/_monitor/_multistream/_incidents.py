@@ -260,7 +260,7 @@ class Collator:
             and not self._is_far_larger(event, signal, panel)
         ]
         for event in candidates:
-            if signal.bin <= min(event.latest + c.TOGETHER, event.bin + c.LEAST_PATIENCE):
+            if signal.bin <= min(event.latest + c.TOGETHER, event.bin + c.LONGEST_BURST):
                 event.latest = max(event.latest, signal.bin)
                 return event
         return next((event for event in candidates if _continues(signal, event, panel)), None)

@@ -34,7 +34,7 @@ def next_fit(origin: int, index: int) -> int:
     """Return the first bin after `index` in the schedule of fits that begins at `origin`."""
     due, longest = origin, WINDOW // 2
     while due <= index and due // 3 < longest:
-        due += max(due // 3, c.LEAST_PATIENCE)
+        due += max(due // 3, c.LEAST_REFIT_PAUSE)
     return due if due > index else index + longest - (index - due) % longest
 
 

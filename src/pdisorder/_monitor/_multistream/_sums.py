@@ -38,7 +38,7 @@ def turn_of(name: str, streams: int, history: int) -> tuple[int, int]:
 
     The period is at most a quarter of the history, unless the history is very short.
     """
-    period = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_PATIENCE))
+    period = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_REFIT_PAUSE))
     phase = zlib.crc32(name.encode(errors="replace")) % 2**16 if streams > 1 else 0
     return period, phase
 

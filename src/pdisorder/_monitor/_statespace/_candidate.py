@@ -20,6 +20,7 @@ from .._core._arrays import (
 )
 from .._core._kernel import Kernel, log_likelihoods
 from .._core._settings import Thresholds, patience_for, score_of, settings_for, sizes_for
+from .._tuning import Tuning
 from ._days import Recurring
 from ._effects import learn_effects
 from ._fit import Fit, Timeline, add_effects, regressors_of, standardised
@@ -38,10 +39,12 @@ class Candidate:
         self,
         bins: Array,
         timeline: Timeline,
+        tuning: Tuning,
         period: int | None,
         recurring: tuple[Recurring, ...] | None = None,
     ) -> None:
         self._bins, self._timeline, self._period = bins.copy(), timeline, period
+        self._tuning = tuning
         covariates = bins[np.isfinite(bins[:, COUNT]), COVARIATES]
         self._standards = np.empty((2, covariates.shape[1]))
         if covariates.shape[1]:
@@ -62,7 +65,7 @@ class Candidate:
         self._harmonics = regressors_of(
             self._bins, timeline.places, self._frequencies, self._standards, self._effects
         )
-        self.search = Search(self._bins, self._harmonics, regression, fading)
+        self.search = Search(self._bins, self._harmonics, regression, fading, tuning)
 
     def _ordinary_days(self) -> tuple[Regression, Tallies | None]:
         """Fit the seasons and covariates without the special days, and set those beside them."""
@@ -76,19 +79,20 @@ class Candidate:
         counts = np.where(usable & ~special, bins[:, COUNT], np.nan)
         covariates = standardised(bins, self._standards)
         shifts = bins[:, JUMP].cumsum() - bins[:, JUMP]
+        levels = self._tuning.season_levels
         offsets, self.profile = bins[:, EXPOSURE], np.empty(0)
         bins[:, PROFILE] = bins[:, EFFECT_ERROR] = 0
         if period:
             known_effects = offsets + shifts
             if covariates.size:  # or the profile would take their daily rhythm for its own
-                pilot = regress(counts, offsets, shifts, places, periods, covariates)
+                pilot = regress(counts, offsets, shifts, places, periods, covariates, levels)
                 known_effects += covariates @ pilot.coefficients[: covariates.shape[1]]
             # What comes back in each cycle is a season, however odd it looked at first.
             cycles = np.where(special, np.nan, without_shifts(bins)[:, COUNT])
             self.profile, bins[:, PROFILE] = learn_profile(cycles, known_effects, places, period)
             offsets = offsets + bins[:, PROFILE]
             periods = [p for p in periods if abs(period / p - round(period / p)) > 1e-6]
-        regression = regress(counts, offsets, shifts, places, periods, covariates)
+        regression = regress(counts, offsets, shifts, places, periods, covariates, levels)
         if not (days and (days.holidays or days.holds_months(len(bins)))):
             return regression, None
         return regression, Tallies(days, first, bins[:, COUNT], regression.means, special)
@@ -100,7 +104,8 @@ class Candidate:
         # The spreads of the wider windows are not known as yet.
         limits = Thresholds(patience_for(len(bins)), (c.STRICT,) * 2, (score,) * 2)
         limits.limits[:, 0] = score
-        settings = settings_for(noise, drift, sizes_for("both", None), limits, hindsight=True)
+        sizes = sizes_for("both", None, self._tuning)
+        settings = settings_for(noise, drift, sizes, limits, hindsight=True, tuning=self._tuning)
         kernel, state = Kernel(noise, drift, settings, _simd.width()), new_state(moments)
         bins[known_marks[:, 1] > 0, COUNT] = np.nan
         bins[:, EXPOSURE] += known_marks[:, 0].cumsum() - known_marks[:, 0]
@@ -131,4 +136,5 @@ class Candidate:
             converged,
             self._standards,
             self._effects,
+            self._tuning,
         )

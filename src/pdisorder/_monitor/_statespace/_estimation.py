@@ -10,6 +10,7 @@ import numpy as np
 from ..._base._types import Array
 from .. import _constants as c
 from .._core._settings import patience_for
+from .._tuning import Tuning
 from ._candidate import Candidate
 from ._fit import Fit, Timeline
 from ._marks import MARKS, without_old_seasons
@@ -17,27 +18,30 @@ from ._profile import profile_period
 
 _ROUNDS = 2  # of screening and fitting. The marks seldom change after the second.
 _FEW_MARKS = 0.02  # of the bins, which cannot move a fit
+_UNDECIDED = 2  # patiences, within which an episode that the monitor has marked stays marked
 _TRIAL_STEPS = 3  # of the search, which are enough to compare two kinds of season
 
 
-def estimate(bins: Array, timeline: Timeline, earlier: Fit | None = None) -> Fit:
+def estimate(bins: Array, timeline: Timeline, tuning: Tuning, earlier: Fit | None = None) -> Fit:
     """`bins` gives the counts and exposures, and the episodes that are known already.
 
     The search goes on from an `earlier` fit.
     """
     known_marks, bins = bins[:, MARKS].copy(), bins.copy()
-    known_marks[: max(len(bins) - round(c.SLOW * patience_for(len(bins))), 0)] = 0
+    known_marks[: max(len(bins) - round(_UNDECIDED * patience_for(len(bins))), 0)] = 0
     period = profile_period(timeline.periods, len(bins))
     if earlier and period == len(earlier.profile):
-        candidate = Candidate(bins, timeline, period)
+        candidate = Candidate(bins, timeline, tuning, period)
     else:
-        candidate = _choose(bins, timeline, period)
+        candidate = _choose(bins, timeline, tuning, period)
     logs, converged = earlier.logs if earlier else candidate.search.guess(), False
     for iteration in range(_ROUNDS):
         marks = candidate.screen(logs, known_marks)
         if not _alike(marks, bins[:, MARKS]):
             bins[:, MARKS] = marks
-            candidate = Candidate(bins, timeline, len(candidate.profile), candidate.recurring)
+            candidate = Candidate(
+                bins, timeline, tuning, len(candidate.profile), candidate.recurring
+            )
         elif iteration:
             break
         logs, _, converged = candidate.search.optimise(logs)
@@ -45,7 +49,7 @@ def estimate(bins: Array, timeline: Timeline, earlier: Fit | None = None) -> Fit
         marks = candidate.screen(logs, known_marks)
     fit = candidate.fit(logs, marks, converged)
     if (current := without_old_seasons(fit.bins, timeline)) is not None:
-        return estimate(current, timeline)
+        return estimate(current, timeline, tuning)
     return fit
 
 
@@ -56,12 +60,12 @@ def _alike(marks: Array, others: Array) -> bool:
     return same_jumps and changed / len(marks) < _FEW_MARKS
 
 
-def _choose(bins: Array, timeline: Timeline, period: int | None) -> Candidate:
+def _choose(bins: Array, timeline: Timeline, tuning: Tuning, period: int | None) -> Candidate:
     """Harmonics alone, or a profile of this period if that forecasts clearly better."""
     if period is None:
-        return Candidate(bins, timeline, None)
-    with_profile = Candidate(bins, timeline, period)
-    harmonic = Candidate(bins, timeline, None, with_profile.recurring)
+        return Candidate(bins, timeline, tuning, None)
+    with_profile = Candidate(bins, timeline, tuning, period)
+    harmonic = Candidate(bins, timeline, tuning, None, with_profile.recurring)
     harmonic_loss, loss = (
         x.search.optimise(x.search.guess(), _TRIAL_STEPS).loss for x in (harmonic, with_profile)
     )

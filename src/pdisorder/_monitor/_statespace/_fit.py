@@ -13,6 +13,7 @@ from .._core._arrays import (
 )
 from .._core._kernel import Kernel, log_likelihoods
 from .._core._settings import Thresholds, settings_for
+from .._tuning import TUNED, Tuning
 from ._days import Days
 from ._effects import Effects
 from ._regression import harmonics_at
@@ -33,12 +34,13 @@ class Fit:
     converged: bool
     standards: Array  # the covariates' means, above their standard deviations
     effects: Effects | None
+    tuning: Tuning = TUNED
 
     def regressors(self, bins: Array, places: Array) -> Array:
         return regressors_of(bins, places, self.frequencies, self.standards, self.effects)
 
     def kernel(self, sizes: Record, thresholds: Thresholds) -> Kernel:
-        settings = settings_for(self.noise, self.drift, sizes, thresholds)
+        settings = settings_for(self.noise, self.drift, sizes, thresholds, tuning=self.tuning)
         return Kernel(self.noise, self.drift, settings, _simd.width())
 
     def filter(self, bins: Array, harmonics: Array) -> Array:

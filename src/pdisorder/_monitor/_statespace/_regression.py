@@ -70,8 +70,12 @@ def regress(
     places: Array,
     periods: list[float],
     covariates: Array,
+    significance: tuple[float, ...],
 ) -> Regression:
-    """`shifts` are the known changes of the log of the level. Covariates are standardised."""
+    """`shifts` are the known changes of the log of the level. Covariates are standardised.
+
+    The levels of `significance` are for a season, and then for each of its harmonics.
+    """
     size, seen = len(counts), np.isfinite(counts)
     observed = np.count_nonzero(seen)
     frequencies, orders, seasons = _harmonics(tuple(periods), observed)
@@ -92,8 +96,8 @@ def regress(
     noise = np.maximum(noise / (observed / size) ** 2, 2 / observed) / mean
     p_values = (1 + powers / noise / ordinates) ** -ordinates  # of so much power, by Fisher's F
     # The first harmonic has half of a season's significance level, the second a sixth, and so on.
-    significant = seasons[p_values * orders * (orders + 1) < c.SEASON_LEVEL]
-    kept = (seasons[:, None] == significant).any(axis=1) & (p_values < c.HARMONIC_LEVEL)
+    significant = seasons[p_values * orders * (orders + 1) < significance[0]]
+    kept = (seasons[:, None] == significant).any(axis=1) & (p_values < significance[1])
     powers, noise = np.minimum(powers - noise, 1.0)[kept].repeat(2), noise[kept].repeat(2)
     # A filter that began at 0 would take an odd day in its first cycle for the season. This mean
     # makes it end at the estimate that it would have reached from there.

@@ -13,7 +13,6 @@ from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._text import plural
 from ..._base._types import Array, Record
-from .. import _constants as c
 from .._core._arrays import (
     COUNT,
     COVARIATES,
@@ -32,6 +31,7 @@ from .._core._arrays import (
     table_of,
     unpack_table,
 )
+from .._tuning import TUNED, Tuning
 from .._upgrades import upgrade_baseline
 from ._counts import Given
 from ._days import Days
@@ -49,6 +49,7 @@ UNCONVERGED = (
     "often as asked"
 )
 _MOST_BINS = 20_000  # that are fitted, unless a season needs more
+_LATEST_SHARES = 20  # bins, which tell the share that holds at the end of a history
 _SECTORS = 12  # of a season, in judging how much of it has been seen
 _MOST_FOR_SEASONS = 200_000
 _FIT = "logs", "noise", "drift", "frequencies", "profile", "first", "last", "standards"
@@ -75,6 +76,7 @@ class FitResult:
         exposed: bool,
         inputs: CalendarInputs,
         earlier: Fit | None = None,
+        tuning: Tuning = TUNED,
     ) -> FitResult:
         first, places = end - len(bins), calendar.places(end - len(bins), len(bins))
         seen = places[np.isfinite(bins[:, COUNT])]
@@ -82,10 +84,10 @@ class FitResult:
         days = Days(calendar, inputs.holidays) if calendar.dated else None
         timeline = Timeline(first, places, periods, days)
         exposure = _typical_exposure(bins) if exposed else None
-        fit = estimate(bins, timeline, earlier)
+        fit = estimate(bins, timeline, earlier.tuning if earlier else tuning, earlier)
         if inputs.scale != 1:
             # A share that has fallen varies more than it did in most of the history.
-            latest = bins[np.isfinite(bins[:, COUNT])][-c.LEAST_PATIENCE :]
+            latest = bins[np.isfinite(bins[:, COUNT])][-_LATEST_SHARES:]
             least = inputs.scale * variance_ratio(latest) - 1
             fit.noise[0] = max(fit.noise[0], least)
         return cls(fit, calendar, candidates, end, exposure, inputs)
@@ -197,6 +199,7 @@ def learn(
     *,
     alone: bool = True,
     first: int = 0,
+    tuning: Tuning = TUNED,
 ) -> tuple[FitResult, list[str]]:
     """The fit to a history, and the warnings about it. A stream may be `alone`, or one of many.
 
@@ -251,7 +254,7 @@ def learn(
         if periods is not None and ENOUGH_CYCLES * period > size
     ]
     exposed = given.exposure is not None
-    result = FitResult.of(bins, calendar, candidates, first + size, exposed, inputs)
+    result = FitResult.of(bins, calendar, candidates, first + size, exposed, inputs, tuning=tuning)
     if not result.fit.converged:
         warnings.append(UNCONVERGED)
     return result, warnings

@@ -13,6 +13,7 @@ from ..._base._types import Array
 from .. import _constants as c
 from .._core._arrays import ANOMALOUS, AR, COUNT, FIRST_HARMONIC, LEVEL, SLOPE, Noise
 from .._core._kernel import log_likelihoods
+from .._tuning import Tuning
 from ._regression import Regression
 
 # The search runs over the logarithms of these. Variances are relative to that of a count about the
@@ -52,8 +53,10 @@ class Optimum(NamedTuple):
 class Search:
     """With a `fading` below 1, the first regressor is the calendar effect's standard error."""
 
-    def __init__(self, bins: Array, harmonics: Array, regression: Regression, fading: float):
-        self._fading = fading
+    def __init__(
+        self, bins: Array, harmonics: Array, regression: Regression, fading: float, tuning: Tuning
+    ):
+        self._fading, self._medians = fading, tuning.prior_medians
         self._regression, self._size = regression, max(len(bins), 100)
         seen = np.flatnonzero(np.isfinite(bins[:, COUNT]) & (bins[:, ANOMALOUS] == 0))
         self._first = int(seen[-_SEARCHED:][0])
@@ -62,14 +65,15 @@ class Search:
         self._width = _simd.width()
         self._first_levels = {at: regression.level_at(at) for at in {0, self._first}}
         self._constants, self._factors = self._linear_parts()
-        self._priors = _Priors()
+        self._priors = _Priors(tuning)
 
     def guess(self) -> Array:
         """From robust moments of the residuals, which a few shifts cannot move."""
         regression = self._regression
         white = min(regression.white_ratio / regression.variance_ratio, 1)
         excess = max(white - 1 / regression.variance_ratio, 0.02)
-        values = excess, c.LINEAR_ODDS, max(1 - white, 0.05), c.MEMORY, 1e-3, 1, 0.1, 0.05
+        odds, memory = self._medians
+        values = excess, odds, max(1 - white, 0.05), memory, 1e-3, 1, 0.1, 0.05
         return np.asarray(np.log(values))
 
     def model(self, logs: Array, first: int = 0) -> Model:
@@ -139,14 +143,13 @@ class Search:
 
 
 class _Priors:
-    def __init__(self) -> None:
-        slow = c.DRIFT_PRIOR_RATE, c.TREND_PRIOR_RATE, c.BEND_PRIOR_RATE, c.RESHAPE_PRIOR_RATE
-        self._rates = np.array([c.SPREAD_PRIOR_RATE, 0, c.AR_PRIOR_RATE, 0, *slow])
-        self._half_precisions = np.array(
-            [0, c.SHAPE_PRIOR_PRECISION, 0, c.MEMORY_PRIOR_PRECISION, 0, 0, 0, 0]
-        )
-        self._centres = np.log([1, c.LINEAR_ODDS, 1, c.MEMORY, 1, 1, 1, 1])
-        self._shapes = c.PRIOR_SHAPE * (self._half_precisions == 0)
+    def __init__(self, tuning: Tuning) -> None:
+        (ar, *slow), (odds, memory) = tuning.prior_rates, tuning.prior_medians
+        self._rates = np.array([c.SPREAD_PRIOR_RATE, 0, ar, 0, *slow])
+        self._centres = np.log([1, odds, 1, memory, 1, 1, 1, 1])
+        odds, memory = tuning.prior_precisions
+        self._half_precisions = np.array([0, odds, 0, memory, 0, 0, 0, 0])
+        self._shapes = tuning.prior_shape * (self._half_precisions == 0)
 
     def penalty(self, logs: Array) -> tuple[float, Array, Array]:
         """Minus the log of the priors, with its first and second derivatives."""
