@@ -5,7 +5,7 @@ from collections import namedtuple
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 from pdisorder import Baseline, Monitor, PhaseType
 from pdisorder._base._simd import INSTRUCTION_SETS
@@ -23,29 +23,37 @@ BACKENDS = pytest.mark.parametrize("backend", [COMPILED, PLAIN], ids=["compiled"
 WIDEST = len(INSTRUCTION_SETS) - 1
 NEVER = (np.inf, np.inf)
 PATIENCE = 40
+WINDOWS = len(at.WIDTHS)
 
 
-def settings(direction="both", ratio=None, **changes):
+def only(*windows, limit=5.0):
+    """Limits at which these windows ring, and no others."""
+    return [[limit if window in windows else np.inf for window in range(WINDOWS)]] * 2
+
+
+def settings(model, direction="both", ratio=None, **changes):
     """The numbers are the tests' own, so that tuning the monitor does not move their alarms."""
     sizes = dict(sizes_for(direction, ratio))
     if ratio is None:
         sizes["steps"], sizes["lasting"] = np.tile([[1, 1.5, 2.5, 4.5], [1, 1, 0.7, 1]], 2)
         sizes["weights"] = np.full(at.ALTERNATIVES, 1 / sum(sizes["watched"]))
     own = {
-        "slow_rate": 0.01,
+        "normal_rate": 0.01,
         "outage": 0.03,
-        "unsettled": 0.03,
         "recall": 3 * PATIENCE,
         "return_evidence": 5.0,
         "return_score": 2.0,
         "escalation": 1.7,
         "deepening": 3.0,
-        "recall_share": 0.25,
+        "steady_share": 0.1,
         "fit_rate": 0.02,
         "rejection": 4.5,
         "peak_drop": 20.0,
     }
-    usual = settings_for(sizes, Thresholds((1e5, 1e5), (5, 5), (3.5, 3.2), PATIENCE))
+    limits = np.full((2, WINDOWS), 5.0)
+    spreads = np.array([0, 1, 2, 3, 4, 5, 20, 10]) * 1e-4
+    thresholds = Thresholds(PATIENCE, (1e5, 1e5), (3.5, 3.2), limits, spreads)
+    usual = settings_for(model.noise, model.drift, sizes, thresholds)
     assert (own | changes).keys() <= usual.keys()
     return usual | own | changes
 
@@ -71,7 +79,9 @@ def filtered(backend, model, bins, harmonics, width=WIDEST):
     return backend.log_likelihoods(noises, drifts, moments, bins, harmonics, width)[0], moments[0]
 
 
-def kernel_of(backend, model, chosen, width=WIDEST):
+def kernel_of(backend, model, changes=(), width=WIDEST):
+    """A kernel with these changes to the tests' settings, and a new state."""
+    chosen = settings(model, **dict(changes))
     return backend.kernel(model.noise, model.drift, chosen, width), at.new_state(model.moments)
 
 
@@ -108,7 +118,7 @@ def test_the_likelihood_is_negative_binomial(backend, mean, excess):
 @LAWS
 def test_the_score_is_the_deviance_residual(backend, mean, excess):
     counts = quantiles(mean, excess)
-    kernel, state = kernel_of(backend, known(mean, excess), settings())
+    kernel, state = kernel_of(backend, known(mean, excess))
     found = kernel.replay(state, *flat(counts))[:, at.SCORE]
     assert_allclose(found, deviance_score(counts, mean, mean / excess), rtol=1e-7)
 
@@ -122,11 +132,11 @@ def shiryaev(ratios, hazard):
 
 
 def one_size(ratio, **changes):
-    """Settings that test for this ratio alone, and the index of its odds."""
-    chosen = settings("rise" if ratio > 1 else "fall", ratio, **{"clips": NEVER} | changes)
-    alternative = int(np.flatnonzero(chosen["sizes"]["log_ratios"])[0])
-    chosen["sizes"]["weights"] = np.eye(at.ALTERNATIVES)[alternative]
-    return chosen | {"odds": NEVER, "scores": NEVER}, alternative
+    """Changes that test for this ratio alone, and the index of its odds."""
+    sizes = dict(sizes_for("rise" if ratio > 1 else "fall", ratio))
+    alternative = int(np.flatnonzero(sizes["log_ratios"])[0])
+    sizes["weights"] = np.eye(at.ALTERNATIVES)[alternative]
+    return {"sizes": sizes, "clips": NEVER, "odds": NEVER, "limits": only()} | changes, alternative
 
 
 def last_odds(backend, model, chosen, counts, hazard):
@@ -206,7 +216,7 @@ def stream(factors, mean=200, seed=0):
     means = mean * np.nan_to_num(factors) * np.exp(harmonics @ [0.3, -0.1] + offsets.sum(axis=0))
     counts = rng.poisson(rng.gamma(means / 0.5, 0.5))
     bins = at.table_of(np.where(np.isnan(factors), np.nan, counts), offsets[0])
-    bins[:, at.PROFILE] = offsets[1]
+    bins[:, at.PROFILE], bins[:, at.PHASE] = offsets[1], np.arange(len(bins)) % 10
     return bins, harmonics
 
 
@@ -236,7 +246,16 @@ Story = namedtuple(
     defaults=({}, 200, {}, np.nan),
 )
 ONLY_BY_A_MOVE, ONLY_BY_PAGE = {"return_evidence": np.inf}, {"return_score": -np.inf}
-RECORDS = {"records": (900, 40), "record_score": 4, "wander": 0.01}
+ONLY_BY_WINDOWS = {"odds": NEVER}
+FOLLOWING = {"level_drift": 0.02}  # a filter that follows the counts closely
+STIFF = {"level_drift": 0}
+SLOW = {"escalation": np.inf, "deepening": np.inf}  # so that a ramp rings only once
+# In a cycle of 10 bins a job triples one of the bins 4 and 5, so each is doubled on average.
+PHASES = np.tile(at.NO_PHASES, (10, 1))
+PHASES[4:6] = [2, 1, *np.linspace(8, 3, WINDOWS)]
+PHASES[6:9, at.SCALES] = 1, 3, 3, 1.5, 1.2, 1, 1.1, 1.5  # windows that hold one of the two bins
+JOBS = np.tile([1, 1, 1, 1, 3, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 3, 1, 1, 1, 1], 5)
+RAMP = np.concatenate([steps(), np.geomspace(2, 12, 70), np.full(70, 12)])
 SURGE = np.concatenate([steps(), np.geomspace(1, 8, 25)])
 STORIES = {
     "quiet": Story(steps((1, 100)), []),
@@ -250,7 +269,7 @@ STORIES = {
         steps((0.3, 10), (1, 30)), [(RANG, 30), (RETURNED, 41, 65)], ONLY_BY_PAGE
     ),
     "a rise that builds up": Story(
-        steps((1.2, 20), (1, 30)), [(RANG, 31, 45), (RETURNED, 50, 70)], {"scores": NEVER}
+        steps((1.2, 20), (1, 30)), [(RANG, 31, 45), (RETURNED, 50, 70)], {"limits": only()}
     ),
     "escalation": Story(steps((2, 10), (5, 10), (1, 5)), [(RANG, 30), (RANG, 40), (RETURNED, 50)]),
     "deepening": Story(steps((2, 10), (20, 10)), [(RANG, 30), (RANG, 40)], {"escalation": np.inf}),
@@ -262,7 +281,9 @@ STORIES = {
     "settling": Story(steps((2, 60)), [(RANG, 30), (SETTLED, 30 + PATIENCE)]),
     "recall": Story(steps((2, 60), (1, 30)), [(RANG, 30), (SETTLED, 30 + PATIENCE)]),
     "recall of a level near the old one": Story(
-        steps((20, 60), (1.6, 1)), [(RANG, 30), (SETTLED, 30 + PATIENCE)], {"scores": (9, 9)}
+        steps((20, 60), (1.6, 1)),
+        [(RANG, 30), (SETTLED, 30 + PATIENCE)],
+        {"limits": only(0, limit=9)},
     ),
     "a new change after settling": Story(
         steps((2, 60), (5, 5), (2, 5)),
@@ -272,12 +293,80 @@ STORIES = {
         steps((2, 170), (1, 10)), [(RANG, 30), (SETTLED, 30 + PATIENCE), (RANG, 200)]
     ),
     "an outage": Story(steps((0, 100), (1, 10)), [(RANG, 30), (RETURNED, 130)]),
-    "an outage that may settle": Story(
-        steps((0, 60)), [(RANG, 30), (SETTLED, 30 + PATIENCE)], {"unsettled": 0}
+    "an outage that settles with hindsight": Story(
+        steps((0, 60)), [(RANG, 30), (SETTLED, 30 + PATIENCE)], {"hindsight": True}
     ),
-    "a surge that the filter follows": Story(SURGE, [], model={"level_drift": 0.02}),
-    "a high record": Story(SURGE, [(RANG, 42, 54)], RECORDS, model={"level_drift": 0.02}),
-    "a low record": Story(1 / SURGE, [(RANG, 42, 54)], RECORDS, model={"level_drift": 0.02}),
+    "a level that settles once it is steady": Story(RAMP, [(RANG, 30), (SETTLED, 110, 149)], SLOW),
+    "a level that is never steady": Story(
+        np.concatenate([steps(), np.geomspace(2, 60, 140)]),
+        [(RANG, 31), (SETTLED, 31 + 3 * PATIENCE)],
+        SLOW | {"limits": only(0, limit=8), "odds": NEVER},
+        model={"level_drift": 1e-3},
+    ),
+    "a moving level that settles with hindsight": Story(
+        RAMP[:71], [(RANG, 30), (SETTLED, 30 + PATIENCE)], SLOW | {"hindsight": True}
+    ),
+    "settling on a trend": Story(
+        steps((2, 60)) * np.exp(0.002 * np.arange(90)),
+        [(RANG, 30), (SETTLED, 30 + PATIENCE)],
+        model={"slope": 0.002},
+    ),
+    "no settling on one half": Story(
+        steps((2, 35), (np.nan, 40), (2, 30)), [(RANG, 30), (SETTLED, 125, 130)]
+    ),
+    "recall in two steps": Story(
+        steps((4, 60), (2, 15), (1, 15)), [(RANG, 30), (SETTLED, 30 + PATIENCE)]
+    ),
+    "recall after a fall": Story(steps((0.4, 60), (1, 30)), [(RANG, 30), (SETTLED, 30 + PATIENCE)]),
+    "a move beyond the former level": Story(
+        steps((2, 60), (0.4, 5)), [(RANG, 30), (SETTLED, 30 + PATIENCE), (RANG, 90)]
+    ),
+    "an outage after a vast rise": Story(
+        steps((100, 60), (0, 5)), [(RANG, 30), (SETTLED, 30 + PATIENCE), (RANG, 90)]
+    ),
+    "a move back to the normal from a surge that did not ring": Story(
+        np.concatenate([SURGE, np.full(10, 2)]),
+        [],
+        {"limits": only(0), "odds": NEVER},
+        model=FOLLOWING,
+    ),
+    **{
+        f"a {name} in window {window}": Story(
+            steps((1, 10), (factor, at.WIDTHS[window] + 2)),
+            [(RANG, 40 + (at.WIDTHS[window] > 1), 41 + at.WIDTHS[window])],
+            ONLY_BY_WINDOWS | {"limits": only(window)},
+        )
+        for window in range(WINDOWS)
+        for name, factor in (("rise", 2), ("fall", 0.4))
+    },
+    "single bins in the wide windows": Story(
+        steps((1, 10), (30, 1), (1, 40), (0, 1), (1, 40)),
+        [],
+        ONLY_BY_WINDOWS | {"limits": only(1, 2, 3, 4, 5, 7)},
+    ),
+    "a wide window with missing bins": Story(
+        steps(*[(1.5, 2), (np.nan, 1)] * 6), [(RANG, 33, 43)], ONLY_BY_WINDOWS | {"limits": only(4)}
+    ),
+    "a wide window that is half missing": Story(
+        steps(*[(1, 1), (np.nan, 1)] * 8, *[(1.5, 1), (np.nan, 1)] * 10),
+        [],
+        ONLY_BY_WINDOWS | {"limits": only(4)},
+    ),
+    "an onset before the widest window": Story(
+        steps((1.2, 60)), [(RANG, 63, 89)], {"limits": only(), "odds": (1e22, 1e22)}, model=STIFF
+    ),
+    "a surge that the filter follows": Story(SURGE, [], {"limits": only(0)}, model=FOLLOWING),
+    "a surge against the normal": Story(SURGE, [(RANG, 36, 54)], model=FOLLOWING),
+    "a slump against the normal": Story(1 / SURGE, [(RANG, 36, 54)], model=FOLLOWING),
+    "loose phases": Story(JOBS, [], {"phases": PHASES}),
+    "a rise at a loose phase": Story(
+        JOBS * steps((1, 4), (15, 1), (1, 65)), [(RANG, 34), (RETURNED, 35, 45)], {"phases": PHASES}
+    ),
+    "an episode across loose phases": Story(
+        JOBS * steps((2, 20), (1, 50)),
+        [(RANG, 30), (RETURNED, 51, 80)],
+        ONLY_BY_PAGE | {"phases": PHASES},
+    ),
     "missing bins": Story(
         steps((np.nan, 5), (1, 5), (2, 5), (np.nan, 50), (2, 45)),
         [(RANG, 40), (SETTLED, 90 + PATIENCE)],
@@ -298,7 +387,7 @@ STORIES = {
     "a prior": Story(
         steps((np.nan, 3), (1, 7), (1.3, 20)),
         [(RANG, 40, 46)],
-        {"direction": "rise", "ratio": 1.3, "odds": (100, 1e5), "scores": NEVER},
+        {"direction": "rise", "ratio": 1.3, "odds": (100, 1e5), "limits": only()},
         hazard=0.01,
     ),
     "sparse counts": Story(
@@ -307,14 +396,14 @@ STORIES = {
     "counts that vary too much": Story(
         steps(*[(1.25, 1), (0.75, 1)] * 10),
         [(MISFIT, 35, 49)],
-        {"most_fit": 2.5, "odds": (1e30, 1e30), "scores": NEVER},
+        {"most_fit": 2.5, "odds": (1e30, 1e30), "limits": only()},
     ),
 }
 
 
 def told(name, backend, width=WIDEST):
     story = STORIES[name]
-    model, chosen = seasonal(story.mean, **story.model), settings(**story.settings)
+    model, chosen = seasonal(story.mean, **story.model), story.settings
     return watched(backend, model, chosen, *stream(story.factors, story.mean), story.hazard, width)
 
 
@@ -339,9 +428,7 @@ def test_the_reference_watches_the_same(name):
 
 def test_a_fading_state_is_autoregressive():
     model, bins = seasonal(200, fading=0.9), stream(steps((3, 10), (np.nan, 5), (1, 20)), 200)
-    assert_same_watch(
-        *(watched(x, model, settings(), *bins, np.nan, WIDEST) for x in (COMPILED, PLAIN))
-    )
+    assert_same_watch(*(watched(x, model, {}, *bins, np.nan, WIDEST) for x in (COMPILED, PLAIN)))
     moments, first = (
         filtered(COMPILED, model, *stream(np.full(7, np.nan), 200))[1],
         at.FIRST_HARMONIC,
@@ -406,17 +493,109 @@ def test_the_reference_learns_the_same(mean, fading, width):
     assert_allclose(ours[2], theirs[2], rtol=1e-9)
 
 
-def rehearsed(backend, mean, width=WIDEST):
-    kernel, state = kernel_of(backend, seasonal(mean, 1e-3, 1e-4), settings(), width)
-    return kernel.replay(state, *history(mean)), state
+def rehearsed(backend, mean, width=WIDEST, phases=PHASES):
+    kernel, state = kernel_of(backend, seasonal(mean, 1e-3, 1e-4), {"phases": phases}, width)
+    bins, harmonics = history(mean)
+    return kernel.replay(state, bins, harmonics), state, bins
 
 
 @pytest.mark.parametrize("mean", [0.2, 5, 200, 1e5])
-def test_the_reference_rehearses_the_same(mean):
-    ours, theirs = rehearsed(COMPILED, mean), rehearsed(PLAIN, mean)
+@pytest.mark.parametrize("phases", [at.NO_PHASES, PHASES], ids=["no phases", "phases"])
+def test_the_reference_rehearses_the_same(mean, phases):
+    ours, theirs = (rehearsed(x, mean, phases=phases) for x in (COMPILED, PLAIN))
     assert np.count_nonzero(ours[0][:, at.HIGHEST_ODDS]) >= 2
     assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-10)
     assert_allclose(ours[1], theirs[1], rtol=1e-8, atol=1e-14)
+    assert_allclose(ours[2], theirs[2], rtol=1e-8, atol=1e-10)
+
+
+def replayed(backend, model, bins, harmonics, **changes):
+    """The rows of a replay, and the state after it."""
+    kernel, state = kernel_of(backend, model, changes)
+    return kernel.replay(state, bins, harmonics), at.parts_of(state, len(model.drift))
+
+
+def window_score(count, mean, linear, variance):
+    """A rise has SciPy's deviance. A fall has the integral of 1 / standard deviation."""
+    if count > mean:
+        return deviance_score(count, mean, mean / (linear + variance * mean))
+    ends = np.array([mean, count]) / (1 + linear) + 3 / 8
+    return integrate.quad(lambda x: (x + variance * x**2) ** -0.5, *ends)[0]
+
+
+@BACKENDS
+@pytest.mark.parametrize("count", [0, 120, 400])
+def test_the_windows_of_one_bin_have_a_closed_form(backend, count):
+    """The level has the variance 0.01, and the AR(1) component has 0.03 and the mean 0.2."""
+    moments = np.vstack([[np.log(200), 0, 0.4], np.diag([0.01, 0, 0.03])])
+    model = Model(np.array(at.Noise(0.5, 1e-3, 0.5, 3, 0.1)), np.array([0, 0, 0.0225]), moments)
+    spreads, scales = np.linspace(0.01, 0.08, WINDOWS), np.linspace(1, 2, WINDOWS)
+    changes = {"spreads": spreads, "phases": np.array([[1.1, 1, *scales]])}
+    found = replayed(backend, model, *flat([count]), **changes)[0][0]
+    for window, mean in ((0, 220 * np.exp(0.2 + 0.04 / 2)), (6, 220 * np.exp(0.03 / 2))):
+        assert found[at.FORECASTS][window] == pytest.approx(mean)
+        assert found[at.VARIANCES][window] == pytest.approx(0.041)
+        wanted = window_score(count, mean, 0.5, 0.041 + spreads[window]) / scales[window]
+        assert found[at.SCORES][window] == pytest.approx(wanted)
+    assert np.count_nonzero(found[at.SCORES]) == 2
+
+
+@BACKENDS
+@pytest.mark.parametrize("ratio", [0.7, 1, 1.3])
+def test_under_a_constant_model_the_windows_are_moving_sums(backend, ratio):
+    counts = np.random.default_rng(3).poisson(50 * ratio, 70).astype(float)
+    counts[[10, 40, 41, 42, 43, 50]], counts[[20, 55]] = np.nan, [500, 0]
+    found = replayed(backend, known(50, 0.5), *flat(counts), spreads=[0.01] * WINDOWS)[0]
+    for window, width in enumerate(at.WIDTHS):
+        for end, row in enumerate(found, 1):
+            seen = counts[max(end - width, 0) : end]
+            seen = np.sort(seen[~np.isnan(seen)])
+            judged = end >= width and 2 * len(seen) > width and not np.isnan(counts[end - 1])
+            mean, wanted = 50 * len(seen) * judged, 0
+            assert row[at.SUMS][window] == seen.sum()
+            assert row[at.FORECASTS][window] == pytest.approx(mean)
+            if judged:
+                high = low = seen.sum()
+                if width > 1:
+                    high = np.minimum(seen, max(seen[-2], 50)).sum()
+                    low = np.maximum(seen, min(seen[1], 50)).sum()
+                wanted = window_score(high if high > mean else min(low, mean), mean, 0.5, 0.01)
+            assert row[at.SCORES][window] == pytest.approx(wanted, abs=1e-6)
+
+
+@BACKENDS
+def test_a_window_does_not_learn_from_its_own_bins(backend):
+    """The forecasts differ a little, since the filter is surer of its level after larger counts."""
+    start = seasonal(200, 1e-3)
+    start.moments[1 + at.SLOPE], start.drift[at.SLOPE] = 0, 0
+    model = Model(start.noise, start.drift[:3], start.moments[:4, :3])
+    usual, raised = (
+        replayed(backend, model, *flat([200] * 40 + [count] * 8))[0][-1, at.FORECASTS]
+        for count in (200, 260)
+    )
+    assert_allclose(raised[3:6], usual[3:6], rtol=1e-3)
+    assert raised[0] > 1.2 * usual[0]
+
+
+@BACKENDS
+def test_a_replay_learns_nothing_from_anomalous_or_loose_bins(backend):
+    def moments(factor):
+        bins, harmonics = stream(JOBS)
+        bins[50:54, at.ANOMALOUS] = 1
+        bins[(bins[:, at.ANOMALOUS] > 0) | np.isin(bins[:, at.PHASE], [4, 5]), at.COUNT] *= factor
+        parts = replayed(backend, seasonal(200), bins, harmonics, phases=PHASES)[1]
+        return np.vstack([parts.moments, parts.normal])
+
+    assert_array_equal(moments(1), moments(1.1))
+
+
+@BACKENDS
+def test_no_window_of_a_replay_reaches_back_beyond_a_jump(backend):
+    bins, harmonics = stream(steps((1, 10), (3, 40)))
+    bins[39, at.JUMP] = np.log(3)
+    found = replayed(backend, seasonal(200), bins, harmonics)[0][40:]
+    assert_array_equal(found[:, at.FORECASTS] > 0, np.arange(1, 41)[:, None] >= at.WIDTHS)
+    assert abs(found[:, at.SCORES]).max() < 4
 
 
 def eventful():
@@ -494,7 +673,7 @@ def test_under_a_prior_the_simulation_gives_the_odds_of_a_false_alarm():
 @pytest.mark.parametrize("width", range(1, WIDEST + 1), ids=INSTRUCTION_SETS[1:])
 def test_every_instruction_set_agrees_with_the_portable_one(width):
     for asked in (0, width):
-        assert kernel_of(COMPILED, known(1, 1), settings(), asked)[0].width == asked
+        assert kernel_of(COMPILED, known(1, 1), {}, asked)[0].width == asked
     for name in STORIES:
         assert_same_watch(told(name, COMPILED, width), told(name, COMPILED, 0))
     for run in (
@@ -513,7 +692,7 @@ def test_a_monitor_uses_the_instruction_set_that_is_asked_for(name, monkeypatch)
 
 
 def test_an_instruction_set_that_the_processor_lacks_is_not_used():
-    assert kernel_of(COMPILED, known(1, 1), settings(), 9)[0].width == WIDEST
+    assert kernel_of(COMPILED, known(1, 1), {}, 9)[0].width == WIDEST
 
 
 @pytest.mark.parametrize(
@@ -530,7 +709,7 @@ def test_an_instruction_set_that_the_processor_lacks_is_not_used():
     ],
 )
 def test_a_watch_refuses_wrong_shapes(wrong, message):
-    kernel, state = kernel_of(COMPILED, seasonal(5), settings())
+    kernel, state = kernel_of(COMPILED, seasonal(5))
     bins, harmonics = stream(np.ones(10), 5)
     right = {"state": state, "bins": bins, "harmonics": harmonics, "hazards": np.zeros(10)}
     with pytest.raises(ValueError, match=message):
@@ -554,20 +733,29 @@ def test_the_likelihood_refuses_wrong_shapes(shapes):
 
 @pytest.mark.parametrize("size", [2, 65])
 def test_a_model_with_too_few_or_too_many_states_is_refused(size):
-    model = Model(known(1, 1).noise, np.zeros(size), np.zeros((size + 1, size)))
-    kernel, state = kernel_of(COMPILED, model, settings())
+    model = known(1, 1)
+    kernel, state = (
+        _kernel.Kernel(model.noise, np.zeros(size), settings(model), WIDEST),
+        np.zeros(1),
+    )
     with pytest.raises(ValueError, match="do not match"):
         kernel.replay(state, flat([1])[0], np.zeros((1, max(size - at.FIRST_HARMONIC, 0))))
 
 
 def test_noise_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="wrong shape"):
-        _kernel.Kernel(np.ones(4), np.zeros(3), settings(), WIDEST)
+        _kernel.Kernel(np.ones(4), np.zeros(3), settings(known(1, 1)), WIDEST)
+
+
+@pytest.mark.parametrize("shape", [(0, at.NO_PHASES.size), (3, WINDOWS)])
+def test_phases_of_the_wrong_shape_are_refused(shape):
+    with pytest.raises(ValueError, match="wrong shape"):
+        kernel_of(COMPILED, known(1, 1), {"phases": np.ones(shape)})
 
 
 @pytest.mark.parametrize("alternatives", [[0], [0, at.ALTERNATIVES], [-1, 0]])
 def test_a_simulation_refuses_wrong_runs(alternatives):
-    kernel, state = kernel_of(COMPILED, known(1, 1), settings())
+    kernel, state = kernel_of(COMPILED, known(1, 1))
     with pytest.raises(ValueError, match="each run needs"):
         kernel.simulate(
             state, *flat([1]), np.array(alternatives, np.intp), np.zeros(2), np.ones(1), 10

@@ -1,40 +1,45 @@
 """One bin of a watch, and the episode that follows an alarm.
 
-At an alarm the filter's level jumps to the counts since the onset, and the odds start again from 0.
-So the same tests go on looking for the next move. The old normal is held beside it: a copy of the
-filter, less what that had absorbed of the change, which forecasts but learns nothing. Then:
+At an alarm the filter's level jumps to the counts since the onset, and the odds and the windows
+start again. So the same tests go on looking for the next move. The normal is held beside the
+filter, at its level from the onset, until the episode ends. Then:
 
 Return
-    A move ends at the old normal or beyond it. Or else Page's test finds that the old normal fits
-    better than a change of one standard deviation, which catches a change that fades too slowly to
-    make a move. The filter becomes the old normal again, and tests the bin afresh, so a swing past
-    normal ends one episode and opens another.
+    A move ends at the normal or beyond it. Or else Page's test finds that the normal fits better
+    than a change of one standard deviation, which catches a change that fades too slowly to make a
+    move. The filter becomes the normal again, and tests the bin afresh, so a swing past normal ends
+    one episode and opens another.
 Escalation
     A move further away rings again if it multiplies the level by `escalation`, or the departure
     from normal by `deepening`. The filter follows any other move in silence.
 Settling
-    After `patience` observed bins, with no move in the latest half of them, the new level is the
-    normal one, and the table gets the jump for later fits. A level that keeps moving settles after
-    `recall` bins. An outage, below the share `unsettled` of the usual events, never does.
+    After `patience` observed bins the new level becomes the normal, but only once the two halves of
+    the episode's latest stretch are alike. The table then gets the jump for later fits. A level
+    that keeps moving settles after `recall` bins, and an outage never does. With `hindsight`, which
+    is for the screening of a history, any episode settles once it has lasted for `patience` bins.
 Recall
-    The former level is remembered for `recall` observed bins more. A move back to about there is
-    the end of that change, so the filter follows it in silence. A total outage rings even so.
+    The former level is remembered for `recall` observed bins more. A move towards it that does not
+    go clearly beyond it undoes that change, so the filter and the normal follow in silence. An
+    outage rings even so.
 
-A side that is not watched has its episodes too, which keep its changes out of what is normal.
+Outside an episode, a move that only brings the filter back towards the normal is silent too. A side
+that is not watched has its episodes as well, which keep its changes out of what is normal.
 """
 
 import math
 
+import numpy as np
+
 from ...._base._types import Array, Record
 from .._arrays import (
     ANOMALOUS,
-    AR,
     COUNT,
     EVIDENCE,
     EXCESS,
     EXPECTED,
     FALL,
-    FORECAST,
+    FORECAST_EXCESS,
+    IN_EPISODE,
     JUMP,
     LEVEL,
     MISFIT,
@@ -50,49 +55,30 @@ from ._densities import clipped, log_ratio, score
 from ._evidence import LOOKBACK, Evidence, Move
 from ._filter import Filter
 
+_SLACK = 0.25  # the share of the way to the former level by which a move may overshoot it
+
 
 class Watch:
     """It works in place on the parts of a state. `_arrays.EPISODE` names those of the episode."""
 
     def __init__(self, noise: Noise, drift: Array, settings: Record, parts: Parts) -> None:
-        self._filter = Filter(noise, drift, parts.moments)
-        self._normal = Filter(noise, drift, parts.normal)
-        self._evidence = Evidence(self._filter, parts, settings)
+        self._evidence = Evidence(noise, drift, settings, parts)
+        self._filter, self._normal = self._evidence.filter, self._evidence.normal
         self._episode, self._settings = parts.episode, settings
 
     def step(self, bins: Array, harmonics: Array, hazard: float) -> int:
         """Take in the last of the bins, which has these harmonics. Returns its events."""
         self._bins, self._row, self._harmonics, self._hazard = bins, bins[-1], harmonics, hazard
-        e, f, row = self._episode, self._filter, self._row
-        seen = not math.isnan(row[COUNT])
-        e["since_move"] += 1
+        e, evidence, row = self._episode, self._evidence, self._row
         e["since_back"] += 1
-        self._evidence.advance(row[COUNT])
-        self._weigh()
-        row[[EXPECTED, EXCESS, ANOMALOUS, JUMP]] = f.mean, f.excess, abs(e["sign"]), 0
-        if e["sign"]:
-            self._hold_normal()
-            # The median does not grow with the old normal's uncertainty, as the mean does.
-            row[[EXPECTED, EXCESS]] = math.exp(self._normal.log_median), self._normal.excess
-        events = self._decide() if seen else 0
-        ringing = e["sign"] and self._evidence.odds.watched(RISE if e["sign"] > 0 else FALL)
-        row[EVIDENCE] = 1 if ringing else self._evidence.nearness()
+        evidence.advance(row, harmonics)
+        row[[ANOMALOUS, IN_EPISODE]], row[JUMP] = abs(e["sign"]), 0
+        row[FORECAST_EXCESS] = row[EXCESS] if evidence.loose else self._filter.excess
+        evidence.weigh(hazard)
+        events = 0 if math.isnan(row[COUNT]) else self._decide()
+        ringing = e["sign"] and evidence.odds.watched(RISE if e["sign"] > 0 else FALL)
+        row[EVIDENCE] = 1 if ringing else evidence.nearness()
         return events
-
-    def _weigh(self) -> None:
-        self._filter.forecast(self._row, self._harmonics)
-        self._row[FORECAST] = self._filter.mean
-        self._evidence.weigh(self._row[COUNT], self._hazard)
-
-    def _hold_normal(self) -> None:
-        """The old normal keeps its level. The trend that it leaves out counts as uncertainty."""
-        normal, level = self._normal, self._normal.states[LEVEL]
-        normal.advance(observed=False)
-        slope = normal.states[LEVEL] - level
-        self._episode["lapse"] += 1
-        # These variances add up to (lapse * slope)².
-        normal.shift_level(-slope, (2 * self._episode["lapse"] - 1) * slope**2)
-        normal.forecast(self._row, self._harmonics)
 
     def _decide(self) -> int:
         e, evidence, row, events = self._episode, self._evidence, self._row, 0
@@ -102,35 +88,28 @@ class Watch:
         elif e["sign"] and self._update_pages_test():
             events, move = self._go_back(int(e["since_back"])), evidence.find_move(self._bins)
 
-        if move and e["sign"]:
-            events |= self._move_within(move)
-        elif move and self._is_recalled(move):
-            self._recall(move)
-        elif move:
-            events |= self._ring(move)
-        elif not (e["sign"] or events) and (sign := evidence.find_record(row)):
-            events |= self._ring_for_record(sign)
+        if move:
+            events |= self._move_within(move) if e["sign"] else self._move_outside(move)
         else:
-            evidence.learn_from(row[COUNT])
+            evidence.learn()
             e["moved"] += row[COUNT]
             e["usual"] += row[EXPECTED]
 
         e["remembered"] = max(e["remembered"] - 1, 0)
-        if events & RETURNED:
-            e["slow"] = self._filter.states[LEVEL]
-        elif e["sign"] and not events:
+        if e["sign"] and not events:
             events = self._grow_older()
         if not e["sign"]:
-            evidence.move_slowly()
-            events |= self._check_fit()
+            self._normal.move_towards(self._filter)
+            if not evidence.loose:
+                events |= self._check_fit()
         return events
 
     def _ring(self, move: Move) -> int:
         e = self._episode
         if not e["sign"]:
-            self._normal.moments[:] = self._filter.moments
-            self._normal.states -= self._evidence.odds.absorbed(RISE if move.sign > 0 else FALL)
-            move, e["lapse"] = move._replace(expected=move.forecast), 0
+            self._normal.covariance[:] = self._filter.covariance
+            self._normal.states[LEVEL] = self._evidence.windows.normal_level(move.length)
+            e["lapse"] = 0
         e["sign"], e["onset"] = move.sign, move.length - 1
         e["age"] = e["back"] = e["since_back"] = 0
         e["observed"], e["expected"] = move.observed, move.expected
@@ -139,42 +118,50 @@ class Watch:
         self._follow(move)
         return RANG
 
-    def _ring_for_record(self, sign: int) -> int:
-        """The filter may have followed the counts there, so the slow level is the old normal."""
-        f = self._filter
-        f.states[[LEVEL, AR]] = self._episode["slow"], 0
-        self._restart()
-        f.forecast(self._row, self._harmonics)
-        return self._ring(Move(sign, 1, self._row[COUNT], f.mean, f.mean))
+    def _move_outside(self, move: Move) -> int:
+        """A move rings unless it is towards the normal, or towards the former level."""
+        if move.sign * (move.observed - move.expected) <= 0:
+            self._follow(move)
+            return 0
+        if not self._is_recalled(move):
+            return self._ring(move)
+        jump = self._follow(move)
+        if move.length < min(len(self._bins), LOOKBACK):
+            self._bins[-1 - move.length, JUMP] += jump
+        self._normal.states[LEVEL] = self._filter.states[LEVEL]
+        return 0
 
     def _move_within(self, move: Move) -> int:
+        """A move in an open episode rings only if it is a clear escalation."""
         e, settings = self._episode, self._settings
         reached = e["sign"] * self._log_factor(move.observed, move.expected)
-        factor = math.exp(e["sign"] * self._log_factor(move.observed, move.forecast))
+        clearly = math.log(settings["escalation"])
+        further = e["sign"] * self._log_factor(move.observed, move.forecast) > clearly
         deeper = reached > settings["deepening"] * e["departure"]
-        undone = reached < e["previous"] + math.log(settings["escalation"])
         if move.sign == e["sign"]:
             if e["lapse"] + e["onset"] <= move.length:
                 # One bin rang and all since are further out, so the change began within that bin.
                 e["departure"] = reached
-            elif e["since_move"] <= move.length and undone:
+            elif e["since_move"] <= move.length and reached < e["previous"] + clearly:
                 # The latest move did not hold for one more bin, and the level is where it was.
                 e["departure"] = reached
-            elif deeper or factor > settings["escalation"]:
+            elif reached > 0 and (deeper or further):
                 return self._ring(move)
         e["departure"] = min(e["departure"], reached)
         self._follow(move)
         return 0
 
-    def _follow(self, move: Move) -> None:
-        """The level jumps to these bins, and is as uncertain as they leave it."""
+    def _follow(self, move: Move) -> float:
+        """The level jumps to these bins, and is as uncertain as they leave it. Returns the jump."""
         observed = _never_none(move.observed, move.forecast)
         variance = self._filter.noise_ratio(observed / move.length) / observed
-        self._filter.shift_level(math.log(observed / move.forecast), min(variance, 1))
+        jump = math.log(observed / move.forecast)
+        self._filter.shift_level(jump, min(variance, 1))
         self._restart()
         e = self._episode
         e["moved"], e["usual"] = move.observed, move.expected
         e["previous"] = e["sign"] * self._log_factor(move.forecast, move.expected)
+        return jump
 
     def _restart(self) -> None:
         self._evidence.odds.clear(RISE)
@@ -182,67 +169,84 @@ class Watch:
         self._episode["since_move"] = self._episode["moved"] = self._episode["usual"] = 0
 
     def _ends_at_normal(self, move: Move) -> bool:
-        """Whether a move in an episode has ended at the old normal, or beyond it."""
-        normal = self._normal
-        # An error in the level is common to all of the move's bins.
-        excess = normal.noise_ratio(normal.mean) - 1 + normal.variance * move.expected
-        beyond = self._episode["sign"] * score(move.observed, move.expected, excess)
-        return bool(beyond < self._settings["return_score"])
+        """Whether a move in an episode has ended at the normal, or beyond it."""
+        away = self._episode["sign"] * _score_against(self._normal, move.observed, move.expected)
+        return bool(away < self._settings["return_score"])
 
     def _is_recalled(self, move: Move) -> bool:
-        e, f, settings = self._episode, self._filter, self._settings
-        gap = e["former"] - f.states[LEVEL]
-        if not e["remembered"] or (move.observed == 0 and math.exp(gap) < settings["outage"]):
+        """Whether a move is towards the former level, and has not gone clearly beyond it."""
+        e, settings = self._episode, self._settings
+        gap = e["former"] - self._normal.states[LEVEL]
+        if not e["remembered"] or move.sign * gap <= 0:
             return False
-        # The former level is stale, so any near it will do.
-        slack = min(math.exp(settings["recall_share"] * abs(gap)), settings["escalation"])
-        expected = move.forecast * math.exp(gap)
-        nearest = min(max(move.observed, expected / slack), expected * slack)
-        excess = f.noise_ratio(f.mean * math.exp(gap)) - 1 + f.variance * nearest
-        return bool(abs(score(move.observed, nearest, excess)) < settings["return_score"])
-
-    def _recall(self, move: Move) -> None:
-        states, level = self._filter.states, self._filter.states[LEVEL]
-        self._follow(move)
-        if move.length < min(len(self._bins), LOOKBACK):
-            self._bins[-1 - move.length, JUMP] += states[LEVEL] - level
-        self._episode["slow"], self._episode["remembered"] = states[LEVEL], 0
+        # The former level is stale, so one a little beyond it will do.
+        slack = min(_SLACK * abs(gap), math.log(settings["escalation"]))
+        edge = move.expected * math.exp(gap + move.sign * slack)
+        if max(move.observed, edge) < settings["outage"] * move.expected:
+            return False  # the former level is so low that it cannot be told from an outage
+        beyond = move.sign * _score_against(self._filter, move.observed, edge)
+        return bool(beyond < settings["return_score"])
 
     def _update_pages_test(self) -> bool:
         """Add this bin to the CUSUM for a return. Returns whether that has passed its threshold."""
-        e, normal = self._episode, self._normal
-        count = clipped(self._row[COUNT], normal.mean, normal.excess, *self._settings["clips"])
-        growth = (1 + normal.spread) ** e["sign"] - 1
+        if self._evidence.loose:
+            return False
+        e, mean, excess = self._episode, self._row[EXPECTED], self._normal.excess
+        count = clipped(self._row[COUNT], mean, excess, *self._settings["clips"])
+        growth = (1 + math.sqrt((1 + excess) / mean)) ** e["sign"] - 1
         if e["back"] == 0:
             e["since_back"] = 1
-        e["back"] = max(e["back"] - log_ratio(count, normal.mean, normal.excess, growth), 0)
+        e["back"] = max(e["back"] - log_ratio(count, mean, excess, growth), 0)
         return bool(e["back"] > self._settings["return_evidence"])
 
     def _go_back(self, length: int) -> int:
-        """The old normal holds again, and has for this many bins."""
+        """The normal holds again, and has for this many bins."""
         e = self._episode
-        self._mark(length, anomalous=False)
+        self._mark(min(length, LOOKBACK), anomalous=False)
         self._filter.moments[:] = self._normal.moments
         self._restart()
         e["sign"], e["end"], e["since_move"] = 0, length, 1
-        self._weigh()
+        self._filter.forecast(self._row, self._harmonics)
+        self._evidence.weigh(self._hazard)
         return RETURNED
 
     def _grow_older(self) -> int:
         """Settle the episode, if its time has come."""
         e, settings = self._episode, self._settings
-        e["age"] = 0 if e["moved"] < settings["unsettled"] * e["usual"] else e["age"] + 1
-        calm = 2 * e["since_move"] >= settings["patience"]
-        if e["age"] < settings["patience" if calm else "recall"]:
+        e["age"] = 0 if e["moved"] < settings["outage"] * e["usual"] else e["age"] + 1
+        if e["lapse" if settings["hindsight"] else "age"] < settings["patience"]:
+            return 0
+        if not (settings["hindsight"] or e["age"] >= settings["recall"] or self._is_steady()):
             return 0
         steady = int(min(e["since_move"], len(self._bins) - 1, LOOKBACK - 1))
         self._mark(steady, anomalous=False)
         held = self._normal.states  # its level has not followed the trend, as the filter's has
-        e["slow"], e["former"] = self._filter.states[LEVEL], held[LEVEL] + e["lapse"] * held[SLOPE]
-        self._bins[-1 - steady, JUMP] += e["slow"] - e["former"]
+        e["former"], trend = held[LEVEL], e["lapse"] * held[SLOPE]
+        self._bins[-1 - steady, JUMP] += self._filter.states[LEVEL] - held[LEVEL] - trend
+        self._normal.moments[:] = self._filter.moments
         e["sign"] = e["end"] = e["since_move"] = 0
         e["remembered"] = settings["recall"]
         return SETTLED
+
+    def _is_steady(self) -> bool:
+        """Whether two halves differ by no more than noise, or a share of the change.
+
+        Together they are the latest `patience` bins, or the later half of a longer episode.
+        """
+        settings, f = self._settings, self._filter
+        half = int(min(max(settings["patience"], self._episode["lapse"] / 2), LOOKBACK)) // 2
+        latest = self._bins[::-1, [COUNT, EXPECTED]]
+        later, earlier = (x[~np.isnan(x[:, 0])] for x in (latest[:half], latest[half : 2 * half]))
+        if not (len(later) and len(earlier)):
+            return False
+        observed, expected = later.sum(axis=0)
+        now = self._log_factor(observed, expected)
+        change = now - self._log_factor(*earlier.sum(axis=0))
+        # So many bins of the AR(1) component are worth one that is independent.
+        memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
+        variance = f.noise_ratio(observed / len(later)) / (observed + 1)
+        variance += settings["ar_variance"] * memory / (memory + len(later))
+        return bool(abs(change) < max(math.sqrt(variance), settings["steady_share"] * abs(now)))
 
     def _check_fit(self) -> int:
         """The moving average of the squared scores is near 1 while the model's variance holds."""
@@ -257,6 +261,11 @@ class Watch:
 
     def _mark(self, length: int, *, anomalous: bool) -> None:
         self._bins[max(len(self._bins) - length, 0) :, ANOMALOUS] = anomalous
+
+
+def _score_against(f: Filter, observed: float, expected: float) -> float:
+    """The score of a sum, whose bins all share this filter's error."""
+    return score(observed, expected, f.noise_ratio(f.mean) - 1 + f.variance * expected)
 
 
 def _never_none(observed: float, expected: float) -> float:

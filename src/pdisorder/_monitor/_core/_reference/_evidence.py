@@ -1,38 +1,47 @@
-"""The three tests that compare the counts with the forecasts. Each has a side for rises and falls.
+"""The tests that compare the counts with the forecasts. Each has a side for rises and for falls.
 
 The odds find a change that builds up. A side's odds are summed over its sizes, and compared with a
 threshold. Each count is first clipped to a score, so that no single outlier can take them there.
 
-The score finds a single bin that is far from its forecast, which the clipped odds would miss.
+The windows find a single bin that is far from its forecast, which the clipped odds would miss, and
+a change that the filter follows too closely for the odds, as it does where the counts are strongly
+correlated. No window reaches back beyond the latest move.
 
-A record finds a surge that the filter follows too closely for the other two, as it does where the
-counts are strongly correlated. It is judged against the slow level, a long moving average of the
-filter's. The count must be beyond the history's records or an outage, differ from the slow forecast
-by the factor `escalation`, and have a large score under a variance that allows for the usual
-wander of the filter about the slow level.
+Each bin has a phase in a cycle, with a factor on its forecast and a scale that divides each
+window's score. At a phase whose timing is loose, as when a daily job runs a little early or late,
+only the windows judge the bin. The odds take it for missing, and the filter does not learn from it.
 
-The odds and the score say that there is a move, but not since when. Its onset is the one that gives
-the sum of the counts since then the largest score.
+The odds and the windows say that there is a move, but not since when. Its onset is the one that
+gives the sum of the counts since then the largest score.
 """
 
 import math
+import sys
 from typing import NamedTuple
+
+import numpy as np
 
 from ...._base._types import Array, Record
 from .._arrays import (
-    AR,
     COUNT,
     EXPECTED,
-    EXPOSURE,
     FALL,
     FORECAST,
+    FROM_THE_FILTER,
     LEVEL,
+    LOOSE,
+    PHASE,
+    PHASE_FACTOR,
     RISE,
+    SCALES,
+    Noise,
     Parts,
 )
 from ._densities import clipped, score
 from ._filter import Filter
+from ._normal import Normal
 from ._odds import Odds
+from ._windows import Windows
 
 LOOKBACK = 2048  # bins in which an onset is sought
 _SPARE_BINS, _SPARE_EVENTS = 30, 10  # beyond twice the best onset so far, where the search ends
@@ -46,79 +55,93 @@ class Move(NamedTuple):
     length: int
     observed: float
     forecast: float  # by the filter
-    expected: float  # by the old normal, within an episode
+    expected: float  # by the normal
 
 
 class Evidence:
-    """A filter, with the statistics of its forecasts. `score` is that of the latest bin."""
+    """A filter and its normal, with the statistics of their forecasts.
 
-    def __init__(self, f: Filter, parts: Parts, settings: Record) -> None:
-        self.filter, self._episode, self._settings = f, parts.episode, settings
-        self.odds, self.score = Odds(settings["sizes"], parts.odds, parts.absorbed), 0.0
+    Of the latest bin, `count` is the count or else NaN at a loose phase, and `score` is its score
+    against the filter. `sums` and `scores` are those of the windows that end there.
+    """
 
-    @property
-    def wander(self) -> float:
-        """How far the filter is above the slow level, on the log scale."""
-        return float(self.filter.states[LEVEL] + self.filter.states[AR] - self._episode["slow"])
+    def __init__(self, noise: Noise, drift: Array, settings: Record, parts: Parts) -> None:
+        self.filter = Filter(noise, drift, parts.moments)
+        self.normal = Normal(noise, drift, parts.normal, settings)
+        self.odds = Odds(settings["sizes"], parts.odds, parts.absorbed)
+        self.windows = Windows(parts.past, settings)
+        self._episode, self._settings = parts.episode, settings
 
-    def weigh(self, count: float, hazard: float) -> None:
-        """Score the count that the filter has forecast, and add it to the odds."""
-        f, self.score = self.filter, 0.0
+    def advance(self, row: Array, harmonics: Array) -> None:
+        """Move on to this bin, forecast it, and write what the normal expects of it."""
+        e, f, normal, phases = self._episode, self.filter, self.normal, self._settings["phases"]
+        self._row = row
+        self._phase = phases[int(row[PHASE]) if 0 < row[PHASE] < len(phases) else 0]
+        self.loose = bool(self._phase[LOOSE])
+        self.count = math.nan if self.loose else float(row[COUNT])
+        e["since_move"] += 1
+        self.windows.make_room()
+
+        level = f.states[LEVEL]
+        f.advance(observed=not math.isnan(row[COUNT]))
+        f.forecast(row, harmonics)
+        if e["sign"]:
+            e["lapse"] += 1
+            normal.hold(e["lapse"])
+            normal.forecast(row, harmonics)
+            normal.expect(row, self._phase, normal, spread=0)
+        else:
+            trend = f.states[LEVEL] - level
+            e["former"] += trend
+            normal.keep_up(f, trend)
+            normal.expect(row, self._phase, f, self._settings["spreads"][FROM_THE_FILTER])
+
+    def weigh(self, hazard: float) -> None:
+        """Score the bin that the filter has forecast, and add it to the odds and the windows."""
+        e, f, row, count = self._episode, self.filter, self._row, self.count
+        row[FORECAST], self.score = f.mean * self._phase[PHASE_FACTOR], 0.0
         if not math.isnan(count):
             self.score = score(count, f.mean, f.excess)
             count = clipped(count, f.mean, f.excess, *self._settings["clips"])
         self.odds.accumulate(f, count, hazard)
+        self.windows.remember(row, f, self.normal, loose=self.loose)
+        usable = 0 if math.isnan(row[COUNT]) else e["since_move"]
+        self.sums = self.windows.sums(f, usable, in_episode=bool(e["sign"]))
+        self.scores = self.windows.scores(self.sums, f.noise.linear) / self._phase[SCALES]
 
-    def learn_from(self, count: float) -> None:
-        """The filter ignores a gross outlier altogether."""
-        if not math.isnan(count) and abs(self.score) < self._settings["rejection"]:
+    def learn(self) -> None:
+        """The filter learns from the bin, but ignores a gross outlier altogether."""
+        if not math.isnan(self.count) and abs(self.score) < self._settings["rejection"]:
             self.odds.absorb(self.filter)
-            self.filter.observe(count)
-
-    def advance(self, count: float) -> None:
-        """Move on to the bin with this count. The slow and the former level share the trend."""
-        level = self.filter.states[LEVEL]
-        self.filter.advance(observed=not math.isnan(count))
-        for name in ("slow", "former"):
-            self._episode[name] += self.filter.states[LEVEL] - level
-
-    def move_slowly(self) -> None:
-        self._episode["slow"] += self.wander * self._settings["slow_rate"]
+            self.filter.observe(self.count)
 
     def nearness(self) -> float:
-        """How near the odds or the score of a watched side are to an alarm, from 0 to 1."""
+        """How near the odds or a window of a watched side are to an alarm, from 0 to 1."""
         shares = [0.0]
         for side in filter(self.odds.watched, SIGNS):
-            odds, threshold = self.odds.total(side), self._settings["odds"][side]
-            shares.append(math.log1p(odds) / math.log1p(threshold) if odds < threshold else 1)
-            shares.append(max(SIGNS[side] * self.score / self._settings["scores"][side], 0) ** 2)
+            # The kernel's logarithm takes infinity for the largest finite number.
+            threshold = min(self._settings["odds"][side], sys.float_info.max)
+            shares.append(math.log1p(self.odds.total(side)) / math.log1p(threshold))
+            shares.append(max(self._shares(side).max(), 0) ** 2)
         return min(max(shares), 1)
 
     def find_move(self, bins: Array) -> Move | None:
-        """The tests of the odds and the score, with the side of the last of the bins first."""
-        for side in (RISE, FALL) if self.score > 0 else (FALL, RISE):
-            built_up = self.odds.total(side) >= self._settings["odds"][side]
-            sudden = SIGNS[side] * self.score >= self._settings["scores"][side]
-            if (built_up or sudden) and (move := self._locate(bins, SIGNS[side])):
-                return move
+        """The tests of the odds and the windows, with the side of the last of the bins first."""
+        for side in (RISE, FALL) if self.scores[0] > 0 else (FALL, RISE):
+            shares = self._shares(side)
+            passed = shares.max() >= 1
+            if passed or self.odds.total(side) >= self._settings["odds"][side]:
+                # The filter may have followed what only a wide window or the normal shows.
+                by_normal = passed and shares.argmax() > 1 and not self._episode["sign"]
+                if move := self._locate(bins, SIGNS[side], by_normal=bool(by_normal)):
+                    return move
         return None
 
-    def find_record(self, row: Array) -> int:
-        """The sign of a record in this bin, or 0."""
-        f, settings, count = self.filter, self._settings, row[COUNT]
-        factor = math.exp(-self.wander)
-        slow = f.mean * factor
-        high, low = (record * math.exp(row[EXPOSURE]) for record in settings["records"])
-        if count >= high:
-            sign, far = 1, count > slow * settings["escalation"]
-        elif count <= max(low, settings["outage"] * slow):
-            sign, far = -1, count < slow / settings["escalation"]
-        else:
-            return 0
-        excess = f.noise.linear + (f.excess - f.noise.linear) * factor + settings["wander"] * slow
-        return sign if far and sign * score(count, slow, excess) >= settings["record_score"] else 0
+    def _shares(self, side: int) -> Array:
+        """Each window's score as a share of its limit on this side."""
+        return np.asarray(SIGNS[side] * self.scores / self._settings["limits"][side])
 
-    def _locate(self, bins: Array, sign: int) -> Move | None:
+    def _locate(self, bins: Array, sign: int, *, by_normal: bool) -> Move | None:
         """The onset is after the previous move. There is none if no sum has this sign."""
         latest = bins[::-1][: int(min(self._episode["since_move"], LOOKBACK))]
         best, highest = None, 0.0
@@ -129,7 +152,8 @@ class Evidence:
             observed += row[COUNT]
             forecast += row[FORECAST]
             expected += row[EXPECTED]
-            if (residual := sign * score(observed, forecast, self.filter.excess)) > highest:
+            mean = expected if by_normal else forecast
+            if (residual := sign * score(observed, mean, self.filter.excess)) > highest:
                 best, highest = Move(sign, length, observed, forecast, expected), residual
             elif (
                 best

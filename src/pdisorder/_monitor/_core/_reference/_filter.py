@@ -27,18 +27,28 @@ from ._densities import clipped
 _MOST_VARIANCE = 2.0  # of log m in a forecast, beyond which the log-normal's mean runs away
 
 
+def tamed(variance: float) -> float:
+    """The most of a log's variance that may raise its mean."""
+    return min(variance, _MOST_VARIANCE)
+
+
+def bounded(log_median: float) -> float:
+    """The log of a forecast is kept within a range in which nothing overflows."""
+    return min(max(float(log_median), -30), 30)
+
+
 class Filter:
     """It works in place on `moments`, which holds the states' mean above their covariance."""
 
     def __init__(self, noise: Noise, drift: Array, moments: Array) -> None:
         self.noise, self.drift, self.moments = noise, drift, moments
         self.states, self.covariance = moments[0], moments[1:]
-        self._fades = noise.fading < 1 and len(drift) > FIRST_HARMONIC
+        self.fades = noise.fading < 1 and len(drift) > FIRST_HARMONIC
 
     def transition(self, moving: bool = True) -> Array:
         matrix = np.eye(len(self.states))
         matrix[LEVEL, SLOPE], matrix[AR, AR] = moving, self.noise.persistence
-        if self._fades:
+        if self.fades:
             matrix[FIRST_HARMONIC, FIRST_HARMONIC] = self.noise.fading
         return matrix
 
@@ -46,7 +56,7 @@ class Filter:
         """Move on to the next bin. In a long gap, all but the AR(1) component come to a stop."""
         moving = observed or self.covariance[LEVEL, LEVEL] < self.noise.vague
         matrix, drift = self.transition(moving), self.drift * moving
-        stationary = [AR, FIRST_HARMONIC] if self._fades else [AR]
+        stationary = [AR, FIRST_HARMONIC] if self.fades else [AR]
         drift[stationary] = self.drift[stationary]
         self.states[:] = matrix @ self.states
         self.covariance[:] = matrix @ self.covariance @ matrix.T + np.diag(drift)
@@ -56,10 +66,9 @@ class Filter:
         self.loadings = np.append(np.zeros(len(self.states) - len(harmonics)), harmonics)
         self.loadings[[LEVEL, AR]] = 1
         self.cross = self.covariance @ self.loadings  # the covariance of each state with log m
-        log_median = float(row[EXPOSURE] + row[PROFILE] + self.loadings @ self.states)
-        self.log_median = min(max(log_median, -30), 30)
+        self.log_median = bounded(row[EXPOSURE] + row[PROFILE] + self.loadings @ self.states)
         self.variance = max(float(self.loadings @ self.cross), 1e-18)
-        variance, quadratic = min(self.variance, _MOST_VARIANCE), self.noise.quadratic
+        variance, quadratic = tamed(self.variance), self.noise.quadratic
         self.mean = math.exp(self.log_median + variance / 2)
         scatter = variance * (1 + variance / 2)  # the variance of m / mean, to second order
         self.excess = self.noise.linear + self.mean * (quadratic + (1 + quadratic) * scatter)
@@ -86,7 +95,7 @@ class Filter:
         ratio = (noise + self.variance * count) / (noise + self.variance * self.mean)
         precision = self._precision(ratio * self.mean)
         # As the variance of log m falls, its mean must rise by half as much to keep that of m.
-        step = math.log(ratio) / self.variance + precision * min(self.variance, _MOST_VARIANCE) / 2
+        step = math.log(ratio) / self.variance + precision * tamed(self.variance) / 2
         self.states += self.cross * step
         self.covariance -= np.outer(self.cross, self.cross) * precision
 

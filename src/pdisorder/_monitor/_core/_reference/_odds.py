@@ -46,11 +46,6 @@ class Odds:
     def clear(self, side: int) -> None:
         self._odds[_SIDES[side]] = self._absorbed[:, _SIDES[side]] = 0
 
-    def absorbed(self, side: int) -> Array:
-        """How far a change on this side has moved each state, if there is one."""
-        shares = self._odds[_SIDES[side]] / (self.total(side) + 1e-280)
-        return self._absorbed[:, _SIDES[side]] @ shares
-
     def accumulate(self, f: Filter, count: float, hazard: float) -> None:
         """Take in the bin that the filter has forecast. The count and the hazard may be NaN."""
         sizes, seen = self._sizes, not math.isnan(count)

@@ -11,11 +11,9 @@ from .._arrays import (
     EXCESS,
     EXPECTED,
     FORECAST,
-    HIGHEST_ODDS,
-    HIGHEST_SCORE,
+    FORECAST_EXCESS,
     JUMP,
-    SCORE,
-    WANDER,
+    LEVEL,
     Noise,
     parts_of,
 )
@@ -41,7 +39,7 @@ def log_likelihoods(
             usable = not (math.isnan(row[COUNT]) or row[ANOMALOUS])
             f.advance(usable)
             f.forecast(row, harmonics[at])
-            row[[FORECAST, EXPECTED, EXCESS]] = f.mean, f.mean, f.excess
+            row[[FORECAST, EXPECTED]], row[[FORECAST_EXCESS, EXCESS]] = f.mean, f.excess
             if usable:
                 residual, limit = abs(score(row[COUNT], f.mean, f.excess)), f.noise.outlier
                 loss = (
@@ -75,30 +73,30 @@ class Reference:
         """Weigh the bins with no alarms, to learn how high the evidence of a history goes.
 
         A side's peak ends when its odds have fallen by the factor `peak_drop`, at a known jump, and
-        at the last bin. That bin's row gets the peak's log(1 + odds) and its largest score, and the
-        odds start again. Every row has the bin's own score, and the wander from the slow level.
+        at the last bin. That bin's row gets the peak's log(1 + odds), and the odds start again.
+        Every row goes on with the bin's own score, the windows' scores, and each field of their
+        sums. An anomalous bin is weighed, but neither the filter nor the normal learns from it.
         """
         parts, last = parts_of(state, len(self._drift)), len(harmonics) - 1
-        f = Filter(self._noise, self._drift, parts.moments)
-        evidence, result = Evidence(f, parts, self._settings), np.zeros((last + 1, WANDER + 1))
-        highest, farthest = [0.0, 0.0], [0.0, 0.0]
+        evidence = Evidence(self._noise, self._drift, self._settings, parts)
+        highest, result = [0.0, 0.0], []
         for at, row in enumerate(bins[: last + 1]):
-            evidence.advance(row[COUNT])
-            f.forecast(row, harmonics[at])
-            evidence.weigh(row[COUNT], math.nan)
-            evidence.learn_from(row[COUNT])
-            result[at, [SCORE, WANDER]] = evidence.score, evidence.wander
-            evidence.move_slowly()
-            for side, sign in SIGNS.items():
+            evidence.advance(row, harmonics[at])
+            evidence.weigh(math.nan)
+            if not (math.isnan(row[COUNT]) or row[ANOMALOUS]):
+                evidence.learn()
+                evidence.normal.move_towards(evidence.filter)
+            peaks = [0.0, 0.0]
+            for side in SIGNS:
                 odds = evidence.odds.total(side)
                 highest[side] = max(highest[side], odds)
-                farthest[side] = max(farthest[side], sign * evidence.score)
                 fallen = highest[side] > self._settings["peak_drop"] * max(odds, 0.5)
                 if fallen or row[JUMP] or at == last:
-                    result[at, HIGHEST_ODDS + side] = math.log1p(highest[side])
-                    result[at, HIGHEST_SCORE + side] = farthest[side]
-                    highest[side] = farthest[side] = 0
+                    peaks[side], highest[side] = math.log1p(highest[side]), 0
                     evidence.odds.clear(side)
-            f.take_jump(row)
-            parts.episode["slow"] += row[JUMP]
-        return result
+            result.append([*peaks, evidence.score, *evidence.scores, *np.ravel(evidence.sums, "F")])
+            if row[JUMP]:
+                evidence.filter.take_jump(row)
+                evidence.normal.states[LEVEL] += row[JUMP]
+                parts.episode["since_move"] = 0
+        return np.array(result)
