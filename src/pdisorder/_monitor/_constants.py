@@ -142,6 +142,8 @@ POOLED_SHARES = (0.3, 0.35, 0.35)
 # The shift that each stream's CUSUM looks for, in standard deviations. It loses at most a quarter
 # of the information on shifts from 1 to 3.
 SHIFT = 1.5
+# An episode of the pool ends at these odds of a return, and settles after this many bins.
+POOL_RETURN_ODDS, POOL_PATIENCE = 20.0, 300
 # A stream adds to the pooled sum only the evidence beyond this, which one in 11 has by chance.
 SOFT = 1.5
 # A score counts towards the pooled evidence up to this, so that one bad value cannot ring.

@@ -163,9 +163,14 @@ cdef inline void learn_from(Watch* w, double count) noexcept nogil:
 
 
 cdef inline void move_normal(Watch* w) noexcept nogil:
+    """After a gap the level was in doubt, and the normal follows as fast as that doubt shrinks."""
+    cdef const Kalman* f = &w.filter
+    cdef double doubt = (f.state[f.size + LEVEL] + f.drift[LEVEL]) / (w.past.level_variance + 1e-300)
+    cdef double rate = w.settings.normal_rate
     cdef Py_ssize_t k
-    for k in range(w.filter.size):
-        w.held.state[k] += (w.filter.state[k] - w.held.state[k]) * w.settings.normal_rate
+    w.held.state[LEVEL] += (f.state[LEVEL] - w.held.state[LEVEL]) * max(rate, 1 - doubt)
+    for k in range(SLOPE, f.size):
+        w.held.state[k] += (f.state[k] - w.held.state[k]) * rate
     w.held.state[AR] = 0
 
 

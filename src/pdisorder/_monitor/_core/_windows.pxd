@@ -53,7 +53,7 @@ cdef inline void add_up(
     Sums* sums, const Past* past, const Kalman* f, const double* decays, double usable
 ) noexcept nogil:
     """A window has no forecast if it is longer than `usable`, or half of it is missing."""
-    cdef double count = 0, factor = 0, squares = 0, variance = 0, expected = 0
+    cdef double count = 0, factor = 0, squares = 0, variance = 0, expected = 0, age = 0
     cdef double decay, noise, mean_variance, surprise
     cdef double highest = 0, next_highest = 0, lowest = 0, next_lowest = 0
     cdef double logs[WINDOWS]
@@ -65,6 +65,7 @@ cdef inline void add_up(
             count, expected = count + past[row].count, expected + past[row].expected
             factor += past[row].factor
             variance += past[row].factor * past[row].variance
+            age += past[row].factor * row
             squares += past[row].factor * past[row].factor
             seen += past[row].factor > 0
             surprise = past[row].surprise
@@ -74,7 +75,8 @@ cdef inline void add_up(
         first, decay = past + width - 1, decays[window]
         noise = f.noise.quadratic * squares / (factor * factor + 1e-300)
         mean_variance = variance / (factor + 1e-300)
-        logs[window] = first.level + decay * first.rest + f.state[SLOPE] * (width - 1) / 2
+        logs[window] = first.level + decay * first.rest
+        logs[window] += f.state[SLOPE] * (width - 1 - age / (factor + 1e-300))
         sums.counts[window] = count
         sums.spikes[window] = highest - next_highest if window else 0
         sums.dips[window] = next_lowest - lowest if window else 0

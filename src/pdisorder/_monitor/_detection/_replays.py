@@ -60,5 +60,5 @@ def phases_at(places: Array, cycle: int) -> NDArray[np.int64]:
 
 
 def window_scores(replayed: Array, phases: Array = NO_PHASES) -> Array:
-    """The scores of a replay over the scales of these rows of phases, or NaN where there is none."""
+    """A replay's scores over the scales of these rows of phases, or NaN where there is none."""
     return np.where(replayed[:, FORECASTS] > 0, replayed[:, SCORES] / phases[:, SCALES], np.nan)

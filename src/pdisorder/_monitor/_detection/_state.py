@@ -300,7 +300,7 @@ class MonitorState:
 
     @property
     def _refit_bin(self) -> int:
-        """A series of episodes holds a fit off until that could take it for a part of the seasons."""
+        """A series of episodes holds a fit off until that could take it for a season."""
         if not (self._repeats and self.alarm):
             return self._refit_at
         seasons = [p for p in self.result.candidates if p <= len(self.result.fit.bins)]

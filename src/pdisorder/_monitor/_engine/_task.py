@@ -41,7 +41,7 @@ from .._statespace._wild import warnings_on_covariates
 from .._track import Track, history_of
 from ._table import Mask, Table
 
-_LATEST_ROWS = 20  # whose spacing tells how often a stream has a count
+_LATEST_ROWS = 20  # counts, which must follow a long gap before a monitor crosses it
 
 
 @dataclass(frozen=True)

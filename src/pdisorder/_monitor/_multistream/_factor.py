@@ -49,8 +49,8 @@ def settings() -> Record:
         "usual_factor": c.USUAL_FACTOR,
         "loading_error": c.LOADING_ERROR,
         "gain": c.POOL_GAIN,
-        "return_evidence": math.log(c.RETURN_ODDS),
-        "patience": c.MOST_PATIENCE,
+        "return_evidence": math.log(c.POOL_RETURN_ODDS),
+        "patience": c.POOL_PATIENCE,
         "rest": c.REST,
         "rest_gain": c.REST_GAIN / c.REST,
     }
@@ -119,7 +119,7 @@ def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
 
 def _geometric_means(values: NDArray[Any]) -> Array:
     """Return the geometric mean of each column's latest values, or 1 if it has none."""
-    logs = np.log(values[-c.MOST_PATIENCE :], dtype=float)
+    logs = np.log(values[-c.POOL_PATIENCE :], dtype=float)
     return np.asarray(np.exp(np.nansum(logs, axis=0) / np.maximum(np.isfinite(logs).sum(0), 1)))
 
 

@@ -34,7 +34,7 @@ def step(
     ages = state[AGE : AGE + 2].max(axis=0)
     learning = np.append(final, final.any() and not np.isnan(common))
     resting, busy = learning & (state[REST] > 0), np.append(busy, False)
-    learning &= ~resting & ((ages == 0) | (ages >= c.MOST_PATIENCE))
+    learning &= ~resting & ((ages == 0) | (ages >= c.POOL_PATIENCE))
     steps = np.where(learning, c.POOL_GAIN * np.clip(residuals, -2, 2), 0)
     rest_steps = c.REST_GAIN * state[REST] / c.REST * np.clip(residuals, -c.POOL_CLIP, c.POOL_CLIP)
     rest_steps *= model[0] ** 2 / (model[0] ** 2 + model[1])
