@@ -146,7 +146,9 @@ def parts_of(state: Array, size: int) -> Parts:
     odds = state[first:middle].reshape(-1, ALTERNATIVES)
     filters = state[middle:].reshape(2, -1, size)
     past = state[EPISODE_SIZE:first].view(PAST)
-    return Parts(np.frombuffer(state, EPISODE, 1)[0], past, odds[0], odds[1:], filters[0], filters[1])
+    return Parts(
+        np.frombuffer(state, EPISODE, 1)[0], past, odds[0], odds[1:], filters[0], filters[1]
+    )
 
 
 def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) -> Array:
