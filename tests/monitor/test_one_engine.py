@@ -14,6 +14,8 @@ from simulated_watch import at_once
 
 from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, load, scan
 from pdisorder._cli import main
+from pdisorder._monitor._detection._budget import Budget
+from pdisorder._monitor._detection._state import MonitorState
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdisorder.DataWarning")
 START, HISTORY = pd.Timestamp("2024-05-06", tz="UTC"), 300
@@ -294,6 +296,27 @@ def test_a_call_that_raises_leaves_the_monitor_as_it_was(many, piece, tmp_path):
         assert found == step(twin, at)
     assert raised
     assert_array_equal(monitor.run(counts).evidence, twin.run(counts).evidence)
+
+
+@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize(
+    ("way", "step"), [("update", "prepare"), ("update", "savepoint"), ("run", "describe")]
+)
+def test_an_interrupt_loses_no_alarm(many, way, step, monitors, monkeypatch):
+    monitor, counts = (monitors, [300, 30, 30]) if many else (monitors["a"], 300)
+
+    def take():
+        return monitor.update(counts) if way == "update" else monitor.run(np.array([counts])).alarms
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Budget if step == "describe" else MonitorState, step, interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            take()
+    assert monitor.bins == HISTORY
+    assert take()
 
 
 def test_the_fall_of_a_stream_that_stops_is_not_lost_to_its_warning(monitors):

@@ -21,6 +21,7 @@ from ._detection._budget import Budget
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState
 from ._engine import Engine
+from ._engine._fleet import prepare
 from ._engine._table import first_bin
 from ._report import Alarm, Report
 from ._statespace._counts import Given, given_counts, log_exposure
@@ -139,15 +140,13 @@ class Monitor(Pickled):
         with self._engine.alone(first) as findings_of:
             findings = findings_of(update := state.advance(bins))
             _warn(notes := given.gaps_in_covariates() + update.warnings)
-        result = state.result
-        calendar = result.calendar
-        summary = [
-            f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
-        ]
-        if effects := effects_of(result):
-            summary.append(f"Allowed for {'; '.join(effects)}.")
-        track = Track(None, calendar, first, result.shown(bins, first), history)
-        return Report(findings.alarms, notes, summary, [track], findings.incidents)
+            result = state.result
+            calendar = result.calendar
+            summary = [f"Watched {calendar.span(len(bins))} for {state.budget.describe(calendar)}."]
+            if effects := effects_of(result):
+                summary.append(f"Allowed for {'; '.join(effects)}.")
+            track = Track(None, calendar, first, result.shown(bins, first), history)
+            return Report(findings.alarms, notes, summary, [track], findings.incidents)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -169,10 +168,14 @@ class Monitor(Pickled):
             The alarm, if one rang in this bin.
         """
         state, events = self._state, REFUSED
-        if covariates is None and exposure is None:
-            events = state.cursor.take(count)
-        elif covariates is None and _is_usual(exposure):
-            events = state.cursor.take(count, np.log(float(exposure or 0)))
+        if covariates is None and (exposure is None or _is_usual(exposure)):
+            # Preparing after the last bin was taken would let an interrupt lose that bin's alarm.
+            if state.cursor.at >= state.cursor.stop:
+                prepare(state)
+            if exposure is None:
+                events = state.cursor.take(count)
+            else:
+                events = state.cursor.take(count, np.log(float(exposure)))
         if not events:
             return None
         if events == REFUSED:
@@ -184,7 +187,6 @@ class Monitor(Pickled):
             with self._engine.alone(state.index - 1) as findings_of:
                 findings_of(update := state.follow_up(events))
                 _warn(update.warnings)
-        state.prepare()
         return next(iter(update.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:

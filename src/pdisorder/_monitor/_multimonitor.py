@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -85,7 +86,6 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             _executor or TaskExecutor(None),
         )
         self._left_out: dict[str, int] = dict(_left_out)  # columns that could not be fitted
-        _engine.prepare()
 
     @classmethod
     def fit(
@@ -217,14 +217,14 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 f"table begins {first - start:,} bins late, which is too many; "
                 "look for a stray date"
             )
-        findings, warnings = self._advance(given, first, tracks=True)
-        summary = (
-            f"Watched {engine.calendar.span(engine.index - start)} of "
-            f"{plural(len(findings.tracks), 'stream')} for "
-            f"{engine.budget.describe(engine.calendar)}."
-        )
-        notes = warnings + findings.key_notes
-        return Report(findings.alarms, notes, [summary], findings.tracks, findings.incidents)
+        with self._advance(given, first, tracks=True) as (findings, warnings):
+            summary = (
+                f"Watched {engine.calendar.span(engine.index - start)} of "
+                f"{plural(len(findings.tracks), 'stream')} for "
+                f"{engine.budget.describe(engine.calendar)}."
+            )
+            notes = warnings + findings.key_notes
+            return Report(findings.alarms, notes, [summary], findings.tracks, findings.incidents)
 
     def update(
         self, counts: Any, *, exposure: Any = None, covariates: Any = None
@@ -262,7 +262,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             covariates = {name: counts[name] for name in names}
             counts = {key: counts[key] for key in counts.keys() if key not in names}  # noqa: SIM118
         given = bin_in(counts, exposure, covariates, self._columns())
-        return self._advance(given, self._engine.index, tracks=False)[0].incidents
+        with self._advance(given, self._engine.index, tracks=False) as (findings, _):
+            return findings.incidents
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, in all streams.
@@ -273,7 +274,6 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As for `Monitor.ignore`.
         """
         self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
-        self._engine.prepare()
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -315,9 +315,16 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             names.insert(place, name)
         return names
 
-    def _advance(self, table: Table, first: int, *, tracks: bool) -> tuple[Findings, list[str]]:
-        """Take in a table, and give its warnings. Return the findings and those warnings."""
+    @contextlib.contextmanager
+    def _advance(
+        self, table: Table, first: int, *, tracks: bool
+    ) -> Iterator[tuple[Findings, list[str]]]:
+        """Take in a table, and give its warnings. The block gets the findings and those warnings.
+
+        The transaction lasts until the caller has its result, so that an interrupt loses nothing.
+        """
         engine, table = self._engine, self._checked(table.without(self._left_out))
+        engine.prepare()
         with engine.transaction():
             findings = engine.advance(table, first, executor=self._executor, tracks=tracks)
             warnings = findings.key_warnings + remarks_on_many(findings.warnings)
@@ -329,8 +336,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 )
             for text in warnings:
                 warn(text, DataWarning)
-        engine.prepare()
-        return findings, warnings
+            yield findings, warnings
 
     def _checked(self, table: Table) -> Table:
         """Return the table with just the exposure and the covariates that the history had."""
@@ -344,7 +350,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         if new and len(new) == len(table.names) and roster.waiting.keys().isdisjoint(new):
             raise ValueError(
                 f"none of the streams {some_of(new)} is known; "
-                f"the history had {some_of(engine.names)}"
+                f"the history had {some_of(engine.names)}; if all have been replaced, give the "
+                "old ones a count of 0"
             )
         if new and not engine.admits_keys:
             raise ValueError(

@@ -123,6 +123,15 @@ class Member:
         return self if news == self.news else replace(self, news=news)
 
 
+def prepare(monitor: MonitorState) -> None:
+    """Let a monitor's cursor take the next bins. If this is interrupted, it refuses them."""
+    try:
+        monitor.prepare()
+    except BaseException:
+        monitor.cursor.stop = 0
+        raise
+
+
 class Fleet:
     """Members that take each bin together. The list is never changed, but the monitors move on."""
 
@@ -150,11 +159,11 @@ class Fleet:
         return np.array([x.result.inputs.scale if x else 1 for x in self._ready])
 
     def prepare(self) -> None:
-        """Let the cursors take the next bin. Call this only once the last call cannot be undone."""
+        """Let the cursors take the next bin. This must not be in a transaction."""
         if not self._is_prepared:
             for monitor, cursor in zip(self._ready, self._cursors, strict=True):
                 if cursor.at >= cursor.stop and monitor:
-                    monitor.prepare()
+                    prepare(monitor)
         self._is_prepared = True
 
     def with_gaps(self, undecided: Collection[int], exempt: Collection[int]) -> Fleet:
