@@ -105,3 +105,42 @@ def test_a_resumed_scan_refuses_the_same_keys(crowd, tmp_path):
     )
     assert not any("too few events" in note for report in reports for note in report.notes)
     assert list(load(tmp_path / "s.json")) == ["a", "b", "new"]
+
+
+def test_a_load_keeps_the_counts_of_a_retired_key_for_the_next_total(tmp_path):
+    """The total ends when the key is retired, and is fitted again once another key has come."""
+    wide = steady(480, "a", gone=[(228, 252, 30)], new=[(445, 480, 30)])
+    wide.iloc[474:, 0] *= 2
+    monitors = MultiMonitor.fit(rows(wide[:HISTORY]), by="host", **RARE)
+    monitors.run(rows(wide[HISTORY:400]))
+    monitors.save(tmp_path / "m.json")
+    found, totals = [], []
+    for watcher in (monitors, load(tmp_path / "m.json")):
+        assert watcher._engine.roster.names == ["a", "gone"]
+        found.append([vars(x) for x in watcher.run(rows(wide[400:])).incidents])
+        totals.append(watcher._engine.sums.fleet.members[0].checkpoint.record())
+    assert found[0] == found[1]
+    assert totals[0] == totals[1]
+
+
+def test_a_replacement_of_all_keys_needs_one_known_name():
+    wide = steady(210, "abxy")
+    wide.iloc[HISTORY:, :2] = wide.iloc[:HISTORY, 2:] = 0
+    monitors = MultiMonitor.fit(rows(wide[:HISTORY]), by="host", **RARE)
+    with pytest.raises(ValueError, match=r"none of the streams.*a count of 0"):
+        monitors.update({"x": 50, "y": 50})
+    found = monitors.update({"a": 0, "b": 0, "x": 50, "y": 50})
+    found += monitors.run(rows(wide[HISTORY + 1 :])).incidents
+    expected = [("fall", HISTORY, "a b"), ("rise", HISTORY, "x y")]
+    assert sorted(facts(found)) == sorted(facts(scanned(wide).incidents)) == expected
+
+
+def test_a_load_rebuilds_the_forecasts_of_a_key_that_had_a_gap(tmp_path):
+    wide = steady(300, "ab", n=[(210, 260, 30), (270, 300, 30)])
+    monitors = MultiMonitor.fit(rows(wide[:HISTORY]), by="host", **RARE)
+    for counts in wide[HISTORY:].to_dict("records"):
+        monitors.update({name: x for name, x in counts.items() if x})
+    monitors.save(tmp_path / "m.json")
+    live, loaded = (x._engine.panel.cells(0, 300) for x in (monitors, load(tmp_path / "m.json")))
+    for name in live.dtype.names:
+        np.testing.assert_array_equal(live[name], loaded[name], name)

@@ -52,7 +52,9 @@ class Advance:
         executor: TaskExecutor,
         tracks: bool,
     ) -> None:
-        _drop_retired(state)
+        # A call with no bins only fills the panel after a load, and must change nothing else.
+        if len(table.block.counts):
+            _drop_retired(state)
         self._state, self._before, self._findings = state, copy.copy(state), Findings()
         self._table, self._first, self._provisional, self._tracks = (
             table,
@@ -237,8 +239,12 @@ class Advance:
         state, findings = self._state, self._findings
         name, entry = state.roster.names[i], state.roster.entries[i]
         if outcome.cells:
-            whole = self._cells_from != NEVER or not has_history(entry)
-            state.panel.put(i, *outcome.cells, entered=int(entry["entered"]) if whole else None)
+            (first, cells), entered = outcome.cells, int(entry["entered"])
+            if self._cells_from == NEVER:
+                # The panel is filled, so its earlier bins keep the forecasts that were made then.
+                state.panel.put(i, max(first, entered), cells[max(entered - first, 0) :])
+            else:
+                state.panel.put(i, first, cells, entered=entered)
             outcome.cells = None
         if not has_history(entry):
             # An episode that was over before the key had earned its monitor is not reported.

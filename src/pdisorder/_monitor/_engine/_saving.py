@@ -26,7 +26,7 @@ from .._upgrades import is_outdated, text_of_monitor, upgrade_monitor
 from ._engine import Engine
 from ._fleet import Fleet, Member, Spool, Spooled
 from ._reported import reported_in
-from ._roster import Roster
+from ._roster import NEVER, Roster
 from ._sum_monitors import SumMonitors
 from ._task import Checkpoint, Settings
 from ._upgrades import engine_of_multimonitor, engines_of_scan
@@ -54,10 +54,22 @@ def head_of(engine: Engine, prior: Any = None) -> Record:
         ],
         "regrouped": engine.sums.regrouped,
         "joint": joint and joint | {"panel": engine.panel.record(first, engine.final)},
+        "retired_cells": _retired_cells(engine),
         "reported_alarms": list(engine.reported_alarms.items()),
         "reported_incidents": engine.reported_incidents,
         "alerts": engine.alerts,
     }
+
+
+def _retired_cells(engine: Engine) -> list[Record]:
+    """Return the cells of the retired streams, to which the sums and the pool may yet be fitted."""
+    entries, oldest = engine.roster.entries, min(engine.final - WINDOW, engine.oldest)
+    return [
+        engine.panel.stream_record(
+            i, max(int(entries["entered"][i]), oldest), int(entries["retired"][i])
+        )
+        for i in np.flatnonzero(entries["retired"] < NEVER).tolist()
+    ]
 
 
 def checkpoints_of(engine: Engine) -> Iterator[Checkpoint | bytes]:
@@ -107,6 +119,7 @@ def _engine_from(head: Record, checkpoints: Iterator[Checkpoint | Spooled], stor
     if joint := head["joint"]:
         engine.joint = Joint.from_record(joint, width, calendar, engine.budget)
         engine.panel = Panel.from_record(joint["panel"], width, covariates)
+    engine.panel = engine.panel.with_streams(head["retired_cells"])
     if len(engine.streams.members) != width or not (engine.roster.places and engine.shares):
         raise ValueError("its monitors do not match its streams")
     engine.reported_alarms = {str(name): reported_in(x) for name, x in head["reported_alarms"]}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +32,8 @@ Members: TypeAlias = NDArray[np.intp]
 BUSY, GROWING, FLAGGED = 1, 2, 4
 # The shared columns hold the common score, the factor, and 1 in an episode of the common score.
 COMMON, FACTOR, COMMON_FLAGGED = range(3)
+# The fields of a cell that come from its stream's monitor, and not from the pool.
+_OWN_FIELDS = "count", "covariates", "expected", "score", "spread", "log_exposure", "flags"
 _SPARE_ROWS = 128  # so that a panel that grows by single bins is seldom copied
 
 
@@ -78,7 +81,8 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
 class Panel:
     """The cells of the bins from `first` up to `stop`, with a column for each stream.
 
-    Only what the pool writes is saved. The rest is rebuilt from the monitors' recent bins.
+    What the pool writes is saved, and the rest is rebuilt from the monitors' recent bins. A retired
+    stream has no monitor, so its cells are saved too.
     """
 
     def __init__(self, first: int, stop: int, streams: int, covariates: int = 0) -> None:
@@ -171,6 +175,35 @@ class Panel:
             panel._cells[name] = _records.unpacked(record[name], dtype).reshape(
                 len(shared), streams
             )
+        return panel
+
+    def stream_record(self, stream: int, first: int, stop: int) -> Record:
+        """Return what a stream's monitor has written in these bins."""
+        cells = self.cells(first, stop)[:, stream].copy()
+        cells["flags"] &= BUSY | GROWING
+        fields = {x: _records.packed(cells[x], cells[x].dtype.str) for x in _OWN_FIELDS}
+        return {"stream": stream, "first": max(first, self.first), **fields}
+
+    def with_streams(self, records: Sequence[Record]) -> Panel:
+        """Return a panel that also holds the cells of these records from `stream_record`."""
+        columns = []
+        for record in records:
+            stream = _checks.integer("a stream", record["stream"], least=0, most=self.width - 1)
+            first = _checks.integer("first", record["first"], least=0, most=1e16)
+            cells = _blank_cells(len(_records.unpacked(record["count"])), self._blank)
+            for name in _OWN_FIELDS:
+                values = _records.unpacked(record[name], cells[name].dtype.str)
+                cells[name] = values.reshape(cells[name].shape)
+            if len(cells):
+                columns.append((stream, first, cells))
+        if not columns:
+            return self
+        ends = [x for _, first, cells in columns for x in (first, first + len(cells))]
+        if self.first < self.stop:
+            ends += self.first, self.stop
+        panel = self.resized(min(ends), max(ends), np.arange(self.width))
+        for column in columns:
+            panel.put(*column)
         return panel
 
     def _rows(self, start: int, stop: int) -> slice:
