@@ -72,6 +72,7 @@ def test_a_key_whose_history_comes_late_is_fitted_to_it(tmp_path):
 def test_a_note_names_a_key_once_though_it_lived_twice():
     notes = scanned(steady(600, n=[(300, 303, 50), (500, 503, 50)])).notes
     assert "n had no row for long, and will be watched again only as new" in notes
+    assert not any("n and n" in note for note in notes)
 
 
 @pytest.fixture

@@ -442,7 +442,7 @@ class _Changes:
         for i in np.flatnonzero(continued.any(axis=0) & (carried <= grace)).tolist():
             feed.earlier[int(streams[i])] = np.zeros(self._first - entries["last_known"][i] - 1)
         stopped = (lasting & ~(continued & (carried > grace))).any(axis=0)
-        feed.stopped = [self._names[i] for i in streams[stopped].tolist()]
+        feed.stopped = list(dict.fromkeys(self._names[i] for i in streams[stopped].tolist()))
         entries["last_known"] = np.where(latest[-1] < 0, entries["last_known"], latest[-1])
         entries["gap"] = so_far[-1]
         self._entries[streams] = entries
