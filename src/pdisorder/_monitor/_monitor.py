@@ -23,6 +23,7 @@ from ._detection._figures import latest_alarm
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState
 from ._engine import Engine
+from ._engine._fleet import prepare
 from ._engine._table import first_bin
 from ._report import Alarm, Report, Watched
 from ._statespace._counts import Given, given_counts, log_exposure
@@ -143,19 +144,19 @@ class Monitor(Pickled):
         with self._engine.alone(first) as findings_of:
             findings = findings_of(update := state.advance(bins))
             _warn(notes := notes + update.warnings)
-        result = state.result
-        calendar = result.calendar
-        summary = [
-            f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
-        ]
-        if effects := effects_of(result):
-            summary.append(f"Allowed for {'; '.join(effects)}.")
-        track = Track(None, calendar, first, result.shown(bins, first), history)
-        onsets = calendar.starts([x.onset for x in findings.incidents])
-        notes += notes_on_crowding(calendar, onsets, (first, state.index), state.budget.every)
-        incidents = findings.incidents, self._engine.open_incidents()
-        watched = Watched(self.direction, findings.ended)
-        return Report(findings.alarms, notes, summary, [track], *incidents, watched)
+            result = state.result
+            calendar = result.calendar
+            summary = [
+                f"Watched {calendar.span(len(bins))} for {self._state.budget.describe(calendar)}."
+            ]
+            if effects := effects_of(result):
+                summary.append(f"Allowed for {'; '.join(effects)}.")
+            track = Track(None, calendar, first, result.shown(bins, first), history)
+            onsets = calendar.starts([x.onset for x in findings.incidents])
+            notes += notes_on_crowding(calendar, onsets, (first, state.index), state.budget.every)
+            incidents = findings.incidents, self._engine.open_incidents()
+            watched = Watched(self.direction, findings.ended)
+            return Report(findings.alarms, notes, summary, [track], *incidents, watched)
 
     def update(
         self, count: float | None, *, exposure: float | None = None, covariates: Any = None
@@ -177,10 +178,14 @@ class Monitor(Pickled):
             The alarm, if one rang in this bin.
         """
         state, events = self._state, REFUSED
-        if covariates is None and exposure is None:
-            events = state.cursor.take(count)
-        elif covariates is None and _is_usual(exposure):
-            events = state.cursor.take(count, np.log(float(exposure or 0)))
+        if covariates is None and (exposure is None or _is_usual(exposure)):
+            # Preparing after the last bin was taken would let an interrupt lose that bin's alarm.
+            if state.cursor.at >= state.cursor.stop:
+                prepare(state)
+            if exposure is None:
+                events = state.cursor.take(count)
+            else:
+                events = state.cursor.take(count, np.log(float(exposure)))
         if not events:
             return None
         if events == REFUSED:
@@ -192,7 +197,6 @@ class Monitor(Pickled):
             with self._engine.alone(state.index - 1) as findings_of:
                 findings_of(update := state.follow_up(events))
                 _warn(update.warnings)
-        state.prepare()
         return next(iter(update.alarms), None)
 
     def ignore(self, start: Any, end: Any) -> None:

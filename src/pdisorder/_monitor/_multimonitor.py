@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -89,7 +90,6 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             _executor or TaskExecutor(None),
         )
         self._left_out: dict[str, int] = dict(_left_out)  # totals, and what could not be fitted
-        _engine.prepare()
 
     @classmethod
     def fit(
@@ -226,20 +226,22 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 f"table begins {first - start:,} bins late, which is too many; "
                 "look for a stray date"
             )
-        findings, warnings = self._advance(given, first, tracks=True)
-        summary = (
-            f"Watched {engine.calendar.span(engine.index - start)} of "
-            f"{plural(len(findings.tracks), 'stream')} for "
-            f"{engine.budget.describe(engine.calendar)}."
-        )
-        onsets = engine.calendar.starts([x.onset for x in findings.incidents])
-        bins, every = (start, engine.index), engine.budget.every
-        notes = (
-            warnings + findings.key_notes + notes_on_crowding(engine.calendar, onsets, bins, every)
-        )
-        incidents = findings.incidents, findings.open_incidents
-        watched = Watched(self.direction, findings.ended)
-        return Report(findings.alarms, notes, [summary], findings.tracks, *incidents, watched)
+        with self._advance(given, first, tracks=True) as (findings, warnings):
+            summary = (
+                f"Watched {engine.calendar.span(engine.index - start)} of "
+                f"{plural(len(findings.tracks), 'stream')} for "
+                f"{engine.budget.describe(engine.calendar)}."
+            )
+            onsets = engine.calendar.starts([x.onset for x in findings.incidents])
+            bins, every = (start, engine.index), engine.budget.every
+            notes = (
+                warnings
+                + findings.key_notes
+                + notes_on_crowding(engine.calendar, onsets, bins, every)
+            )
+            incidents = findings.incidents, findings.open_incidents
+            watched = Watched(self.direction, findings.ended)
+            return Report(findings.alarms, notes, [summary], findings.tracks, *incidents, watched)
 
     def update(
         self, counts: Any, *, exposure: Any = None, covariates: Any = None
@@ -277,7 +279,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             covariates = {name: counts[name] for name in names}
             counts = {key: counts[key] for key in counts.keys() if key not in names}  # noqa: SIM118
         given = bin_in(counts, exposure, covariates, self._columns())
-        return self._advance(given, self._engine.index, tracks=False)[0].incidents
+        with self._advance(given, self._engine.index, tracks=False) as (findings, _):
+            return findings.incidents
 
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, in all streams.
@@ -288,7 +291,6 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As for `Monitor.ignore`.
         """
         self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
-        self._engine.prepare()
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -330,13 +332,20 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             names.insert(place, name)
         return names
 
-    def _advance(self, table: Table, first: int, *, tracks: bool) -> tuple[Findings, list[str]]:
-        """Take in a table, and give its warnings. Return the findings and those warnings."""
+    @contextlib.contextmanager
+    def _advance(
+        self, table: Table, first: int, *, tracks: bool
+    ) -> Iterator[tuple[Findings, list[str]]]:
+        """Take in a table, and give its warnings. The block gets the findings and those warnings.
+
+        The transaction lasts until the caller has its result, so that an interrupt loses nothing.
+        """
         engine, left_out = self._engine, set(self._left_out)
         if table.names is not engine.roster.names and len(self) > 1:
             # The reader leaves a stream with the name of a total out of the history.
             left_out.update(x for x in table.names if x not in engine.roster.places and is_total(x))
         table = self._checked(table.without(left_out))
+        engine.prepare()
         with engine.transaction():
             findings = engine.advance(table, first, executor=self._executor, tracks=tracks)
             warnings = findings.key_warnings + remarks_on_many(findings.warnings)
@@ -348,8 +357,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 )
             for text in warnings:
                 warn(text, DataWarning)
-        engine.prepare()
-        return findings, warnings
+            yield findings, warnings
 
     def _checked(self, table: Table) -> Table:
         """Return the table with just the exposure and the covariates that the history had."""
@@ -363,7 +371,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         if new and len(new) == len(table.names) and roster.waiting.keys().isdisjoint(new):
             raise ValueError(
                 f"none of the streams {some_of(new)} is known; "
-                f"the history had {some_of(engine.names)}"
+                f"the history had {some_of(engine.names)}; if all have been replaced, give the "
+                "old ones a count of 0"
             )
         if new and not engine.admits_keys:
             raise ValueError(

@@ -51,6 +51,7 @@ RISE, FALL, ALTERNATIVES = 0, 1, 8
 WIDTHS, FROM_THE_FILTER = (1, 2, 4, 8, 16, 32, 1, 8), 6
 # The columns of a replay: the odds of each side, which are 0 but where a peak ends, and the score.
 # Then each window's score, its count, its forecast or else 0, and the variance of the log of that.
+# The kernel's other sums follow.
 HIGHEST_ODDS, SCORE = 0, 2
 SCORES, SUMS, FORECASTS, VARIANCES = (
     slice(3 + k * len(WIDTHS), 3 + (k + 1) * len(WIDTHS)) for k in range(4)

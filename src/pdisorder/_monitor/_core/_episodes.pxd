@@ -26,7 +26,7 @@ cdef enum:
     SPARE_EVENTS = 10
 
 
-# `_arrays.py` explains the fields of a bin, a phase and an episode, and `_settings.py` the settings.
+# `_arrays.py` explains the fields of a bin, a phase and an episode, and `_settings.py` the rest.
 cdef struct Bin:
     double count, exposure, profile
     double jump, anomalous
@@ -106,7 +106,7 @@ cdef inline void move_on(Watch* w) noexcept nogil:
     if not w.episode.sign:
         w.held.state[LEVEL] += f.state[LEVEL] - level
         w.episode.former += f.state[LEVEL] - level
-        if f.noise.fading < 1:
+        if f.noise.fading < 1 and f.size > FIRST_HARMONIC:
             w.held.state[FIRST_HARMONIC] = f.state[FIRST_HARMONIC]
     predict(w, f)
     make_room(w.past)
@@ -143,6 +143,7 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     cdef Bin* bin = bin_at(w, w.at)
     cdef double count = steady_count(w)
     bin.forecast = f.mean * phase_of(w).factor
+    bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
     w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
     propose(&w.odds, f, &s.sizes, w.harmonics)
     accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
@@ -165,7 +166,8 @@ cdef inline void learn_from(Watch* w, double count) noexcept nogil:
 cdef inline void move_normal(Watch* w) noexcept nogil:
     """After a gap the level was in doubt, and the normal follows as fast as that doubt shrinks."""
     cdef const Kalman* f = &w.filter
-    cdef double doubt = (f.state[f.size + LEVEL] + f.drift[LEVEL]) / (w.past.level_variance + 1e-300)
+    cdef double left = f.state[f.size + LEVEL] + f.drift[LEVEL]
+    cdef double doubt = left / (w.past.level_variance + 1e-300)
     cdef double rate = w.settings.normal_rate
     cdef Py_ssize_t k
     w.held.state[LEVEL] += (f.state[LEVEL] - w.held.state[LEVEL]) * max(rate, 1 - doubt)
@@ -312,7 +314,7 @@ cdef inline double score_against(
 cdef inline bint is_normal(const Watch* w, Segment found) noexcept nogil:
     """Whether a move in an episode has ended at the normal, or beyond it."""
     cdef double away = w.episode.sign * score_against(w, &w.held, found.observed, found.expected)
-    return away < w.settings.return_score
+    return away < w.settings.return_score * phase_of(w).scales[FROM_THE_FILTER]
 
 
 cdef inline bint has_returned(Watch* w, double count) noexcept nogil:
@@ -334,7 +336,8 @@ cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
     cdef double gap = e.former - w.held.state[LEVEL], jump
-    cdef double edge = found.expected * quick_exp(gap + sign * min(fabs(gap) / 4, log(s.escalation)))
+    cdef double slack = min(fabs(gap) / 4, log(s.escalation))
+    cdef double edge = found.expected * quick_exp(gap + sign * slack)
     if sign * (found.observed - found.expected) <= 0:
         follow(w, found)
         return 0
@@ -387,7 +390,8 @@ cdef inline bint is_steady(const Watch* w, Segment later, Segment earlier) noexc
     if not (later.length and earlier.length):
         return False
     cdef double now = departure(w, later.observed, later.expected)
-    cdef double change = now - departure(w, earlier.observed, earlier.expected)
+    cdef double trend = w.held.state[SLOPE] * (later.length + earlier.length) / 2
+    cdef double change = now - departure(w, earlier.observed, earlier.expected) - trend
     cdef double memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
     cdef double variance = noise_ratio(f, later.observed / later.length) / (later.observed + 1)
     variance += s.ar_variance * memory / (memory + later.length)
@@ -406,8 +410,8 @@ cdef inline int grow_older(Watch* w) noexcept nogil:
         return 0
     cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.at, MOST_BACK - 1)
     mark(w, steady, 0)
-    e.former = w.held.state[LEVEL]
-    bin_at(w, w.at - steady).jump += w.filter.state[LEVEL] - e.former - e.lapse * w.held.state[SLOPE]
+    e.former = w.held.state[LEVEL] + e.lapse * w.held.state[SLOPE]
+    bin_at(w, w.at - steady).jump += w.filter.state[LEVEL] - e.former
     copy_state(&w.held, &w.filter)
     e.sign, e.end, e.since_move, e.remembered = 0, 0, 0, s.recall
     return SETTLED
@@ -438,7 +442,6 @@ cdef inline int step(Watch* w) noexcept nogil:
     if e.sign:
         hold(w)
     expect(w, &w.held if e.sign else &w.filter)
-    bin.forecast_excess = bin.excess if phase_of(w).loose else w.filter.excess
     weigh(w)
     if not isnan(bin.count):
         found = test(w, &sign)

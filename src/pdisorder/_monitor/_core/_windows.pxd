@@ -69,8 +69,9 @@ cdef inline void add_up(
             squares += past[row].factor * past[row].factor
             seen += past[row].factor > 0
             surprise = past[row].surprise
-            next_highest, highest = max(next_highest, min(highest, surprise)), max(highest, surprise)
-            next_lowest, lowest = min(next_lowest, max(lowest, surprise)), min(lowest, surprise)
+            next_highest = max(next_highest, min(highest, surprise))
+            next_lowest = min(next_lowest, max(lowest, surprise))
+            highest, lowest = max(highest, surprise), min(lowest, surprise)
             row += 1
         first, decay = past + width - 1, decays[window]
         noise = f.noise.quadratic * squares / (factor * factor + 1e-300)

@@ -171,7 +171,8 @@ class FitResult:
         shapes |= dict.fromkeys(("first", "last"), (size + 1, size))
         shapes["standards"] = 2, len(inputs.covariates)
         arrays |= {name: arrays[name].reshape(shape) for name, shape in shapes.items()}
-        fit = Fit(**arrays, bins=bins, converged=bool(record["fit"]["converged"]), effects=effects)
+        converged = bool(record["fit"]["converged"])
+        fit = Fit(**arrays, bins=bins, converged=converged, effects=effects, tuning=TUNED)
         return cls(fit, calendar, periods, end, exposure, inputs)
 
 

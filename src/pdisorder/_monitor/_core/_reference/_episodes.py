@@ -35,10 +35,8 @@ from .._arrays import (
     ANOMALOUS,
     COUNT,
     EVIDENCE,
-    EXCESS,
     EXPECTED,
     FALL,
-    FORECAST_EXCESS,
     IN_EPISODE,
     JUMP,
     LEVEL,
@@ -73,7 +71,6 @@ class Watch:
         e["since_back"] += 1
         evidence.advance(row, harmonics)
         row[[ANOMALOUS, IN_EPISODE]], row[JUMP] = abs(e["sign"]), 0
-        row[FORECAST_EXCESS] = row[EXCESS] if evidence.loose else self._filter.excess
         evidence.weigh(hazard)
         events = 0 if math.isnan(row[COUNT]) else self._decide()
         ringing = e["sign"] and evidence.odds.watched(RISE if e["sign"] > 0 else FALL)
@@ -171,7 +168,7 @@ class Watch:
     def _ends_at_normal(self, move: Move) -> bool:
         """Whether a move in an episode has ended at the normal, or beyond it."""
         away = self._episode["sign"] * _score_against(self._normal, move.observed, move.expected)
-        return bool(away < self._settings["return_score"])
+        return bool(away < self._settings["return_score"] * self._evidence.scale)
 
     def _is_recalled(self, move: Move) -> bool:
         """Whether a move is towards the former level, and has not gone clearly beyond it."""
@@ -221,8 +218,8 @@ class Watch:
         steady = int(min(e["since_move"], len(self._bins) - 1, LOOKBACK - 1))
         self._mark(steady, anomalous=False)
         held = self._normal.states  # its level has not followed the trend, as the filter's has
-        e["former"], trend = held[LEVEL], e["lapse"] * held[SLOPE]
-        self._bins[-1 - steady, JUMP] += self._filter.states[LEVEL] - held[LEVEL] - trend
+        e["former"] = held[LEVEL] + e["lapse"] * held[SLOPE]
+        self._bins[-1 - steady, JUMP] += self._filter.states[LEVEL] - e["former"]
         self._normal.moments[:] = self._filter.moments
         e["sign"] = e["end"] = e["since_move"] = 0
         e["remembered"] = settings["recall"]
@@ -242,6 +239,7 @@ class Watch:
         observed, expected = later.sum(axis=0)
         now = self._log_factor(observed, expected)
         change = now - self._log_factor(*earlier.sum(axis=0))
+        change -= self._normal.states[SLOPE] * (len(later) + len(earlier)) / 2
         # So many bins of the AR(1) component are worth one that is independent.
         memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
         variance = f.noise_ratio(observed / len(later)) / (observed + 1)

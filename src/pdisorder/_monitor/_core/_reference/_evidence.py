@@ -24,9 +24,11 @@ import numpy as np
 from ...._base._types import Array, Record
 from .._arrays import (
     COUNT,
+    EXCESS,
     EXPECTED,
     FALL,
     FORECAST,
+    FORECAST_EXCESS,
     FROM_THE_FILTER,
     LEVEL,
     LOOSE,
@@ -96,10 +98,16 @@ class Evidence:
             normal.keep_up(f, trend)
             normal.expect(row, self._phase, f, self._settings["spreads"][FROM_THE_FILTER])
 
+    @property
+    def scale(self) -> float:
+        """The factor on the spread of a count about the normal, at this phase."""
+        return float(self._phase[SCALES][FROM_THE_FILTER])
+
     def weigh(self, hazard: float) -> None:
         """Score the bin that the filter has forecast, and add it to the odds and the windows."""
         e, f, row, count = self._episode, self.filter, self._row, self.count
         row[FORECAST], self.score = f.mean * self._phase[PHASE_FACTOR], 0.0
+        row[FORECAST_EXCESS] = row[EXCESS] if self.loose else f.excess
         if not math.isnan(count):
             self.score = score(count, f.mean, f.excess)
             count = clipped(count, f.mean, f.excess, *self._settings["clips"])
