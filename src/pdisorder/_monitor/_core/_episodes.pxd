@@ -332,13 +332,13 @@ cdef inline bint has_returned(Watch* w, double count) noexcept nogil:
 
 
 cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:
-    """A move rings unless it is towards the normal, or towards the level before that settled."""
+    """A move rings unless it ends near the normal, or is towards the former level."""
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
     cdef double gap = e.former - w.held.state[LEVEL], jump
     cdef double slack = min(fabs(gap) / 4, log(s.escalation))
     cdef double edge = found.expected * quick_exp(gap + sign * slack)
-    if sign * (found.observed - found.expected) <= 0:
+    if sign * (found.observed - found.expected) <= max(sign * (found.expected - found.forecast), 0):
         follow(w, found)
         return 0
     if (

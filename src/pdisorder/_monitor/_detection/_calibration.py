@@ -66,9 +66,8 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     every = max(odds / hazard, 1) * (2 if budget.direction == "both" else 1)
     tail = Tail(observed, every / tuning.peak_share, tuning.most_growth)
     history = History(result)
-    found, replayed, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
+    found, replayed, scores, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
     share = tuning.window_share * (1 if budget.ratio is None else c.OTHER_WINDOWS)
-    scores = window_scores(replayed, found.phases[history.phases(len(found.phases))])
     limits = limits_of(scores, history.marked, observed, every / share, tuning)
 
     # The threshold, and then the peaks of the history, as the model would have them.
@@ -96,11 +95,11 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
 
 def _noise_of(
     history: History, sizes: Record, tail: Tail, clip: float
-) -> tuple[Thresholds, Array, list[float]]:
+) -> tuple[Thresholds, Array, Array, list[float]]:
     """Learn the timing, the clips and the spreads.
 
-    Returns those, a replay with all of them but the scales of the phases, and the factor by which
-    the tail of single bins is wider than the model's on each side.
+    Returns those, a replay with them, the scores of its windows, and the factor by which the tail
+    of single bins is wider than the model's on each side.
     """
     fit, patience = history.fit, patience_for(len(history.bins))
     history.leave_out_shifts()
@@ -117,9 +116,11 @@ def _noise_of(
     spreads = spreads_of(replayed, Noise(*fit.noise).linear, found.spreads)
     found = replace(found, spreads=spreads, clips=(rise, fall))
     replayed = history.replay(sizes, found)
+    scores = window_scores(replayed)
     if timing:
-        found = replace(found, phases=with_scales(found.phases, replayed, history.places, timing))
-    return found, replayed, widening
+        phases, scores = with_scales(found.phases, replayed, history.places, timing)
+        found = replace(found, phases=phases)
+    return found, replayed, scores, widening
 
 
 def _model_heights(result: FitResult, sizes: Record, odds: Array, hazards: Array) -> Array:

@@ -8,9 +8,7 @@ from .._core._arrays import (
     ANOMALOUS,
     COUNT,
     FORECASTS,
-    NO_PHASES,
     PHASE,
-    SCALES,
     SCORES,
     new_state,
     parts_of,
@@ -30,11 +28,8 @@ class History:
         self.marked = np.append(0, self.bins[:, ANOMALOUS].cumsum())  # before each bin
         self._regressors = self.fit.regressors(self.bins, self.places)
 
-    def phases(self, cycle: int) -> NDArray[np.int64]:
-        return phases_at(self.places, cycle)
-
     def replay(self, sizes: Record, thresholds: Thresholds, state: Array | None = None) -> Array:
-        self.bins[:, PHASE] = self.phases(len(thresholds.phases))
+        self.bins[:, PHASE] = phases_at(self.places, len(thresholds.phases))
         state = new_state(self.fit.first) if state is None else state
         return self.fit.kernel(sizes, thresholds).replay(state, self.bins, self._regressors)
 
@@ -59,6 +54,6 @@ def phases_at(places: Array, cycle: int) -> NDArray[np.int64]:
     return np.asarray(np.rint(places).astype(np.int64) % cycle)
 
 
-def window_scores(replayed: Array, phases: Array = NO_PHASES) -> Array:
-    """A replay's scores over the scales of these rows of phases, or NaN where there is none."""
-    return np.where(replayed[:, FORECASTS] > 0, replayed[:, SCORES] / phases[:, SCALES], np.nan)
+def window_scores(replayed: Array) -> Array:
+    """The scores of a replay's windows, or NaN where a window was not judged."""
+    return np.where(replayed[:, FORECASTS] > 0, replayed[:, SCORES], np.nan)

@@ -16,13 +16,13 @@ from .._core._settings import score_of
 from ._peaks import LEAST_SPACING
 from ._replays import phases_at, window_scores
 
-# What is usual near a phase is what this share of the cycles reached. With so many of them, one odd
-# cycle cannot set it.
-_MOST, _LEAST_CYCLES = 0.75, 5
+# What is usual near a phase is what this share of the cycles reached. With so many of them, the
+# spikes of a bursty stream seldom set it.
+_MOST, _LEAST_CYCLES = 0.75, 8
 _SLACKS = 1, 2, 4, 8
 _MOST_SLACK = 1 / 12  # of a cycle
 _LOOSE = 2.0  # the factor on the spread beyond which a bin teaches the filter nothing
-_LEAST_GAIN = 0.1  # in the log of a typical threshold, since any scales flatter their own history
+_LEAST_GAIN = 0.1  # in the log of a typical threshold, by which the best of several may gain by chance
 
 
 class Timing(NamedTuple):
@@ -49,9 +49,9 @@ def find_timing(
         phases = phases_at(places, cycle)
         for slack in _SLACKS:
             if slack <= _MOST_SLACK * cycle and len(sizes) >= _LEAST_CYCLES * cycle:
-                scales = _scales(scores[:, None], phases, Timing(cycle, slack))[:, 0]
-                scales = scales[phases[np.isfinite(scores)]]
-                if (cost := np.log(scales).mean() + height(sizes / scales)) < least:
+                scales, held_out = _scales(scores[:, None], phases, Timing(cycle, slack))
+                cost = np.log(scales).mean() + height(sizes / held_out[np.isfinite(scores), 0])
+                if cost < least:
                     best, least = Timing(cycle, slack), cost
     return best
 
@@ -63,21 +63,26 @@ def loose_phases(replayed: Array, places: Array, timing: Timing) -> Array:
     back into the forecast, so that a wide window can miss them.
     """
     table, phases = NO_PHASES.repeat(timing.cycle, axis=0), phases_at(places, timing.cycle)
-    table[:, LOOSE] = loose = _scales(window_scores(replayed)[:, :1], phases, timing)[:, 0] > _LOOSE
+    scales = _scales(window_scores(replayed)[:, :1], phases, timing)[0]
+    table[:, LOOSE] = loose = scales[:, 0] > _LOOSE
     counts, forecasts = replayed[:, SUMS.start], replayed[:, FORECASTS.start]
     observed, expected = (np.bincount(phases, x, timing.cycle) + 0.5 for x in (counts, forecasts))
     table[loose, PHASE_FACTOR] = (observed / expected)[loose]
     return table
 
 
-def with_scales(table: Array, replayed: Array, places: Array, timing: Timing) -> Array:
-    table = table.copy()
-    table[:, SCALES] = _scales(window_scores(replayed), phases_at(places, timing.cycle), timing)
-    return table
+def with_scales(table: Array, replayed: Array, places: Array, timing: Timing) -> tuple[Array, Array]:
+    """The table with its scales, and the replay's scores over the scales of the other cycles."""
+    table, scores = table.copy(), window_scores(replayed)
+    table[:, SCALES], held_out = _scales(scores, phases_at(places, timing.cycle), timing)
+    return table, scores / held_out
 
 
-def _scales(scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
-    """For each phase and column, the factor that makes the highest score nearby a usual one."""
+def _scales(scores: Array, phases: NDArray[np.int64], timing: Timing) -> tuple[Array, Array]:
+    """The factors that make the highest score near a phase a usual one, in each column.
+
+    They are for each phase, and then for each bin as its own cycle had no part in them.
+    """
     sizes = np.pad(abs(scores), ((timing.slack,) * 2, (0, 0)), constant_values=np.nan)
     reach = 2 * timing.slack + 1
     highest = np.fmax.reduce([sizes[k : k + len(scores)] for k in range(reach)])
@@ -86,6 +91,8 @@ def _scales(scores: Array, phases: NDArray[np.int64], timing: Timing) -> Array:
     grid[turns, phases] = highest
     grid.sort(axis=0)  # which puts the missing last
     cycles = np.isfinite(grid).sum(axis=0)
-    reached = np.take_along_axis(grid, (_MOST * cycles).astype(int)[None], axis=0)[0]
+    rank = (_MOST * cycles).astype(int)
+    reached = np.take_along_axis(grid, np.array([rank, np.maximum(rank - 1, 0)]), axis=0)
     beyond = np.fmax(reached - score_of(2 / (1 - _MOST ** (1 / reach))), 0)
-    return np.where(cycles >= _LEAST_CYCLES, 1 + beyond / score_of(2 / (1 - _MOST)), 1.0)
+    scales, lower = np.where(cycles >= _LEAST_CYCLES, 1 + beyond / score_of(2 / (1 - _MOST)), 1.0)
+    return scales, np.where(highest >= reached[0, phases], lower[phases], scales[phases])

@@ -116,8 +116,12 @@ class Watch:
         return RANG
 
     def _move_outside(self, move: Move) -> int:
-        """A move rings unless it is towards the normal, or towards the former level."""
-        if move.sign * (move.observed - move.expected) <= 0:
+        """A move rings unless it ends near the normal, or is towards the former level.
+
+        The filter may have followed a burst that did not ring, and the end of that is no fall.
+        """
+        lead = max(move.sign * (move.expected - move.forecast), 0)
+        if move.sign * (move.observed - move.expected) <= lead:
             self._follow(move)
             return 0
         if not self._is_recalled(move):
