@@ -14,7 +14,7 @@ from .._core._arrays import (
     parts_of,
 )
 from .._core._settings import Thresholds, sizes_for
-from .._statespace._marks import episodes_with, without_shifts
+from .._statespace._marks import without_shifts
 from .._statespace._result import FitResult
 from ._peaks import event_height
 
@@ -43,10 +43,10 @@ class History:
         self.bins = without_shifts(self.bins)
 
     def leave_out_events(self, scores: Array) -> Array:
-        """A few glaring events are no part of the noise. Returns the scores without them."""
+        """A few glaring bins are no part of the noise. Returns the scores without them."""
         high, low = event_height(scores, self.marked)
         if (events := (scores > high) | (scores < -low)).any():
-            self.bins[events | episodes_with(self.bins, events), COUNT] = np.nan
+            self.bins[events, COUNT] = np.nan
         return np.where(np.isnan(self.bins[:, COUNT]), 0, scores)
 
 

@@ -22,7 +22,8 @@ _MOST, _LEAST_CYCLES = 0.75, 8
 _SLACKS = 1, 2, 4, 8
 _MOST_SLACK = 1 / 12  # of a cycle
 _LOOSE = 2.0  # the factor on the spread beyond which a bin teaches the filter nothing
-_LEAST_GAIN = 0.1  # in the log of a typical threshold, by which the best of several may gain by chance
+# In the log of a typical threshold. On a bursty stream the best of several gains less by chance.
+_LEAST_GAIN = 0.35
 
 
 class Timing(NamedTuple):

@@ -18,16 +18,11 @@ MARKS = slice(JUMP, ANOMALOUS + 1)
 
 def without_shifts(bins: Array) -> Array:
     """The episodes that became the new normal are left out. They are no noise."""
-    bins = bins.copy()
-    if bins[:, JUMP].any():
-        bins[episodes_with(bins, bins[:, JUMP] != 0), COUNT] = np.nan
+    if not bins[:, JUMP].any():
+        return bins.copy()
+    bins, runs = bins.copy(), _episodes(bins)
+    bins[np.isin(runs, runs[bins[:, JUMP] != 0]) & (runs > 0), COUNT] = np.nan
     return bins
-
-
-def episodes_with(bins: Array, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which bins lie in an episode that holds a chosen bin."""
-    runs = _episodes(bins)
-    return np.asarray(np.isin(runs, runs[chosen]) & (runs > 0))
 
 
 def without_outages(bins: Array, patience: float) -> Array:

@@ -96,7 +96,7 @@ class Watch:
         if e["sign"] and not events:
             events = self._grow_older()
         if not e["sign"]:
-            self._normal.move_towards(self._filter)
+            self._normal.move_towards(self._filter, self._evidence.windows.level_variance)
             if not evidence.loose:
                 events |= self._check_fit()
         return events

@@ -12,6 +12,8 @@ the one that follows the counts, and forecasts but learns nothing.
 
 import math
 
+import numpy as np
+
 from ...._base._types import Array, Record
 from .._arrays import (
     AR,
@@ -42,9 +44,15 @@ class Normal(Filter):
         if self.fades:
             self.states[FIRST_HARMONIC] = f.states[FIRST_HARMONIC]
 
-    def move_towards(self, f: Filter) -> None:
-        """Add the filter's states to the moving average."""
-        self.states += (f.states - self.states) * self._settings["normal_rate"]
+    def move_towards(self, f: Filter, level_variance: float) -> None:
+        """Add the filter's states to the moving average. The variance is from before the bin.
+
+        After a gap the level was in doubt, and the normal follows as fast as that doubt shrinks.
+        """
+        rates = np.full(len(self.states), self._settings["normal_rate"])
+        doubt = (f.covariance[LEVEL, LEVEL] + f.drift[LEVEL]) / (level_variance + 1e-300)
+        rates[LEVEL] = max(rates[LEVEL], 1 - doubt)
+        self.states += (f.states - self.states) * rates
         self.states[AR] = 0
 
     def hold(self, lapse: float) -> None:

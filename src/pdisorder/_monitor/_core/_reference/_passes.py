@@ -85,7 +85,7 @@ class Reference:
             evidence.weigh(math.nan)
             if not (math.isnan(row[COUNT]) or row[ANOMALOUS]):
                 evidence.learn()
-                evidence.normal.move_towards(evidence.filter)
+                evidence.normal.move_towards(evidence.filter, evidence.windows.level_variance)
             peaks = [0.0, 0.0]
             for side in SIGNS:
                 odds = evidence.odds.total(side)

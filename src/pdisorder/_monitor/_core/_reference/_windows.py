@@ -62,6 +62,11 @@ class Windows:
         new["factor"] = row[FORECAST] * math.exp(-equivalent)
         new["surprise"] = 0 if loose else row[COUNT] - row[FORECAST]
 
+    @property
+    def level_variance(self) -> float:
+        """That of the filter's level, before it saw the latest bin."""
+        return float(self._past[0]["level_variance"])
+
     def normal_level(self, length: int) -> float:
         """The normal's level at the first of the latest `length` bins, or the oldest one kept."""
         return float(self._past[:length][-1]["normal"])
@@ -103,7 +108,8 @@ def _ahead(bins: Any, f: Filter, decay: float, mean_variance: float) -> tuple[fl
     certain than the first, as on a holiday, the difference is added to the variance.
     """
     first = bins[-1]
-    level = first["level"] + decay * first["rest"] + f.states[SLOPE] * (len(bins) - 1) / 2
+    age = bins["factor"] @ np.arange(len(bins)) / (bins["factor"].sum() + 1e-300)
+    level = first["level"] + decay * first["rest"] + f.states[SLOPE] * (len(bins) - 1 - age)
     variance = (
         decay**2 * first["variance"]
         + 2 * decay * (1 - decay) * first["covariance"]
