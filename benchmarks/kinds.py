@@ -9,6 +9,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from pdisorder import Baseline, DataWarning, Monitor
+from pdisorder._monitor._baseline import tuned_baseline
+from pdisorder._monitor._tuning import TUNED, Tuning
 
 FUTURES, WATCHED, ONSET, EVERY = 10, 100, 50, 500
 # What each change adds from its onset, in standard deviations of a bin, and the bins that it has to
@@ -106,11 +108,11 @@ def trials(kind: str, history: int, count: int, seed: int) -> Iterator[Trial]:
         yield Trial(counts[0, :history], periods, futures)
 
 
-def monitor_rings(trial: Trial) -> np.ndarray:
+def monitor_rings(trial: Trial, tuning: Tuning = TUNED) -> np.ndarray:
     """Whether a monitor for rises rings, in each bin of each future."""
     rings = np.zeros(trial.futures.shape, bool)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        baseline = Baseline.fit(trial.history, periods=trial.periods)
+        baseline = tuned_baseline(trial.history, trial.periods, tuning)
         monitor = Monitor(baseline, false_alarm_every=EVERY, direction="rise")
         for index in np.ndindex(rings.shape[:2]):
             for alarm in copy.copy(monitor).run(trial.futures[index]).alarms:

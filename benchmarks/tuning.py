@@ -1,24 +1,20 @@
-"""Tunes the monitor's constants on simulated streams, and reports on others.
+"""Tunes the monitor's settings on simulated streams, and reports on others.
 
-Run it with `python -m benchmarks.tuning [NAME ...]`. It tries each constant at a lower and a higher
+Run it with `python -m benchmarks.tuning [NAME ...]`. It tries each number at a lower and a higher
 value, on one set of streams. Then it takes the better of the two to a second set, with other seeds
 and another length of history. A change is worth making if it gains there too, by several standard
-errors. The script edits nothing: copy such a value into `_constants.py`, and run it again.
+errors. The script edits nothing: copy such a value into `_tuning.py`, and run it again.
 
 The loss is the mean over the kinds of stream of the log of the delays, plus prices for false alarms
 and for repeated alarms. So a change of -1% is like delays that are 1% shorter.
 """
 
 import sys
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from pdisorder._monitor import _constants
-from pdisorder._monitor._core._settings import sizes_for
+from pdisorder._monitor._tuning import TUNED, Tuning
 
 from .kinds import KINDS, ONSET, delays, false_alarms, monitor_rings, trials
 
@@ -30,41 +26,30 @@ PRICE, MOST_RATE = 0.2, 1.2
 FACTOR = 1.6  # between a value and those that are tried
 
 
-def _weights(size: int) -> Callable[[float], Any]:
-    def scaled(factor: float) -> Any:
-        sizes = np.array(_constants.SIZES)
-        sizes[size, 2] *= factor
-        return sizes
-
-    return scaled
-
-
-# For each name, the constant and its value after a change by some factor.
-TUNED: dict[str, tuple[str, Callable[[float], Any]]] = {
-    **{f"SIZES[{i}]": ("SIZES", _weights(i)) for i in range(len(_constants.SIZES))},
-    **{
-        name: (name, lambda factor, name=name: factor * getattr(_constants, name))
-        for name in """
-            SINGLE_SHARE RETURN_ODDS FIT_ERROR MEMORY_ERROR HARDEST_SHARE DRIFT_SPAN PEAK_DROP
-            PEAK_SHARE SCORE_ALLOWANCE ODDS_ALLOWANCE MOST_REACH MOST_GROWTH SINGLE_MARGIN
-            RECORD_LEAD LEAST_CLIP PRIOR_SHAPE AR_PRIOR_RATE DRIFT_PRIOR_RATE TREND_PRIOR_RATE
-            BEND_PRIOR_RATE RESHAPE_PRIOR_RATE LINEAR_ODDS MEMORY SHAPE_PRIOR_PRECISION
-            MEMORY_PRIOR_PRECISION SEASON_LEVEL HARMONIC_LEVEL
-        """.split()  # noqa: SIM905
-    },
+# Each number of the settings, by its field and its place there.
+NUMBERS: dict[str, tuple[str, int | None]] = {
+    field if place is None else f"{field}[{place}]": (field, place)
+    for field, value in TUNED._asdict().items()
+    for place in (range(len(value)) if isinstance(value, tuple) else [None])
 }
+
+
+def changed(name: str, factor: float) -> Tuning:
+    field, place = NUMBERS[name]
+    value = getattr(TUNED, field)
+    if place is None:
+        return TUNED._replace(**{field: value * factor})
+    return TUNED._replace(**{field: (*value[:place], value[place] * factor, *value[place + 1 :])})
 
 
 def figures(name: str, factor: float, streams: tuple[int, int]) -> np.ndarray:
     """By kind and history: the two delays, the false alarms, and the repeats of a step's alarm."""
-    (constant, value), (seed, history), found = TUNED[name], streams, []
-    with mock.patch.object(_constants, constant, value(factor)):
-        sizes_for.cache_clear()  # it holds what it read of the constants in an earlier trial
-        for kind in KINDS:
-            rings = np.array([monitor_rings(x) for x in trials(kind, history, HISTORIES, seed)])
-            repeats = np.maximum(rings[:, 1, :, ONSET:].sum(axis=-1) - 1, 0).mean(axis=-1)
-            both = delays(rings, "step"), delays(rings, "outbreak")
-            found.append(np.column_stack([*both, false_alarms(rings), repeats]))
+    tuning, (seed, history), found = changed(name, factor), streams, []
+    for kind in KINDS:
+        rings = np.array([monitor_rings(x, tuning) for x in trials(kind, history, HISTORIES, seed)])
+        repeats = np.maximum(rings[:, 1, :, ONSET:].sum(axis=-1) - 1, 0).mean(axis=-1)
+        both = delays(rings, "step"), delays(rings, "outbreak")
+        found.append(np.column_stack([*both, false_alarms(rings), repeats]))
     return np.array(found)
 
 
@@ -90,12 +75,12 @@ def trial(name: str) -> tuple[float, np.ndarray, np.ndarray]:
 
 
 def main(names: list[str]) -> None:
-    if unknown := set(names) - set(TUNED):
-        raise SystemExit(f"not tuned: {', '.join(sorted(unknown))}; choose from {', '.join(TUNED)}")
+    if unknown := set(names) - set(NUMBERS):
+        raise SystemExit(f"not tuned: {', '.join(sorted(unknown))}; choose from {', '.join(NUMBERS)}")
     with ProcessPoolExecutor() as pool:
         usual = [pool.submit(figures, names[0], 1, streams) for streams in (TUNING, HELD_OUT)]
         results = pool.map(trial, names)
-        print("| Constant | Better factor | Change in the loss | On the held-out streams |")
+        print("| Setting | Better factor | Change in the loss | On the held-out streams |")
         print("|---" * 4 + "|")
         for name, (factor, *tables) in zip(names, results, strict=True):
             changes = (change(x, old.result()) for x, old in zip(tables, usual, strict=True))
@@ -103,4 +88,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(TUNED))
+    main(sys.argv[1:] or list(NUMBERS))

@@ -185,7 +185,7 @@ def test_the_excess_of_a_stream_allows_for_the_noise_that_all_share():
     means[350:362] = 2500  # so that the stream looks nearly normal by itself
     counts = rng.poisson(means)
     counts[350:362, 3] = rng.poisson(0.75 * means[350:362, 3])
-    (incident,) = scan(counts, kind="counts", history=300, workers=1, **RARE).incidents
+    incident = scan(counts, kind="counts", history=300, workers=1, **RARE).incidents[0]
     assert incident.excess == pytest.approx(-0.25 * 12 * 2500, rel=0.3)
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy.signal import lfilter
 
 from pdisorder import Baseline, DataWarning, Monitor, scan
-from pdisorder._monitor import _constants
-from pdisorder._monitor._detection._peaks import Tail
+from pdisorder._monitor._baseline import tuned_baseline
 from pdisorder._monitor._statespace._variances import Search
+from pdisorder._monitor._tuning import TUNED
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdisorder.DataWarning")
 
@@ -32,20 +32,17 @@ def rates_of(removal, stream, history, every, watched, streams):
     """The false alarms of monitors for rises over those asked for, before and after a removal."""
     rng = np.random.default_rng(0)
     samples = [stream(rng, history + watched) for _ in range(streams)]
-    baselines = [Baseline.fit(counts[:history]) for counts in samples]
 
-    def rate():
+    def rate(tuning):
         alarms = 0
-        for baseline, counts in zip(baselines, samples, strict=True):
+        for counts in samples:
+            baseline = tuned_baseline(counts[:history], None, tuning)
             monitor = Monitor(baseline, false_alarm_every=every, direction="rise")
             monitor._state._refit_at = 10**9  # A longer history would need less of a margin.
             alarms += len(monitor.run(counts[history:]).alarms)
         return alarms * every / (streams * watched)
 
-    before = rate()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(*removal)
-        return before, rate()
+    return rate(TUNED), rate(TUNED._replace(**removal))
 
 
 # The value that removes each, the bounds on the rate with it and without, and the case. Beside them
@@ -65,14 +62,15 @@ MARGINS = {
 @pytest.mark.long
 def test_a_margin_is_needed(name):
     value, most, least, *case = MARGINS[name]
-    with_it, without = rates_of((_constants, name, value), *case)
+    with_it, without = rates_of({name: value}, *case)
     assert with_it < most
     assert without > least
 
 
 @pytest.mark.long
 def test_thresholds_must_follow_the_peaks_of_the_history():
-    with_it, without = rates_of((Tail, "stretch", lambda *_: 1.0), heavy(3), 1000, 250, 1000, 80)
+    forgiven = {"score_allowance": 1e9, "odds_allowance": 1e9}
+    with_it, without = rates_of(forgiven, heavy(3), 1000, 250, 1000, 80)
     assert with_it < 1.3  # 1.06 (0.55)
     assert without > 2  # 3.83 (0.93)
 

@@ -218,14 +218,14 @@ def test_a_key_that_comes_slowly_is_dated_from_its_first_events(monitors, tmp_pa
 
 def test_a_dead_key_is_retired_and_can_come_back(monitors):
     rng = np.random.default_rng(1)
-    found = [x for _ in range(30) for x in monitors.update(usual(pod=rng.poisson(50)))]
-    found += [x for _ in range(119) for x in monitors.update(usual())]
+    found = [x for _ in range(40) for x in monitors.update(usual(pod=rng.poisson(50)))]
+    found += [x for _ in range(159) for x in monitors.update(usual())]
     assert ("pod" in monitors, len(monitors.open_incidents)) == (True, 1)
-    monitors.update(usual())  # which makes four times the 30 bins for which it was there
+    monitors.update(usual())  # which makes four times the 40 bins for which it was there
     assert ("pod" in monitors, monitors.open_incidents) == (False, [])
     found += [x for _ in range(400) for x in monitors.update(usual())]
     found += monitors.update(usual(pod=50))
-    assert facts(found) == [("rise", 300, "pod"), ("fall", 330, "pod"), ("rise", 850, "pod")]
+    assert facts(found) == [("rise", 300, "pod"), ("fall", 340, "pod"), ("rise", 900, "pod")]
 
 
 @pytest.mark.long

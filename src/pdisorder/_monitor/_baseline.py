@@ -17,11 +17,12 @@ from .._base._types import Array, FilePath, Record, Seed
 from .._base._warnings import DataWarning, warn
 from .._reading._source import Source
 from ._core._arrays import AR, EFFECT_ERROR, EXPECTED, FIRST_HARMONIC, LEVEL, PROFILE, SLOPE, Noise
-from ._statespace._counts import given_counts, log_exposure
+from ._statespace._counts import Given, given_counts, log_exposure
 from ._statespace._inputs import CalendarInputs
 from ._statespace._regression import median
 from ._statespace._remarks import effects_of
 from ._statespace._result import FitResult, learn
+from ._tuning import Tuning
 
 
 class Baseline(Pickled):
@@ -221,6 +222,12 @@ class Baseline(Pickled):
 
     def _unpack(self, record: Record) -> None:
         self._result = FitResult.from_record(record)
+
+
+def tuned_baseline(counts: ArrayLike, periods: Iterable[Any] | None, tuning: Tuning) -> Baseline:
+    """Fit plain counts with other settings, for the benchmarks that choose them."""
+    given = Given(np.asarray(counts, float), None, None)
+    return Baseline(learn(given, periods, CalendarInputs(), tuning=tuning)[0])
 
 
 def result_of(baseline: Baseline) -> FitResult:
