@@ -38,7 +38,8 @@ NORMAL_SPAN = 64
 OUTAGE = 0.03
 # A move that ends within this score of the old normal is a return, as 95% of true ones do.
 RETURN_SCORE = 2.0
-# An episode is steady if its two latest halves differ by less than this share of its size.
+# An episode is steady if its two latest halves differ by less than this share of its size, and
+# by less than this in their logs.
 STEADY_SHARE = 0.1
 # A level that keeps moving settles after this many patiences. For as long after any change has
 # settled, a move back towards the former level is no alarm.

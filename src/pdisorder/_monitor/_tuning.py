@@ -26,6 +26,8 @@ class Tuning(NamedTuple):
     memory_error: float = 11.0
     hardest_share: float = 0.7
     drift_span: float = 100.0
+    # The windows get so many times that margin, since they look further ahead.
+    window_margin: float = 2.0
     # The history may show a window's spread to be as small as this share of the model's, whose
     # priors keep a drift from 0.
     least_spread: float = 0.6
@@ -44,6 +46,11 @@ class Tuning(NamedTuple):
     # For each e-fold by which the budget is longer than the history, a heavy tail's stretch grows
     # by at most this.
     most_growth: float = 0.4
+    # For each such e-fold, the limit of a single bin also grows by this share, since a tail that is
+    # only a little heavy does not show in the history.
+    single_margin: float = 0.06
+    # The score of a window that holds two spikes, over that of one divided by the root of its width.
+    pair_height: float = 2.4
     # However heavy the tail, a score counts towards the odds up to this.
     least_clip: float = 2.2
 

@@ -305,15 +305,16 @@ cdef inline int go_back(Watch* w, double length) noexcept nogil:
 
 
 cdef inline double score_against(
-    const Watch* w, const Kalman* f, double observed, double expected
+    const Kalman* f, Segment found, double expected
 ) noexcept nogil:
     """The score of a sum, whose bins share this filter's error."""
-    return score(observed, expected, noise_ratio(f, f.mean) - 1 + f.variance * expected)
+    cdef double excess = noise_ratio(f, expected / found.length) - 1 + f.variance * expected
+    return score(found.observed, expected, excess)
 
 
 cdef inline bint is_normal(const Watch* w, Segment found) noexcept nogil:
     """Whether a move in an episode has ended at the normal, or beyond it."""
-    cdef double away = w.episode.sign * score_against(w, &w.held, found.observed, found.expected)
+    cdef double away = w.episode.sign * score_against(&w.held, found, found.expected)
     return away < w.settings.return_score * phase_of(w).scales[FROM_THE_FILTER]
 
 
@@ -343,7 +344,7 @@ cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:
         return 0
     if (
         not e.remembered or sign * gap <= 0 or found.observed < s.outage * found.expected > edge
-        or sign * score_against(w, &w.filter, found.observed, edge) >= s.return_score
+        or sign * score_against(&w.filter, found, edge) >= s.return_score
     ):
         return ring(w, found, sign)
     jump = follow(w, found)
@@ -364,7 +365,8 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
         e.departure = reached  # the latest move did not hold for one more bin
     elif sign == e.sign and reached > 0 and (
         reached > w.settings.deepening * e.departure
-        or sign * departure(w, found.observed, found.forecast) > clearly
+        or reached > e.departure + clearly / 2
+        and sign * departure(w, found.observed, found.forecast) > clearly
     ):
         return ring(w, found, sign)
     e.departure = min(e.departure, reached)
@@ -395,7 +397,7 @@ cdef inline bint is_steady(const Watch* w, Segment later, Segment earlier) noexc
     cdef double memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
     cdef double variance = noise_ratio(f, later.observed / later.length) / (later.observed + 1)
     variance += s.ar_variance * memory / (memory + later.length)
-    return fabs(change) < max(sqrt(variance), s.steady_share * fabs(now))
+    return fabs(change) < max(sqrt(variance), s.steady_share * min(fabs(now), 1.0))
 
 
 cdef inline int grow_older(Watch* w) noexcept nogil:

@@ -67,8 +67,6 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     tail = Tail(observed, every / tuning.peak_share, tuning.most_growth)
     history = History(result)
     found, replayed, scores, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
-    share = tuning.window_share * (1 if budget.ratio is None else c.OTHER_WINDOWS)
-    limits = limits_of(scores, history.marked, observed, every / share, tuning)
 
     # The threshold, and then the peaks of the history, as the model would have them.
     targets = odds * np.append(1 / tuning.odds_share, np.divide(tail.spacings, every))
@@ -77,6 +75,8 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     memory = _memory_share(fit)
     error = tuning.memory_error * memory * (1 - memory / (2 * tuning.hardest_share))
     margin = (tuning.fit_error + error) * math.log(every) ** 2 / observed
+    share = tuning.window_share * (1 if budget.ratio is None else c.OTHER_WINDOWS)
+    limits = limits_of(scores, history.marked, every / share, margin, tuning)
 
     thresholds = []
     for side in (RISE, FALL):

@@ -14,7 +14,7 @@ from .. import _constants as c
 from .._core._settings import score_of
 
 LEAST_SPACING = 10  # Peaks that are closer run together, so their heights say nothing of a tail.
-_MOST_REACH = 4.0  # e-folds, beyond which a tail is not taken to grow heavier
+MOST_REACH = 4.0  # e-folds, beyond which a tail is not taken to grow heavier
 
 
 class Tail:
@@ -28,7 +28,7 @@ class Tail:
         self._ranks = range(self.rank + 1 - c.PEAK_RANK, self.rank + 2 * c.PEAK_RANK - 1)
         # The tries between peaks of each rank, by Gringorten's plotting positions.
         self.spacings = [max(tries / (rank - 0.44), LEAST_SPACING) for rank in self._ranks]
-        self._reach = min(math.log(max(self.rank * every / tries, 1)), _MOST_REACH)
+        self._reach = min(math.log(max(self.rank * every / tries, 1)), MOST_REACH)
 
     def stretch(self, peaks: list[float], expected: float, allowance: float) -> float:
         """The factor on a threshold, from peaks in falling order. All are log-likelihoods.

@@ -24,13 +24,13 @@ class Repeats(NamedTuple):
     def after(cls, old: Alarm, onset: int, seasons: tuple[float, ...]) -> Repeats | None:
         """Return the series of which an episode with this onset is the second, if there is one."""
         for season in (0, round(min(seasons, default=0))):
-            if cls(old.onset, season, old.end).expects(onset):
+            if old.end is not None and cls(old.onset, season, old.end).expects(onset):
                 return cls(onset, season)
         return None
 
     def expects(self, onset: int) -> bool:
         if self.end is None:
-            return False
+            return True
         in_step = self.season and abs(onset - self.onset - self.season) <= _SLACK * self.season
         return bool(in_step or onset - self.end <= _SHORT_PAUSE)
 

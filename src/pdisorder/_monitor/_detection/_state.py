@@ -390,7 +390,9 @@ class MonitorState:
         """Report the episode that has just begun. Returns whether there are far too many."""
         episode, old, repeats = self._parts.episode, self.alarm, self._repeats
         onset, escalation = self.index - 1 - int(episode["onset"]), self._escalation()
-        is_alike = old and old.direction == self.episode and escalation < 1
+        # The episodes of a series differ in size by chance, and more so the larger they are.
+        size = abs(math.log(old.ratio + 1e-300, c.ESCALATION)) if old else 0
+        is_alike = old and old.direction == self.episode and escalation < max(1, size / 2)
         if is_alike and repeats and repeats.expects(onset):
             self._repeats = Repeats(onset, repeats.season)
             return False

@@ -138,6 +138,8 @@ class Watch:
         reached = e["sign"] * self._log_factor(move.observed, move.expected)
         clearly = math.log(settings["escalation"])
         further = e["sign"] * self._log_factor(move.observed, move.forecast) > clearly
+        # All outages are equally deep, so the last few events of one are no step.
+        further = further and reached > e["departure"] + clearly / 2
         deeper = reached > settings["deepening"] * e["departure"]
         if move.sign == e["sign"]:
             if e["lapse"] + e["onset"] <= move.length:
@@ -171,7 +173,7 @@ class Watch:
 
     def _ends_at_normal(self, move: Move) -> bool:
         """Whether a move in an episode has ended at the normal, or beyond it."""
-        away = self._episode["sign"] * _score_against(self._normal, move.observed, move.expected)
+        away = self._episode["sign"] * _score_against(self._normal, move, move.expected)
         return bool(away < self._settings["return_score"] * self._evidence.scale)
 
     def _is_recalled(self, move: Move) -> bool:
@@ -185,7 +187,7 @@ class Watch:
         edge = move.expected * math.exp(gap + move.sign * slack)
         if max(move.observed, edge) < settings["outage"] * move.expected:
             return False  # the former level is so low that it cannot be told from an outage
-        beyond = move.sign * _score_against(self._filter, move.observed, edge)
+        beyond = move.sign * _score_against(self._filter, move, edge)
         return bool(beyond < settings["return_score"])
 
     def _update_pages_test(self) -> bool:
@@ -248,7 +250,7 @@ class Watch:
         memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
         variance = f.noise_ratio(observed / len(later)) / (observed + 1)
         variance += settings["ar_variance"] * memory / (memory + len(later))
-        return bool(abs(change) < max(math.sqrt(variance), settings["steady_share"] * abs(now)))
+        return bool(abs(change) < max(math.sqrt(variance), settings["steady_share"] * min(abs(now), 1)))
 
     def _check_fit(self) -> int:
         """The moving average of the squared scores is near 1 while the model's variance holds."""
@@ -265,9 +267,10 @@ class Watch:
         self._bins[max(len(self._bins) - length, 0) :, ANOMALOUS] = anomalous
 
 
-def _score_against(f: Filter, observed: float, expected: float) -> float:
-    """The score of a sum, whose bins all share this filter's error."""
-    return score(observed, expected, f.noise_ratio(f.mean) - 1 + f.variance * expected)
+def _score_against(f: Filter, move: Move, expected: float) -> float:
+    """The score of a sum, whose bins share this filter's error."""
+    excess = f.noise_ratio(expected / move.length) - 1 + f.variance * expected
+    return score(move.observed, expected, excess)
 
 
 def _never_none(observed: float, expected: float) -> float:
