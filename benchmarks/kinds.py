@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from pdisorder import Baseline, DataWarning, Monitor
+from pdisorder import DataWarning, Monitor
 from pdisorder._monitor._baseline import tuned_baseline
 from pdisorder._monitor._tuning import TUNED, Tuning
 

@@ -76,7 +76,9 @@ def trial(name: str) -> tuple[float, np.ndarray, np.ndarray]:
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(NUMBERS):
-        raise SystemExit(f"not tuned: {', '.join(sorted(unknown))}; choose from {', '.join(NUMBERS)}")
+        raise SystemExit(
+            f"not tuned: {', '.join(sorted(unknown))}; choose from {', '.join(NUMBERS)}"
+        )
     with ProcessPoolExecutor() as pool:
         usual = [pool.submit(figures, names[0], 1, streams) for streams in (TUNING, HELD_OUT)]
         results = pool.map(trial, names)

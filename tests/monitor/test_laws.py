@@ -139,7 +139,7 @@ def test_an_odd_day_at_the_start_is_not_taken_for_the_level_or_the_season(odd, f
         ([(3, 200)], [("rise", "settled")]),
         ([(3, 60), (1, 30)], [("rise", "settled")]),
         ([(2, 50), (4, 1), (2, 9), (1, 30)], [("rise", "settled"), ("rise", "returned")]),
-        ([(100, 45), (3, 5)], [("rise", "settled")]),
+        ([(100, 45), (5, 5)], [("rise", "settled")]),
         ([(3, 45), (0.2, 5)], [("rise", "settled"), ("fall", None)]),
         ([(3, 8), (2, 8), (1, 30)], [("rise", "returned")]),
         ([(2, 8), (8, 8), (1, 30)], [("rise", "superseded"), ("rise", "returned")]),

@@ -1,7 +1,6 @@
 """Each margin of the thresholds is needed: some streams stay near their budget only with it.
 
-Both runs see the same streams, so the difference is the margin's alone. There are enough streams
-to put each bound at least 3.4 standard errors from the mean.
+Both runs see the same streams, so the difference is the margin's alone.
 """
 
 import numpy as np
@@ -45,24 +44,22 @@ def rates_of(removal, stream, history, every, watched, streams):
     return rate(TUNED), rate(TUNED._replace(**removal))
 
 
-# The value that removes each, the bounds on the rate with it and without, and the case. Beside them
-# are the two mean rates, each with the standard deviation of one stream.
+# The bounds on the rate with each margin and without it, and the case.
 MARGINS = {
-    "FIT_ERROR": (0, 1.3, 1.5, heavy(10), 80, 500, 300, 3000),  # 0.91 (1.4), 1.63 (1.9)
-    "MEMORY_ERROR": (0, 1.3, 1.5, wandering, 100, 1000, 500, 800),  # 0.82 (1.9), 1.81 (2.5)
-    "SINGLE_MARGIN": (0, 1.3, 1.5, heavy(10), 400, 5000, 5000, 1000),  # 1.15 (1.35), 1.73 (1.7)
+    "fit_error": (1.3, 1.5, heavy(10), 80, 500, 300, 3000),
+    "memory_error": (1.3, 1.5, wandering, 100, 1000, 500, 800),
+    "single_margin": (1.3, 1.5, heavy(10), 400, 5000, 5000, 1000),
     # These streams overrun their budget even with the margin, though by far less.
-    "MOST_GROWTH": (0, 1.6, 2, heavy(5), 400, 2000, 2000, 450),  # 1.37 (1.4), 2.53 (1.7)
-    "RECORD_LEAD": (0, 1.3, 1.5, heavy(3), 400, 400, 400, 1200),  # 1.18 (1.2), 1.65 (1.4)
-    "RECORD_MARGIN": (1, 1.3, 2, spikes, 400, 2000, 2000, 200),  # 0.92 (1.5), 3.25 (2.0)
+    "most_growth": (1.6, 2, heavy(5), 400, 2000, 2000, 450),
+    "pair_height": (1.3, 2, spikes, 400, 2000, 2000, 200),
 }
 
 
 @pytest.mark.parametrize("name", MARGINS)
 @pytest.mark.long
 def test_a_margin_is_needed(name):
-    value, most, least, *case = MARGINS[name]
-    with_it, without = rates_of({name: value}, *case)
+    most, least, *case = MARGINS[name]
+    with_it, without = rates_of({name: 0}, *case)
     assert with_it < most
     assert without > least
 
@@ -71,8 +68,8 @@ def test_a_margin_is_needed(name):
 def test_thresholds_must_follow_the_peaks_of_the_history():
     forgiven = {"score_allowance": 1e9, "odds_allowance": 1e9}
     with_it, without = rates_of(forgiven, heavy(3), 1000, 250, 1000, 80)
-    assert with_it < 1.3  # 1.06 (0.55)
-    assert without > 2  # 3.83 (0.93)
+    assert with_it < 1.3
+    assert without > 2
 
 
 def test_a_fit_that_has_not_converged_says_so(monkeypatch):

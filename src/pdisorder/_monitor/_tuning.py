@@ -48,8 +48,8 @@ class Tuning(NamedTuple):
     most_growth: float = 0.4
     # For each such e-fold, the limit of a single bin also grows by this share, since a tail that is
     # only a little heavy does not show in the history.
-    single_margin: float = 0.06
-    # The score of a window that holds two spikes, over that of one divided by the root of its width.
+    single_margin: float = 0.08
+    # A window with two spikes has this many times the score of one, over the root of its width.
     pair_height: float = 2.4
     # However heavy the tail, a score counts towards the odds up to this.
     least_clip: float = 2.2

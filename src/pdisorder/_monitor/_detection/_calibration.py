@@ -52,7 +52,8 @@ _SHARES = (0.5 + np.arange(_RUNS) * (math.sqrt(5) - 1) / 2) % 1
 _HIGHEST = 500.0  # log-odds, which a double can still hold
 
 
-def calibrate(result: FitResult, budget: Budget) -> Thresholds:
+def calibrate(result: FitResult, budget: Budget, crowd: float = 0.0) -> Thresholds:
+    """`crowd` counts the recent alarms beyond the budget."""
     fit, tuning = result.fit, result.fit.tuning
     sizes = sizes_for(budget.direction, budget.ratio, tuning)
     seen, hazards = np.isfinite(fit.bins[:, COUNT]), budget.typical_hazards
@@ -76,7 +77,7 @@ def calibrate(result: FitResult, budget: Budget) -> Thresholds:
     error = tuning.memory_error * memory * (1 - memory / (2 * tuning.hardest_share))
     margin = (tuning.fit_error + error) * math.log(every) ** 2 / observed
     share = tuning.window_share * (1 if budget.ratio is None else c.OTHER_WINDOWS)
-    limits = limits_of(scores, history.marked, every / share, margin, tuning)
+    limits = limits_of(scores, history.marked, every / share, margin, crowd, tuning)
 
     thresholds = []
     for side in (RISE, FALL):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base._types import Array
 from .. import _constants as c
-from .._core._arrays import AR, FALL, FORECASTS, FROM_THE_FILTER, LEVEL, SUMS, VARIANCES, WIDTHS, Noise
+from .._core._arrays import AR, FORECASTS, FROM_THE_FILTER, LEVEL, SUMS, VARIANCES, WIDTHS, Noise
 from .._core._settings import normal_rate, score_of
 from .._statespace._fit import Fit
 from .._tuning import Tuning
@@ -15,7 +15,8 @@ from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
 _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes that of normal ones
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
 _TRIES_A_WIDTH = 2.5  # A moving sum passes a high limit about as often as so many fresh ones do.
-_BEYOND_A_PEAK = 1.1  # or a stream with many equal dips would ring at each tie
+_BEYOND_A_PEAK = 1.1  # or a stream of equal spikes would ring at each tie
+_WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))
 _WEIGHTS = np.less.outer(_AGES, WIDTHS) / WIDTHS  # of each bin in the mean of each window
 _OF_THE_NORMAL = np.arange(len(WIDTHS)) >= FROM_THE_FILTER
@@ -47,10 +48,13 @@ def spreads_of(replayed: Array, linear: float, least: Array) -> Array:
     return np.where(sizes >= LEAST_SPACING, np.maximum(found, least), least)
 
 
-def limits_of(scores: Array, marked: Array, every: float, margin: float, tuning: Tuning) -> Array:
+def limits_of(
+    scores: Array, marked: Array, every: float, margin: float, crowd: float, tuning: Tuning
+) -> Array:
     """For each side and window, so that some window passes its limit once in `every` bins.
 
-    The `margin` is that of the odds for the error of the fit.
+    The `margin` is that of the odds for the error of the fit. A `crowd` of recent alarms shows
+    that the peaks of the wide windows are ordinary swings of this stream, and no events.
     """
     limits, singles = np.empty((2, len(WIDTHS))), peaks_of(scores[:, 0], 1, marked)
     observed = max(np.count_nonzero(np.isfinite(scores[:, 0])), 1)
@@ -62,15 +66,15 @@ def limits_of(scores: Array, marked: Array, every: float, margin: float, tuning:
         # The first term is by how much Student's t exceeds the normal.
         least = math.sqrt(least + max(least**2 / 2 / tries, 2 * tuning.window_margin * margin))
         least *= 1 + tuning.single_margin * reach / width
-        followed = max(spacing / tuning.window_excess, LEAST_SPACING)
+        excess = tuning.window_excess / max(crowd if width >= _WIDE else 1, 1) ** 2
+        followed = max(spacing / max(excess, 1), LEAST_SPACING)
         # The tail of a sum is nearer to the normal than that of its terms.
         tail = Tail(tries, followed, tuning.most_growth / math.sqrt(width))
         peaks = peaks_of(scores[:, j], width, marked)
-        rise, fall = (score_of(followed) * x for x in tail.widening(peaks, tuning.score_allowance))
-        # Counts end at 0, so their lower tail cannot go on growing as the upper one may.
-        deepest = peaks[FALL, : tail.rank - 1][-1]
-        fall = min(fall, max(_BEYOND_A_PEAK * deepest, c.GLARING))
-        limits[:, j] = max(least, rise), max(least, fall)
+        stretched = score_of(followed) * np.array(tail.widening(peaks, tuning.score_allowance))
+        # A glaring score that is clearly beyond all but the highest peaks is never excused.
+        glaring = np.maximum(_BEYOND_A_PEAK * peaks[:, : tail.rank - 1][:, -1], c.GLARING)
+        limits[:, j] = np.maximum(least, np.minimum(stretched, glaring))
         # A window forgives one spike. Where spikes are so common that two will meet in it within
         # the budget, though perhaps not within the history, its limit must allow for a pair.
         if width > 1 and (rank := int(observed / math.sqrt((width - 1) * every))) >= c.PEAK_RANK:

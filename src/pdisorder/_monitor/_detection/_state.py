@@ -440,15 +440,18 @@ class MonitorState:
 
     def _count_alarm(self) -> bool:
         """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
-        every = min(self.budget.every or math.inf, c.CROWD * self.window)
-        pause = self.index - self.alarm.bin if self.alarm else 0
-        self._crowd = max(self._crowd - c.CROWD * pause / every, 0) + 1
+        self._crowd = self._crowd_now() + 1
         self._alarms += 1
         if min(round(self._crowd), self._alarms) >= c.CROWD:
             self._refit_at = self.index
         if overrun := round(self._crowd) >= c.OVERRUN:
-            self._crowd = 0.0
+            self._crowd = float(c.CROWD)
         return overrun
+
+    def _crowd_now(self) -> float:
+        every = min(self.budget.every or math.inf, c.CROWD * self.window)
+        pause = self.index - self.alarm.bin if self.alarm else 0
+        return max(self._crowd - c.CROWD * pause / every, 0)
 
     def _warn(self, cause: str, update: UpdateResult) -> None:
         update.warnings.append(
@@ -466,7 +469,7 @@ class MonitorState:
         result = self.result.again(bins, self.index)
         if not result.fit.converged:
             update.warnings.append(UNCONVERGED)
-        self._adopt(result, calibrate(result, self.budget))
+        self._adopt(result, calibrate(result, self.budget, self._crowd_now()))
         after = self._parts
         self._state[:EPISODE_SIZE] = before.episode.tolist()
         after.odds[:] = before.odds * self._shares_of(thresholds)

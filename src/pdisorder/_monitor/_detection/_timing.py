@@ -72,7 +72,9 @@ def loose_phases(replayed: Array, places: Array, timing: Timing) -> Array:
     return table
 
 
-def with_scales(table: Array, replayed: Array, places: Array, timing: Timing) -> tuple[Array, Array]:
+def with_scales(
+    table: Array, replayed: Array, places: Array, timing: Timing
+) -> tuple[Array, Array]:
     """The table with its scales, and the replay's scores over the scales of the other cycles."""
     table, scores = table.copy(), window_scores(replayed)
     table[:, SCALES], held_out = _scales(scores, phases_at(places, timing.cycle), timing)

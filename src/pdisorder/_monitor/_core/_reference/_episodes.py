@@ -250,7 +250,9 @@ class Watch:
         memory = (1 + f.noise.persistence) / (1 - f.noise.persistence)
         variance = f.noise_ratio(observed / len(later)) / (observed + 1)
         variance += settings["ar_variance"] * memory / (memory + len(later))
-        return bool(abs(change) < max(math.sqrt(variance), settings["steady_share"] * min(abs(now), 1)))
+        return bool(
+            abs(change) < max(math.sqrt(variance), settings["steady_share"] * min(abs(now), 1))
+        )
 
     def _check_fit(self) -> int:
         """The moving average of the squared scores is near 1 while the model's variance holds."""
