@@ -15,7 +15,7 @@ from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
 _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes that of normal ones
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
 _TRIES_A_WIDTH = 2.5  # A moving sum passes a high limit about as often as so many fresh ones do.
-_BEYOND_A_PEAK = 1.1  # or a stream of equal spikes would ring at each tie
+_BEYOND_A_PEAK = 1.2  # or a stream of equal spikes would ring at each tie
 _WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))
 _WEIGHTS = np.less.outer(_AGES, WIDTHS) / WIDTHS  # of each bin in the mean of each window
@@ -60,7 +60,7 @@ def limits_of(
     observed = max(np.count_nonzero(np.isfinite(scores[:, 0])), 1)
     reach = min(max(math.log(every / observed), 0), MOST_REACH)
     for j, width in enumerate(WIDTHS):
-        bins_a_try = max(width / _TRIES_A_WIDTH, 1)
+        bins_a_try: float = max(width / _TRIES_A_WIDTH, 1.0)
         tries, spacing = observed / bins_a_try, max(every / _SHARES[j] / bins_a_try, LEAST_SPACING)
         least = score_of(spacing) ** 2
         # The first term is by how much Student's t exceeds the normal.
