@@ -46,7 +46,7 @@ def rates_of(removal, stream, history, every, watched, streams):
 
 # The bounds on the rate with each margin and without it, and the case.
 MARGINS = {
-    "fit_error": (1.3, 1.5, heavy(10), 60, 500, 300, 2000),
+    "fit_error": (1.3, 1.5, heavy(7), 80, 500, 300, 2000),
     "memory_error": (1.3, 1.5, wandering, 100, 1000, 500, 800),
     "single_margin": (1.3, 1.5, heavy(10), 400, 5000, 5000, 1000),
     # These streams overrun their budget even with the margin, though by far less.
