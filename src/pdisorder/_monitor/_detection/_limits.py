@@ -57,10 +57,10 @@ def limits_of(
     that the peaks of the wide windows are ordinary swings of this stream, and no events.
     """
     limits, singles = np.empty((2, len(WIDTHS))), peaks_of(scores[:, 0], 1, marked)
-    observed = max(np.count_nonzero(np.isfinite(scores[:, 0])), 1)
+    observed = max(int(np.isfinite(scores[:, 0]).sum()), 1)
     reach = min(max(math.log(every / observed), 0), MOST_REACH)
     for j, width in enumerate(WIDTHS):
-        bins_a_try: float = max(width / _TRIES_A_WIDTH, 1.0)
+        bins_a_try = max(width / _TRIES_A_WIDTH, 1.0)
         tries, spacing = observed / bins_a_try, max(every / _SHARES[j] / bins_a_try, LEAST_SPACING)
         least = score_of(spacing) ** 2
         # The first term is by how much Student's t exceeds the normal.
