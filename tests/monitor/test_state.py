@@ -126,7 +126,7 @@ def test_options_that_are_left_out_stay(runs):
 
 @pytest.mark.long
 def test_reports_that_trickle_in(runs):
-    whole, shares = table(changes=[(215, 240, 4)]), np.r_[np.ones(240), 0.95, 0.8, 0.4, 0.1]
+    whole, shares = table(changes=[(215, 240, 3)]), np.r_[np.ones(240), 0.95, 0.8, 0.4, 0.1]
     files = [whole[:n].mul(shares[-n:], axis=0).round() for n in range(200, 226)]
     (alarm,) = runs(*files, provisional="4 days")
     assert (alarm.direction, alarm.bin, alarm.end) == ("rise", 215, None)
