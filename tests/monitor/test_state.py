@@ -128,9 +128,10 @@ def test_options_that_are_left_out_stay(runs):
 def test_reports_that_trickle_in(runs):
     whole, shares = table(changes=[(215, 240, 3)]), np.r_[np.ones(240), 0.95, 0.8, 0.4, 0.1]
     files = [whole[:n].mul(shares[-n:], axis=0).round() for n in range(200, 226)]
-    (alarm,) = runs(*files, provisional="4 days")
+    options = OPTIONS | {"false_alarm_every": 1e5}
+    (alarm,) = runs(*files, provisional="4 days", **options)
     assert (alarm.direction, alarm.bin, alarm.end) == ("rise", 215, None)
-    assert "fall" in {x.direction for x in scan(10 * files[0], **OPTIONS).incidents}
+    assert "fall" in {x.direction for x in scan(10 * files[0], **options).incidents}
 
 
 def test_with_no_provisional_bin_the_last_can_fall():

@@ -51,8 +51,8 @@ def told(*lists):
     ("hosts", "factors", "expected"),
     [
         ("a", {"a": 0.05}, [("fall", "a")]),
-        ("abc", {"a": 0.02}, [("fall", "a")]),
-        ("abc", {"a": 0.02, "b": 5}, [("fall", "a"), ("rise", "b")]),
+        ("abc", {"a": 0.05}, [("fall", "a")]),
+        ("abc", {"a": 0.05, "b": 5}, [("fall", "a"), ("rise", "b")]),
     ],
 )
 def test_a_fall_that_the_scan_held_back_is_told_by_the_watch(

@@ -16,6 +16,7 @@ _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes th
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
 _TRIES_A_WIDTH = 2.5  # A moving sum passes a high limit about as often as so many fresh ones do.
 _BEYOND_A_PEAK = 1.2  # or a stream of equal spikes would ring at each tie
+_FAR_OUT = 4.5  # the limit from which its margin grows no more, or a glaring bin would ring late
 _WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))
 _WEIGHTS = np.less.outer(_AGES, WIDTHS) / WIDTHS  # of each bin in the mean of each window
@@ -65,7 +66,7 @@ def limits_of(
         least = score_of(spacing) ** 2
         # The first term is by how much Student's t exceeds the normal.
         least = math.sqrt(least + max(least**2 / 2 / tries, 2 * tuning.window_margin * margin))
-        least *= 1 + tuning.single_margin * reach / width
+        least += min(least, _FAR_OUT) * tuning.single_margin * reach / width
         excess = tuning.window_excess / max(crowd if width >= _WIDE else 1, 1) ** 2
         followed = max(spacing / max(excess, 1), LEAST_SPACING)
         # The tail of a sum is nearer to the normal than that of its terms.
