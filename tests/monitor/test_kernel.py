@@ -42,6 +42,7 @@ def settings(model, direction="both", ratio=None, **changes):
         "outage": 0.03,
         "recall": 3 * PATIENCE,
         "return_evidence": 5.0,
+        "return_span": 16.0,
         "return_score": 2.0,
         "escalation": 1.7,
         "deepening": 3.0,
@@ -51,7 +52,7 @@ def settings(model, direction="both", ratio=None, **changes):
         "peak_drop": 20.0,
     }
     limits = np.full((2, WINDOWS), 5.0)
-    spreads = np.array([0, 1, 2, 3, 4, 5, 20, 10]) * 1e-4
+    spreads = np.array([0, 1, 2, 3, 4, 5, 20, 10, 8]) * 1e-4
     thresholds = Thresholds(PATIENCE, (1e5, 1e5), (3.5, 3.2), limits, spreads)
     usual = settings_for(model.noise, model.drift, sizes, thresholds)
     assert (own | changes).keys() <= usual.keys()
@@ -253,7 +254,7 @@ SLOW = {"escalation": np.inf, "deepening": np.inf}  # so that a ramp rings only 
 # In a cycle of 10 bins a job triples one of the bins 4 and 5, so each is doubled on average.
 PHASES = np.tile(at.NO_PHASES, (10, 1))
 PHASES[4:6] = [2, 1, *np.linspace(8, 3, WINDOWS)]
-PHASES[6:9, at.SCALES] = 1, 3, 3, 1.5, 1.2, 1, 1.1, 1.5  # windows that hold one of the two bins
+PHASES[6:9, at.SCALES] = 1, 3, 3, 1.5, 1.2, 1, 1.1, 1.5, 1  # windows with one of the two bins
 JOBS = np.tile([1, 1, 1, 1, 3, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 3, 1, 1, 1, 1], 5)
 RAMP = np.concatenate([steps(), np.geomspace(2, 12, 70), np.full(70, 12)])
 SURGE = np.concatenate([steps(), np.geomspace(1, 8, 25)])
@@ -532,7 +533,7 @@ def test_the_windows_of_one_bin_have_a_closed_form(backend, count):
     spreads, scales = np.linspace(0.01, 0.08, WINDOWS), np.linspace(1, 2, WINDOWS)
     changes = {"spreads": spreads, "phases": np.array([[1.1, 1, *scales]])}
     found = replayed(backend, model, *flat([count]), **changes)[0][0]
-    for window, mean in ((0, 220 * np.exp(0.2 + 0.04 / 2)), (6, 220 * np.exp(0.03 / 2))):
+    for window, mean in ((0, 220 * np.exp(0.2 + 0.04 / 2)), (6, 220 * np.exp(0.04 / 2))):
         assert found[at.FORECASTS][window] == pytest.approx(mean)
         assert found[at.VARIANCES][window] == pytest.approx(0.041)
         wanted = window_score(count, mean, 0.5, 0.041 + spreads[window]) / scales[window]

@@ -59,7 +59,7 @@ MARGINS = {
 @pytest.mark.long
 def test_a_margin_is_needed(name):
     most, least, *case = MARGINS[name]
-    with_it, without = rates_of({name: 0}, *case)
+    with_it, without = rates_of({name: (0, 0) if name == "most_growth" else 0}, *case)
     assert with_it < most
     assert without > least
 

@@ -24,7 +24,7 @@ def test_quiet_streams_ring_about_as_often_as_asked(name):
         alarms += len(
             Monitor(baseline, false_alarm_every=250).run(counts[400:], exposure=after).alarms
         )
-    assert 0.5 <= alarms / (streams * 1000 / 250) <= 1.3
+    assert 0.6 <= alarms / (streams * 1000 / 250) <= 1.2
 
 
 @pytest.mark.parametrize(

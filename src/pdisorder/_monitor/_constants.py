@@ -29,10 +29,8 @@ VAGUE = 0.1
 
 # A change is the new normal once it has been steady for this share of the history's length: a month
 # for a year of days. The least is the widest window, and the most is two days of ten-minute bins.
+# The normal averages the filter over as many bins, so it learns a slow change as soon as a step.
 PATIENCE_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 1 / 12, 32, 300
-# The normal averages the filter over the patience, but over no more than two of the widest windows.
-# A longer average strays so far from a wandering stream that a ramp hides in the difference.
-NORMAL_SPAN = 64
 # Counts below this share of normal are an outage, which never settles. Health checks and retries
 # often keep a dead service from exactly zero.
 OUTAGE = 0.03

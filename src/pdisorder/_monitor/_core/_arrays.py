@@ -48,7 +48,7 @@ LEVEL, SLOPE, AR, FIRST_HARMONIC = range(4)
 RISE, FALL, ALTERNATIVES = 0, 1, 8
 # The windows' widths. The first six are judged by the filter's state from before they began, and
 # the rest by the normal.
-WIDTHS, FROM_THE_FILTER = (1, 2, 4, 8, 16, 32, 1, 8), 6
+WIDTHS, FROM_THE_FILTER = (1, 2, 4, 8, 16, 32, 1, 8, 32), 6
 # The columns of a replay: the odds of each side, which are 0 but where a peak ends, and the score.
 # Then each window's score, its count, its forecast or else 0, and the variance of the log of that.
 # The kernel's other sums follow.
@@ -100,14 +100,13 @@ EPISODE = np.dtype(
         )
     ]
 )
-# What follows for each of the latest bins. The first four are 0 if it is missing.
+# What follows for each of the latest bins. The first three are 0 if it is missing.
 PAST = np.dtype(
     [
         (name, float)
         for name in (
             "count",
             "factor",  # the forecast by the normal's seasons, if the log of the level were 0
-            "expected",
             "surprise",  # the count less the filter's forecast, or 0 where the timing is loose
             "normal",  # the log of the normal's level
             "level",  # the log of the filter's, from before the bin
@@ -115,6 +114,7 @@ PAST = np.dtype(
             "level_variance",
             "covariance",  # of the level and the log of the forecast
             "variance",  # of the log of the forecast
+            "ordinary",  # the part of that which is not the error of a holiday's effect
         )
     ]
 )

@@ -48,7 +48,7 @@ cdef struct Settings:
     double decays[FROM_THE_FILTER]
     double ar_variance, normal_rate, outage
     double patience, hindsight, recall, steady_share
-    double return_evidence, return_score, escalation, deepening
+    double return_evidence, return_span, return_score, escalation, deepening
     double least_fit, most_fit, fit_rate
     double rejection, peak_drop
 
@@ -142,18 +142,20 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     cdef Kalman* f = &w.filter
     cdef Bin* bin = bin_at(w, w.at)
     cdef double count = steady_count(w)
+    cdef int window
     bin.forecast = f.mean * phase_of(w).factor
     bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
     w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
     propose(&w.odds, f, &s.sizes, w.harmonics)
     accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
     remember(
-        w.past, f, bin.count, bin.forecast, bin.expected, w.held.state[LEVEL],
+        w.past, f, w.harmonics, bin.count, bin.forecast, w.held.state[LEVEL],
         f.log_median - w.log_normal, phase_of(w).loose != 0,
     )
     add_up(&w.sums, w.past, f, s.decays, 0 if isnan(bin.count) else w.episode.since_move)
     if w.episode.sign:
-        w.sums.forecasts[FROM_THE_FILTER] = w.sums.forecasts[FROM_THE_FILTER + 1] = 0
+        for window in range(FROM_THE_FILTER, WINDOWS):
+            w.sums.forecasts[window] = 0
     score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear)
 
 
@@ -164,13 +166,13 @@ cdef inline void learn_from(Watch* w, double count) noexcept nogil:
 
 
 cdef inline void move_normal(Watch* w) noexcept nogil:
-    """After a gap the level was in doubt, and the normal follows as fast as that doubt shrinks."""
+    """After a gap the level was in doubt, and the normal keeps up while that doubt shrinks."""
     cdef const Kalman* f = &w.filter
     cdef double left = f.state[f.size + LEVEL] + f.drift[LEVEL]
     cdef double doubt = left / (w.past.level_variance + 1e-300)
     cdef double rate = w.settings.normal_rate
     cdef Py_ssize_t k
-    w.held.state[LEVEL] += (f.state[LEVEL] - w.held.state[LEVEL]) * max(rate, 1 - doubt)
+    w.held.state[LEVEL] += (f.state[LEVEL] - w.held.state[LEVEL]) * max(rate, 1 - doubt * doubt)
     for k in range(SLOPE, f.size):
         w.held.state[k] += (f.state[k] - w.held.state[k]) * rate
     w.held.state[AR] = 0
@@ -329,7 +331,8 @@ cdef inline bint has_returned(Watch* w, double count) noexcept nogil:
     e.since_back = e.since_back if e.back > 0 else 1
     e.back -= log_ratio(count, mean, excess, step if e.sign > 0 else -step / (1 + step))
     e.back = max(e.back, 0.0)
-    return e.back > w.settings.return_evidence
+    cdef double lasted = e.onset + 1 + e.lapse - e.since_back
+    return e.back > w.settings.return_evidence + 2 * log(1 + lasted / w.settings.return_span)
 
 
 cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:

@@ -78,11 +78,6 @@ def sizes_for(direction: str, ratio: float | None, tuning: Tuning = TUNED) -> Re
     }
 
 
-def normal_rate(patience: float) -> float:
-    """The share of its distance from the filter's level that the normal makes up in a bin."""
-    return 1 / min(patience, c.NORMAL_SPAN)
-
-
 def settings_for(
     noise: Array,
     drift: Array,
@@ -105,13 +100,14 @@ def settings_for(
             for width in WIDTHS[:FROM_THE_FILTER]
         ],
         "ar_variance": drift[AR] / (1 - persistence**2),
-        "normal_rate": normal_rate(thresholds.patience),
+        "normal_rate": 1 / thresholds.patience,
         "outage": c.OUTAGE,
         "hindsight": hindsight,
         "patience": thresholds.patience,
         "recall": c.RECALL * thresholds.patience,
         "steady_share": c.STEADY_SHARE,
         "return_evidence": math.log(tuning.return_odds),
+        "return_span": tuning.return_span,
         "return_score": c.RETURN_SCORE,
         "escalation": c.ESCALATION,
         "deepening": c.DEEPENING,

@@ -4,19 +4,19 @@ from libc.math cimport isnan, sqrt
 from libc.string cimport memmove
 
 from pdisorder._monitor._core._densities cimport quick_exp, quick_log, score
-from pdisorder._monitor._core._kalman cimport LEVEL, SLOPE, Kalman, tamed
+from pdisorder._monitor._core._kalman cimport FIRST_HARMONIC, LEVEL, SLOPE, Kalman, tamed
 
 
 cdef enum:
-    WINDOWS = 8
+    WINDOWS = 9
     FROM_THE_FILTER = 6  # the first so many, of 1 to 32 bins. The rest are judged by the normal.
     LONGEST = 32
 
 
 # What is remembered of a bin. `_arrays.py` explains the fields.
 cdef struct Past:
-    double count, factor, expected, surprise, normal
-    double level, rest, level_variance, covariance, variance
+    double count, factor, surprise, normal
+    double level, rest, level_variance, covariance, variance, ordinary
 
 
 cdef struct Sums:
@@ -27,24 +27,22 @@ cdef struct Sums:
     double dips[WINDOWS]
 
 
-cdef inline int width_of(int window) noexcept nogil:
-    return 1 << window if window < FROM_THE_FILTER else 1 << 3 * (window - FROM_THE_FILTER)
-
-
 cdef inline void make_room(Past* past) noexcept nogil:
     memmove(past + 1, past, (LONGEST - 1) * sizeof(Past))
 
 
 cdef inline void remember(
-    Past* bin, const Kalman* f, double count, double forecast, double expected, double normal,
-    double lead, bint is_loose,
+    Past* bin, const Kalman* f, const double* harmonics, double count, double forecast,
+    double normal, double lead, bint is_loose,
 ) noexcept nogil:
     """Note a bin. `lead` is how far the log of the filter's median lies above the normal's."""
     cdef bint seen = not isnan(count)
     bin.level, bin.rest, bin.normal = f.state[LEVEL], lead + normal - f.state[LEVEL], normal
     bin.level_variance, bin.variance = f.state[f.size + LEVEL], f.variance
-    bin.covariance = f.cross[LEVEL]
-    bin.count, bin.expected = count if seen else 0, expected if seen else 0
+    bin.covariance, bin.ordinary = f.cross[LEVEL], f.variance
+    if f.noise.fading < 1 and f.size > FIRST_HARMONIC:
+        bin.ordinary = max(f.variance - harmonics[0] * f.cross[FIRST_HARMONIC], 0.0)
+    bin.count = count if seen else 0
     bin.surprise = count - forecast if seen and not is_loose else 0
     bin.factor = forecast * quick_exp(-lead - normal) if seen else 0
 
@@ -53,16 +51,16 @@ cdef inline void add_up(
     Sums* sums, const Past* past, const Kalman* f, const double* decays, double usable
 ) noexcept nogil:
     """A window has no forecast if it is longer than `usable`, or half of it is missing."""
-    cdef double count = 0, factor = 0, squares = 0, variance = 0, expected = 0, age = 0
-    cdef double decay, noise, mean_variance, surprise
+    cdef double count = 0, factor = 0, squares = 0, variance = 0, age = 0
+    cdef double decay, noise, mean_variance, surprise, trend
     cdef double highest = 0, next_highest = 0, lowest = 0, next_lowest = 0
     cdef double logs[WINDOWS]
-    cdef int window, twin, width, row = 0, seen = 0
+    cdef int window, width, twin = FROM_THE_FILTER, row = 0, seen = 0
     cdef const Past* first
     for window in range(FROM_THE_FILTER):
-        width = width_of(window)
+        width = 1 << window
         while row < width:
-            count, expected = count + past[row].count, expected + past[row].expected
+            count += past[row].count
             factor += past[row].factor
             variance += past[row].factor * past[row].variance
             age += past[row].factor * row
@@ -76,21 +74,22 @@ cdef inline void add_up(
         first, decay = past + width - 1, decays[window]
         noise = f.noise.quadratic * squares / (factor * factor + 1e-300)
         mean_variance = variance / (factor + 1e-300)
-        logs[window] = first.level + decay * first.rest
-        logs[window] += f.state[SLOPE] * (width - 1 - age / (factor + 1e-300))
+        trend = f.state[SLOPE] * (width - 1 - age / (factor + 1e-300))
+        logs[window] = first.level + decay * first.rest + trend
         sums.counts[window] = count
         sums.spikes[window] = highest - next_highest if window else 0
         sums.dips[window] = next_lowest - lowest if window else 0
         sums.forecasts[window] = factor if width <= usable and 2 * seen > width else 0
         sums.variances[window] = (
-            noise + max(mean_variance - first.variance, 0.0) + decay * decay * first.variance
+            noise + max(mean_variance - first.ordinary, 0.0) + decay * decay * first.ordinary
             + (1 - decay) * ((1 - decay) * first.level_variance + 2 * decay * first.covariance)
         )
-        if window % 3 == 0:
-            twin = FROM_THE_FILTER + window // 3
-            logs[twin], sums.counts[twin], sums.variances[twin] = 0, count, noise + mean_variance
+        if width in (1, 8, LONGEST):
+            logs[twin], sums.counts[twin] = first.normal + trend, count
+            sums.variances[twin] = noise + max(mean_variance, first.variance)
             sums.spikes[twin], sums.dips[twin] = sums.spikes[window], sums.dips[window]
-            sums.forecasts[twin] = expected if sums.forecasts[window] else 0
+            sums.forecasts[twin] = sums.forecasts[window]
+            twin += 1
     for window in range(WINDOWS):
         sums.forecasts[window] *= quick_exp(logs[window])
 

@@ -65,7 +65,7 @@ def calibrate(result: FitResult, budget: Budget, crowd: float = 0.0) -> Threshol
         odds, hazard = budget.odds, max(float(np.median(hazards)), 1e-100)
     # The bins between the false alarms of one side.
     every = max(odds / hazard, 1) * (2 if budget.direction == "both" else 1)
-    tail = Tail(observed, every / tuning.peak_share, tuning.most_growth)
+    tail = Tail(observed, every / tuning.peak_share, max(tuning.most_growth))
     history = History(result)
     found, replayed, scores, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
 
@@ -111,7 +111,8 @@ def _noise_of(
         found = replace(found, phases=loose_phases(replayed, history.places, timing))
         replayed = history.replay(sizes, found)
     scores = history.leave_out_events(replayed[:, SCORE])
-    widening = tail.widening(peaks_of(scores, 1, history.marked), fit.tuning.score_allowance)
+    peaks = peaks_of(scores, 1, history.marked)
+    widening = [tail.widening(side, fit.tuning.score_allowance) for side in peaks]
     # Where outliers are common, no single one may bring the odds near their threshold.
     rise, fall = (max(clip / factor, fit.tuning.least_clip) for factor in widening)
     spreads = spreads_of(replayed, Noise(*fit.noise).linear, found.spreads)

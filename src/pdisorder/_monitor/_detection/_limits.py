@@ -6,8 +6,18 @@ import numpy as np
 
 from ..._base._types import Array
 from .. import _constants as c
-from .._core._arrays import AR, FORECASTS, FROM_THE_FILTER, LEVEL, SUMS, VARIANCES, WIDTHS, Noise
-from .._core._settings import normal_rate, score_of
+from .._core._arrays import (
+    AR,
+    FORECASTS,
+    FROM_THE_FILTER,
+    LEVEL,
+    RISE,
+    SUMS,
+    VARIANCES,
+    WIDTHS,
+    Noise,
+)
+from .._core._settings import score_of
 from .._statespace._fit import Fit
 from .._tuning import Tuning
 from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
@@ -15,7 +25,7 @@ from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
 _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes that of normal ones
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
 _TRIES_A_WIDTH = 2.5  # A moving sum passes a high limit about as often as so many fresh ones do.
-_BEYOND_A_PEAK = 1.2  # or a stream of equal spikes would ring at each tie
+_BEYOND_A_PEAK = 1.1  # or a stream of equal spikes would ring at each tie
 _FAR_OUT = 4.5  # the limit from which its margin grows no more, or a glaring bin would ring late
 _WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))
@@ -33,7 +43,7 @@ def model_spreads(fit: Fit, patience: float) -> Array:
     spreads = fit.drift[LEVEL] * of_level[1:].sum(axis=0) + fit.drift[AR] * of_ar[1:].sum(axis=0)
     # The normal knows nothing of the AR(1) component, and lags behind the level.
     unknown = of_ar[0] * fit.drift[AR] / (1 - persistence**2) - fit.last[1 + AR, AR]
-    unknown += fit.drift[LEVEL] / (2 * normal_rate(patience))
+    unknown += fit.drift[LEVEL] * patience / 2
     return np.asarray(np.maximum(spreads + _OF_THE_NORMAL * unknown, 0))
 
 
@@ -54,8 +64,9 @@ def limits_of(
 ) -> Array:
     """For each side and window, so that some window passes its limit once in `every` bins.
 
-    The `margin` is that of the odds for the error of the fit. A `crowd` of recent alarms shows
-    that the peaks of the wide windows are ordinary swings of this stream, and no events.
+    The `margin` is that of the odds for the error of the fit. A `crowd` of recent alarms shows that
+    the stream swings more widely than the model has it, and that the history's peaks in the wide
+    windows are no events. So those windows follow the peaks more closely, and their limits rise.
     """
     limits, singles = np.empty((2, len(WIDTHS))), peaks_of(scores[:, 0], 1, marked)
     observed = max(int(np.isfinite(scores[:, 0]).sum()), 1)
@@ -63,22 +74,29 @@ def limits_of(
     for j, width in enumerate(WIDTHS):
         bins_a_try = max(width / _TRIES_A_WIDTH, 1.0)
         tries, spacing = observed / bins_a_try, max(every / _SHARES[j] / bins_a_try, LEAST_SPACING)
-        least = score_of(spacing) ** 2
-        # The first term is by how much Student's t exceeds the normal.
-        least = math.sqrt(least + max(least**2 / 2 / tries, 2 * tuning.window_margin * margin))
-        least += min(least, _FAR_OUT) * tuning.single_margin * reach / width
-        excess = tuning.window_excess / max(crowd if width >= _WIDE else 1, 1) ** 2
-        followed = max(spacing / max(excess, 1), LEAST_SPACING)
-        # The tail of a sum is nearer to the normal than that of its terms.
-        tail = Tail(tries, followed, tuning.most_growth / math.sqrt(width))
-        peaks = peaks_of(scores[:, j], width, marked)
-        stretched = score_of(followed) * np.array(tail.widening(peaks, tuning.score_allowance))
-        # A glaring score that is clearly beyond all but the highest peaks is never excused.
-        glaring = np.maximum(_BEYOND_A_PEAK * peaks[:, : tail.rank - 1][:, -1], c.GLARING)
-        limits[:, j] = np.maximum(least, np.minimum(stretched, glaring))
+        least = _model_limits(spacing, tries, tuning.window_margin * margin)
+        least[RISE] += min(least[RISE], _FAR_OUT) * tuning.single_margin * reach / width
+        crowding = max(crowd, 1) if width >= _WIDE else 1
+        least *= math.sqrt(max(crowding / c.CROWD, 1))
+        for side, peaks in enumerate(peaks_of(scores[:, j], width, marked)):
+            excess = tuning.window_excess[side] * min(width, 2) / crowding**2
+            followed = max(spacing / max(excess, 1), LEAST_SPACING)
+            # The tail of a sum is nearer to the normal than that of its terms.
+            tail = Tail(tries, followed, tuning.most_growth[side] / math.sqrt(width))
+            stretched = score_of(followed) * tail.widening(peaks, tuning.score_allowance)
+            # A glaring score that is clearly beyond all but the highest peaks is never excused.
+            glaring = max(_BEYOND_A_PEAK * peaks[: tail.rank - 1][-1], c.GLARING)
+            limits[side, j] = max(least[side], min(stretched, glaring))
         # A window forgives one spike. Where spikes are so common that two will meet in it within
         # the budget, though perhaps not within the history, its limit must allow for a pair.
         if width > 1 and (rank := int(observed / math.sqrt((width - 1) * every))) >= c.PEAK_RANK:
             pairs = singles[:, min(rank, singles.shape[1] - 1)] / math.sqrt(width)
             limits[:, j] = np.maximum(limits[:, j], tuning.pair_height * pairs)
     return limits
+
+
+def _model_limits(spacing: float, tries: float, margin: float) -> Array:
+    """For a rise and for a fall. The `margin` is on the log-likelihood of a rise."""
+    squared = score_of(spacing) ** 2
+    student = squared**2 / 2 / tries  # by which Student's t exceeds the normal
+    return np.sqrt([squared + max(student, 2 * margin), squared + student])

@@ -44,11 +44,11 @@ class Tail:
         # A tail that is heavier than the model's within the history is heavier still beyond it.
         return stretch * math.exp(self._reach * min(math.log(stretch), self._growth))
 
-    def widening(self, peaks: Array, allowance: float) -> list[float]:
-        """The factor on the limit of each side, from the `peaks_of` some scores."""
+    def widening(self, peaks: Array, allowance: float) -> float:
+        """The factor on a limit, from one side of the `peaks_of` some scores."""
         usual = sum(score_of(x) ** 2 / 2 for x in self.spacings) / len(self.spacings)
-        heights = peaks[:, : self._ranks[-1]] ** 2 / 2
-        return [math.sqrt(self.stretch(side, usual, allowance)) for side in heights.tolist()]
+        heights = peaks[: self._ranks[-1]] ** 2 / 2
+        return math.sqrt(self.stretch(heights.tolist(), usual, allowance))
 
 
 def peaks_of(scores: Array, width: int, marked: Array) -> Array:

@@ -394,7 +394,7 @@ class MonitorState:
         size = abs(math.log(old.ratio + 1e-300, c.ESCALATION)) if old else 0
         is_alike = old and old.direction == self.episode and escalation < max(1, size / 2)
         if is_alike and repeats and repeats.expects(onset):
-            self._repeats = Repeats(onset, repeats.season)
+            self._repeats = repeats.continued(onset, self.index - 1)
             return False
         if self._ringing and repeats and repeats.end:
             self._end_alarm(repeats.end, "returned", update)
@@ -404,7 +404,8 @@ class MonitorState:
             return False
         overrun = escalation < 1 / 2 and self._count_alarm()
         if old and is_alike:
-            self._repeats = Repeats.after(old, onset, self.result.candidates)
+            series = Repeats.after(old, onset, self.result.candidates)
+            self._repeats = series and series.continued(onset, self.index - 1)
         scale, rise = self.result.inputs.scale, self.episode == "rise"
         sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
         self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)

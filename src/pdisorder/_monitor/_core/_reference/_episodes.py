@@ -191,7 +191,11 @@ class Watch:
         return bool(beyond < settings["return_score"])
 
     def _update_pages_test(self) -> bool:
-        """Add this bin to the CUSUM for a return. Returns whether that has passed its threshold."""
+        """Add this bin to the CUSUM for a return. Returns whether that has passed its threshold.
+
+        The threshold grows with the length of the episode. A fixed one would be passed by chance in
+        most long episodes of a small change, which would then ring again and never settle.
+        """
         if self._evidence.loose:
             return False
         e, mean, excess = self._episode, self._row[EXPECTED], self._normal.excess
@@ -200,7 +204,9 @@ class Watch:
         if e["back"] == 0:
             e["since_back"] = 1
         e["back"] = max(e["back"] - log_ratio(count, mean, excess, growth), 0)
-        return bool(e["back"] > self._settings["return_evidence"])
+        lasted = e["onset"] + 1 + e["lapse"] - e["since_back"]
+        caution = 2 * math.log1p(lasted / self._settings["return_span"])
+        return bool(e["back"] > self._settings["return_evidence"] + caution)
 
     def _go_back(self, length: int) -> int:
         """The normal holds again, and has for this many bins."""

@@ -47,11 +47,12 @@ class Normal(Filter):
     def move_towards(self, f: Filter, level_variance: float) -> None:
         """Add the filter's states to the moving average. The variance is from before the bin.
 
-        After a gap the level was in doubt, and the normal follows as fast as that doubt shrinks.
+        After a gap the level was in doubt, and the normal keeps up while that doubt shrinks. The
+        filter then averages with the weights 1 / n, and the normal needs 2 / n to stay with it.
         """
         rates = np.full(len(self.states), self._settings["normal_rate"])
         doubt = (f.covariance[LEVEL, LEVEL] + f.drift[LEVEL]) / (level_variance + 1e-300)
-        rates[LEVEL] = max(rates[LEVEL], 1 - doubt)
+        rates[LEVEL] = max(rates[LEVEL], 1 - doubt**2)
         self.states += (f.states - self.states) * rates
         self.states[AR] = 0
 

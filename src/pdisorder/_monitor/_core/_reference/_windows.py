@@ -1,9 +1,10 @@
 """The sums of the latest bins, against forecasts that a change within them has not touched.
 
-There are eight windows, which all end at the latest bin. Six compare the sums of 1, 2, 4, 8, 16 and
-32 bins with what the filter knew before the window began. Two compare the sums of 1 and 8 bins with
-the normal, and so find a change that the filter has followed for longer. Each window has its own
-spread, which is added to the variance of the log of its forecast, and its own limit on each side.
+There are nine windows, which all end at the latest bin. Six compare the sums of 1, 2, 4, 8, 16 and
+32 bins with what the filter knew before the window began. Three compare the sums of 1, 8 and 32
+bins with the normal as it was then, and so find a change that the filter has followed for longer.
+Each window has its own spread, which is added to the variance of the log of its forecast, and its
+own limit on each side.
 
 A bin's surprise is its count less the filter's forecast. In a window of several bins, the greatest
 surprise counts only as much as the next greatest: the greatest upwards in the score of a rise, and
@@ -22,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._base._types import Array, Record
-from .._arrays import COUNT, EXPECTED, FORECAST, FROM_THE_FILTER, LEVEL, SLOPE, WIDTHS
+from .._arrays import COUNT, FIRST_HARMONIC, FORECAST, FROM_THE_FILTER, LEVEL, SLOPE, WIDTHS
 from ._densities import score
 from ._filter import Filter, tamed
 
@@ -54,11 +55,12 @@ class Windows:
         new["normal"], new["level"] = normal.states[LEVEL], f.states[LEVEL]
         new["rest"] = equivalent - f.states[LEVEL]
         new["level_variance"], new["covariance"] = f.covariance[LEVEL, LEVEL], f.cross[LEVEL]
-        new["variance"] = f.variance
+        occasion = f.loadings[FIRST_HARMONIC] * f.cross[FIRST_HARMONIC] if f.fades else 0
+        new["variance"], new["ordinary"] = f.variance, max(f.variance - occasion, 0)
         if math.isnan(row[COUNT]):
-            new["count"] = new["expected"] = new["factor"] = new["surprise"] = 0
+            new["count"] = new["factor"] = new["surprise"] = 0
             return
-        new["count"], new["expected"] = row[COUNT], row[EXPECTED]
+        new["count"] = row[COUNT]
         new["factor"] = row[FORECAST] * math.exp(-equivalent)
         new["surprise"] = 0 if loose else row[COUNT] - row[FORECAST]
 
@@ -75,7 +77,7 @@ class Windows:
         """The sums of all windows.
 
         A window is not judged if it is wider than `usable`, or if half of its bins are missing.
-        Within an episode the counts are known to differ from the normal, so its two are not judged.
+        Within an episode the counts are known to differ from the normal, so it judges no window.
         """
         sums = []
         for window, width in enumerate(WIDTHS):
@@ -84,10 +86,13 @@ class Windows:
             # This is the variance of forecasts that are each made one bin ahead.
             variance = shares @ bins["variance"]
             if by_normal:
-                forecast = 0 if in_episode else bins["expected"].sum()
+                level, variance = bins[-1]["normal"], max(variance, bins[-1]["variance"])
             else:
-                forecast, variance = _ahead(bins, f, self._settings["decays"][window], variance)
-            if width > usable or 2 * np.count_nonzero(shares) <= width:
+                level, variance = _ahead(bins[-1], self._settings["decays"][window], variance)
+            trend = f.states[SLOPE] * (width - 1 - shares @ np.arange(width))
+            forecast = bins["factor"].sum() * math.exp(level + trend)
+            is_blind = width > usable or 2 * np.count_nonzero(shares) <= width
+            if is_blind or (by_normal and in_episode):
                 forecast = 0
             variance += f.noise.quadratic * shares @ shares
             spike, dip = _lead(bins["surprise"]), _lead(-bins["surprise"])
@@ -100,23 +105,20 @@ class Windows:
         return np.array([_score(x, spread, linear) if x.forecast else 0.0 for x, spread in pairs])
 
 
-def _ahead(bins: Any, f: Filter, decay: float, mean_variance: float) -> tuple[float, float]:
-    """The forecast of a sum from before its first bin, and the variance of the log of that.
+def _ahead(first: Any, decay: float, mean_variance: float) -> tuple[float, float]:
+    """The log of a window's level as it was forecast before its first bin, and its variance.
 
-    The level lasts and gains the trend. The rest of the first bin's forecast fades as the AR(1)
-    component does, so that the share `decay` of it is left on average. Where later bins are less
-    certain than the first, as on a holiday, the difference is added to the variance.
+    The filter's level lasts. The rest of the first bin's forecast fades as the AR(1) component
+    does, so that the share `decay` of it is left on average. Where the bins are less certain than
+    the first would ordinarily be, as on a holiday, the difference is added to the variance.
     """
-    first = bins[-1]
-    age = bins["factor"] @ np.arange(len(bins)) / (bins["factor"].sum() + 1e-300)
-    level = first["level"] + decay * first["rest"] + f.states[SLOPE] * (len(bins) - 1 - age)
     variance = (
-        decay**2 * first["variance"]
+        decay**2 * first["ordinary"]
         + 2 * decay * (1 - decay) * first["covariance"]
         + (1 - decay) ** 2 * first["level_variance"]
-        + max(mean_variance - first["variance"], 0)
+        + max(mean_variance - first["ordinary"], 0)
     )
-    return bins["factor"].sum() * math.exp(level), variance
+    return first["level"] + decay * first["rest"], variance
 
 
 def _lead(surprises: Array) -> float:
