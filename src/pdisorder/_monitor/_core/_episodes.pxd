@@ -372,7 +372,8 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
         and sign * departure(w, found.observed, found.forecast) > clearly
     ):
         return ring(w, found, sign)
-    e.departure = min(e.departure, reached)
+    if reached < e.departure / 2:
+        e.departure = reached
     follow(w, found)
     return 0
 

@@ -84,15 +84,23 @@ def limits_of(
             # The tail of a sum is nearer to the normal than that of its terms.
             tail = Tail(tries, followed, tuning.most_growth[side] / math.sqrt(width))
             stretched = score_of(followed) * tail.widening(peaks, tuning.score_allowance)
-            # A glaring score that is clearly beyond all but the highest peaks is never excused.
-            glaring = max(_BEYOND_A_PEAK * peaks[: tail.rank - 1][-1], c.GLARING)
-            limits[side, j] = max(least[side], min(stretched, glaring))
+            limits[side, j] = max(least[side], min(stretched, _never_excused(peaks, tail.rank)))
         # A window forgives one spike. Where spikes are so common that two will meet in it within
         # the budget, though perhaps not within the history, its limit must allow for a pair.
         if width > 1 and (rank := int(observed / math.sqrt((width - 1) * every))) >= c.PEAK_RANK:
             pairs = singles[:, min(rank, singles.shape[1] - 1)] / math.sqrt(width)
             limits[:, j] = np.maximum(limits[:, j], tuning.pair_height * pairs)
     return limits
+
+
+def _never_excused(peaks: Array, rank: int) -> float:
+    """The least score that is glaring, and clearly beyond all but the highest peaks.
+
+    One that matches the highest may pass one peak fewer. Outages all have about the same score, so
+    two of them would otherwise excuse every later one.
+    """
+    higher, lower = (_BEYOND_A_PEAK * float(peaks[:k][-1]) for k in (rank - 1, rank))
+    return max(min(float(peaks[0]) / _BEYOND_A_PEAK, higher), lower, c.GLARING)
 
 
 def _model_limits(spacing: float, tries: float, margin: float) -> Array:

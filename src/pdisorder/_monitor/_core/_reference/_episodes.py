@@ -150,7 +150,9 @@ class Watch:
                 e["departure"] = reached
             elif reached > 0 and (deeper or further):
                 return self._ring(move)
-        e["departure"] = min(e["departure"], reached)
+        if reached < e["departure"] / 2:
+            # Only a real recovery makes a relapse news. A trickle in an outage comes and goes.
+            e["departure"] = reached
         self._follow(move)
         return 0
 
