@@ -228,3 +228,53 @@ def test_an_hour_at_a_tenth_of_real_traffic_rings(day, hour):
     counts[start:] = np.random.default_rng(start).binomial(counts[start:].astype(int), 0.1)
     report = Monitor(nasa_baseline(), false_alarm_every=144 * 30).run(counts[144 * 21 :])
     assert rang_in(report.alarms, start, start + 6, "fall")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_job_that_is_switched_off_is_unlearned_without_more_alarms(seed):
+    means = np.full(24 * 84, 50.0)
+    means[:1500:6] += 300
+    counts = np.random.default_rng(seed).poisson(means)
+    report = Monitor(Baseline.fit(counts[:672], periods=[24]), false_alarm_every=RARE).run(
+        counts[672:]
+    )
+    assert [(x.bin, x.direction) for x in report.alarms] == [(1500, "fall"), (1506, "fall")]
+    assert report.expected[-24:] == pytest.approx(50, rel=0.1)
+
+
+def test_a_small_lasting_change_seldom_returns_by_chance():
+    """It is one standard deviation, and must last for 250 bins before it can settle."""
+    rng = np.random.default_rng(0)
+    baseline, outcomes = Baseline.fit(rng.poisson(100, 3000), periods=[]), []
+    for _ in range(40):
+        alarms = Monitor(baseline, false_alarm_every=5000).run(rng.poisson(110, 600)).alarms
+        outcomes.append(alarms[0].outcome)
+    assert outcomes.count("settled") >= 32
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_recovery_in_steps_is_one_episode(seed):
+    rng = np.random.default_rng([3, seed])
+    factors = np.r_[[1] * 10, [10] * 10, np.repeat([4, 2], 4), [1.4] * 12, [1] * 30]
+    for sign in (1, -1):
+        counts = rng.poisson(400 * np.r_[np.ones(600), factors**sign])
+        monitor = Monitor(Baseline.fit(counts[:600], periods=[]), false_alarm_every=RARE)
+        found = [(x.bin, x.end, x.outcome) for x in monitor.run(counts[600:]).alarms]
+        assert found == [(610, 640, "returned")]
+
+
+def test_a_long_change_that_lets_up_for_a_while_rings_at_most_twice():
+    factors = np.r_[[1] * 10, np.tile([*[3] * 80, *[1] * 15], 3), [1] * 60]
+    counts = np.random.default_rng(0).poisson(100 * np.r_[np.ones(3600), factors])
+    monitor = Monitor(Baseline.fit(counts[:3600], periods=[]), false_alarm_every=RARE)
+    found = [(x.bin, x.end) for x in monitor.run(counts[3600:]).alarms]
+    assert found == [(3610, 3690), (3705, 3880)]
+
+
+def test_each_outage_of_real_traffic_rings_once():
+    """The last is one bin like two earlier ones, and the second ends in a trickle of requests."""
+    counts = datasets.nasa().counts
+    report = scan(counts, history=3024, periods=[144, 1008], false_alarm_every=30 * 144)
+    deep = np.flatnonzero(counts[3024:] < 0.03 * report.expected) + 3024
+    assert len(report.alarms) == 4
+    assert all(any(x.onset <= at < x.end for x in report.alarms) for at in deep)

@@ -107,6 +107,7 @@ class FitResult:
         """Those of a table that begins with this bin. It gets its profile and calendar effects."""
         fit, count = self.fit, len(bins)
         if not count or (len(fit.drift) == FIRST_HARMONIC and not len(fit.profile)):
+            bins[:, PROFILE] = 0  # the fit before this one may have written its own
             return np.empty((count, len(fit.drift) - FIRST_HARMONIC))
         places = self.calendar.places(first, count)
         bins[:, PROFILE] = profile_at(fit.profile, places)
