@@ -184,7 +184,7 @@ def test_an_office_may_open_early_or_late_and_a_fall_at_noon_still_rings(seed):
     assert len(incidents) <= 3
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_job_that_starts_within_half_an_hour_rings_when_it_is_skipped(seed):
     rng, means = np.random.default_rng(seed), np.full((28, 288), 25.0)
     means[np.arange(28), 36 + rng.integers(0, 7, 28)] += 500
@@ -192,6 +192,7 @@ def test_a_job_that_starts_within_half_an_hour_rings_when_it_is_skipped(seed):
     times = pd.date_range("2024-01-01", periods=means.size, freq="5min")
     incidents = scan(pd.Series(rng.poisson(means.ravel()), times), history="14 days").incidents
     assert rang_in(incidents, due, due + 24, "fall")
+    assert len(incidents) <= 3
 
 
 @pytest.mark.parametrize("seed", range(2))

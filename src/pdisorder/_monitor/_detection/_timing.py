@@ -34,7 +34,7 @@ class Timing(NamedTuple):
 def find_timing(
     scores: Array, places: Array, periods: tuple[float, ...], rank: int
 ) -> Timing | None:
-    """The cycle and slack that give single bins the lowest thresholds, if any do.
+    """The cycle that gives single bins the lowest thresholds, if any does, and its slack.
 
     The scores are NaN in missing bins, and the threshold follows the one of this `rank`.
     """
@@ -54,7 +54,8 @@ def find_timing(
                 cost = np.log(scales).mean() + height(sizes / held_out[np.isfinite(scores), 0])
                 if cost < least:
                     best, least = Timing(cycle, slack), cost
-    return best
+    # The slack is doubled, since a few cycles seldom show how early or late a season can come.
+    return best and Timing(best.cycle, min(2 * best.slack, int(_MOST_SLACK * best.cycle)))
 
 
 def loose_phases(replayed: Array, places: Array, timing: Timing) -> Array:
