@@ -64,6 +64,12 @@ def test_a_monitor_reports_what_is_open_until_it_ends(many):
     assert reports[2].open_incidents[0].excess == pytest.approx(8 * 400, rel=0.1)
     assert [x.near_misses for x in reports] == [[]] * 4
     assert "No alarm." in str(reports[0])
+    assert [len(x.ended_incidents) for x in reports] == [0, 0, 0, 1]
+    (ended,) = pickle.loads(pickle.dumps(reports[3])).ended_incidents
+    assert (ended.onset, ended.end, ended.outcome) == (310, 320, "returned")
+    assert ended.excess == pytest.approx(10 * 400, rel=0.1)
+    assert "\nEnded: a rise" in str(reports[3])
+    assert "No alarm." not in str(reports[3])
 
 
 def test_the_json_and_the_alert_give_the_whole_episode(tmp_path, capsys):
@@ -77,6 +83,7 @@ def test_the_json_and_the_alert_give_the_whole_episode(tmp_path, capsys):
             assert main([*line.split(), *flags]) == status
             printed.append(json.loads(capsys.readouterr().out))
     assert [len(x["open_incidents"]) for x in printed] == [1, 1, 0]
+    assert [[y["end"] for y in x["ended_incidents"]] for x in printed] == [[], [], [320]]
     assert [x["near_misses"] for x in printed] == [[]] * 3
     assert printed[1]["open_incidents"][0]["onset_interval"] == [310, 310]
     notes = [alert["annotations"] for request in requests for alert in request["alerts"]]

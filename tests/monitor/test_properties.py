@@ -279,3 +279,47 @@ def test_each_outage_of_real_traffic_rings_once():
     deep = np.flatnonzero(counts[3024:] < 0.03 * report.expected) + 3024
     assert len(report.alarms) == 4
     assert all(any(x.onset <= at < x.end for x in report.alarms) for at in deep)
+
+
+def alarms_of(factors, seed=0, history=3600):
+    """Return the bin and the end of each alarm after a quiet history of 200 events a bin."""
+    counts = np.random.default_rng(seed).poisson(200 * np.r_[np.ones(history), factors])
+    monitor = Monitor(Baseline.fit(counts[:history], periods=[]), false_alarm_every=RARE)
+    alarms = monitor.run(counts[history:]).alarms
+    return [(x.bin - history, x.end and x.end - history) for x in alarms]
+
+
+@pytest.mark.parametrize(("far", "near"), [(10, 4), (100, 12), (0, 0.2)])
+def test_a_relapse_after_a_partial_recovery_rings(far, near):
+    assert alarms_of([far] * 20 + [near] * 40 + [far] * 5) == [(0, 60), (60, None)]
+
+
+@pytest.mark.parametrize("pause", [9, 15, 27])
+def test_a_slow_crash_loop_rings_three_times(pause):
+    found = alarms_of(([10] + [1] * pause) * 10 + [1] * 60)
+    assert [at for at, _ in found] == [0, pause + 1, 2 * (pause + 1)]
+    assert found[-1][1] == 9 * (pause + 1) + 1
+
+
+def test_a_crash_loop_that_stays_dead_rings_again():
+    *loop, (rang, end) = alarms_of([0, 0, 1, 1, 1, 1] * 10 + [0] * 100 + [1] * 10)
+    assert loop == [(0, 2), (6, 60)]
+    assert 60 < rang <= 105
+    assert end == 160
+
+
+def test_a_wave_seldom_settles_on_its_way_down():
+    wave = 1 + 5 * np.exp(-(np.linspace(-3, 3, 90) ** 2) / 2)
+    ends = [alarms_of(wave, seed, history=260)[-1][1] for seed in range(10)]
+    assert sum(end is not None and end < 80 for end in ends) <= 1
+
+
+def test_a_closed_day_does_not_switch_off_the_slack_of_an_office():
+    rng, minutes = np.random.default_rng(0), np.arange(0, 1440, 15)
+    opens = 480 + rng.uniform(-15, 15, (50, 1))
+    means = 3 + 200 * np.clip((minutes + 15 - opens) / 15, 0, 1) * (minutes < 1080)
+    means[23] = 3
+    options = {"history": 21 * 96, "periods": [96], "false_alarm_every": 96 * 30}
+    report = scan(rng.poisson(means.ravel()), **options)
+    assert rang_in(report.incidents, 23 * 96, 24 * 96, "fall")
+    assert len(report.incidents) + len(report.near_misses) <= 4

@@ -102,6 +102,7 @@ def run(options: argparse.Namespace) -> Report:
         "alarms": list(map(fields_of, report.alarms)),
         "incidents": list(map(fields_of, report.incidents)),
         "open_incidents": list(map(fields_of, report.open_incidents)),
+        "ended_incidents": list(map(fields_of, report.ended_incidents)),
         "near_misses": list(map(fields_of, report.near_misses)),
         "streams": [track.stream for track in tracks_of(report)],
         "summary": summary_of(report),

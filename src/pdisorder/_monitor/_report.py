@@ -426,6 +426,13 @@ class Report(Pickled):
         runs = near_misses(self._tracks, spans, self._watched.direction)
         return sorted(map(_near_miss, runs), key=lambda x: x.time)
 
+    @cached_property
+    def ended_incidents(self) -> list[Incident]:
+        """The incidents that rang before these bins and ended in them, with their final figures."""
+        new = {(x.time, x.direction) for x in self.incidents}
+        ended = (x for x in self._watched.ended if isinstance(x, Incident))
+        return [x for x in ended if (x.time, x.direction) not in new]
+
     @property
     def bins(self) -> NDArray[np.int64]:
         """The index of each bin."""
@@ -487,8 +494,8 @@ class Report(Pickled):
     def save(self, path: FilePath) -> None:
         """Write one web page that needs no network. It needs the `html` extra.
 
-        It lists the new incidents, the open ones and the near misses. A click on one shows its
-        counts, forecast, band and history.
+        It lists the new incidents, the earlier ones that are open or have just ended, and the near
+        misses. A click on one shows its counts, forecast, band and history.
 
         Parameters
         ----------
@@ -498,7 +505,8 @@ class Report(Pickled):
         tracks = {track.stream: track for track in self._tracks}
         last = max((track.first + len(track.bins) for track in self._tracks), default=0)
         listed = [("new", str(x), x) for x in self.incidents]
-        listed += [("open", _still_open(x), x) for x in _earlier_open(self)]
+        listed += [("open", _follow_up(x), x) for x in _earlier_open(self)]
+        listed += [("ended", _follow_up(x), x) for x in self.ended_incidents]
         listed += [("near", str(x), x) for x in self.near_misses]
         incidents = [
             {"kind": kind, "text": text, "direction": x.direction, "streams": x.streams}
@@ -528,7 +536,7 @@ class Report(Pickled):
     def _pack(self) -> Record:
         record = super()._pack() | {"tracks": [track.record() for track in self._tracks]}
         del record["watched"]
-        return record | {"near_misses": self.near_misses}
+        return record | {"near_misses": self.near_misses, "ended_incidents": self.ended_incidents}
 
     def _unpack(self, record: Record) -> None:
         if "incidents" not in record:  # release 0.2.0 knew only of alarms
@@ -536,7 +544,7 @@ class Report(Pickled):
             record = record | {"incidents": sorted(incidents, key=lambda x: (x.time, x.streams))}
         super()._unpack(record | {"tracks": list(map(Track.from_record, record["tracks"]))})
         if "near_misses" in record:
-            vars(self)["near_misses"] = record["near_misses"]
+            vars(self).update({name: record[name] for name in ("near_misses", "ended_incidents")})
             return
         tracks = {track.stream: track for track in self._tracks}
         for name in ("alarms", "incidents"):
@@ -575,13 +583,14 @@ def _earlier_open(report: Report) -> list[Incident]:
     return [x for x in report.open_incidents if x not in report.incidents]
 
 
-def _still_open(incident: Incident) -> str:
-    first = f"Still open: a {change_of(incident)}, which rang at {written(incident.time)}."
+def _follow_up(incident: Incident) -> str:
+    status = "Still open" if incident.end is None else "Ended"
+    first = f"{status}: a {change_of(incident)}, which rang at {written(incident.time)}."
     return f"{first} It {course}." if (course := course_of(incident)) else first
 
 
 def lines_of(report: Report, most: int | None = None) -> list[str]:
-    """Return the summary, what is new, the earlier incidents that are open, and the near misses.
+    """Return the summary, what is new, how the earlier incidents stand, and the near misses.
 
     What is new is the latest alarms of one stream, or the latest incidents of several.
     """
@@ -594,10 +603,12 @@ def lines_of(report: Report, most: int | None = None) -> list[str]:
     in_incidents = {alarm for incident in report.incidents for alarm in incident.alarms}
     late = dict.fromkeys(alarm.stream or "" for alarm in report.alarms if alarm not in in_incidents)
     if not events:
-        lines.append(f"No new {noun}." if late or still_open else "No alarm.")
+        lines.append(
+            f"No new {noun}." if late or still_open or report.ended_incidents else "No alarm."
+        )
     if many and late:
         lines.append(f"As a part of an earlier incident, {some_of([*late])} rang.")
-    lines += map(_still_open, still_open[:most])
+    lines += map(_follow_up, [*report.ended_incidents[:most], *still_open[:most]])
     if most and len(still_open) > most:
         lines.append(f"({plural(len(still_open) - most, 'more open incident')})")
     misses = report.near_misses

@@ -24,6 +24,7 @@ cdef enum:
     MOST_BACK = 2048  # bins in which an onset is sought
     SPARE_BINS = 30
     SPARE_EVENTS = 10
+    TRICKLE = 3  # times the share of normal that is an outage
 
 
 # `_arrays.py` explains the fields of a bin, a phase and an episode, and `_settings.py` the rest.
@@ -372,8 +373,8 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
         and sign * departure(w, found.observed, found.forecast) > clearly
     ):
         return ring(w, found, sign)
-    if reached < e.departure / 2:
-        e.departure = reached
+    if found.observed > TRICKLE * w.settings.outage * found.expected:
+        e.departure = min(e.departure, reached)
     follow(w, found)
     return 0
 
@@ -389,8 +390,9 @@ cdef inline Segment latest(const Watch* w, Py_ssize_t skipped, Py_ssize_t length
     return found
 
 
-cdef inline bint is_steady(const Watch* w, Segment later, Segment earlier) noexcept nogil:
-    """Whether two halves of an episode differ by no more than noise, or a share of the change."""
+cdef inline bint is_steady(const Watch* w, Py_ssize_t length) noexcept nogil:
+    """Whether the two latest stretches differ by no more than noise, or a share of the change."""
+    cdef Segment later = latest(w, 0, length), earlier = latest(w, length, length)
     cdef const Settings* s = w.settings
     cdef const Kalman* f = &w.filter
     if not (later.length and earlier.length):
@@ -411,8 +413,7 @@ cdef inline int grow_older(Watch* w) noexcept nogil:
     if (e.lapse if s.hindsight else e.age) < s.patience:
         return 0
     cdef Py_ssize_t half = <Py_ssize_t>min(max(s.patience, e.lapse / 2), MOST_BACK) // 2
-    cdef Segment later = latest(w, 0, half)
-    if not (s.hindsight or e.age >= s.recall or is_steady(w, later, latest(w, half, half))):
+    if not (s.hindsight or e.age >= s.recall or is_steady(w, half) and is_steady(w, half // 2)):
         return 0
     cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.at, MOST_BACK - 1)
     mark(w, steady, 0)

@@ -1,6 +1,7 @@
 """A change that comes back before it was quiet for long, as in a crash loop or a job that fails.
 
-The second alarm of such a series stays open between the repeats, so that the rest do not ring.
+The alarm that shows such a series stays open between the repeats, so that the rest do not ring. A
+repeat that lasts far longer than the earlier ones is news again.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from .._report import Alarm
 # the end of an alarm from waiting for long.
 _PAUSE_SHARE, _LEAST_PAUSE, _MOST_PAUSE = 1 / 4, 8, 32
 _SLACK = 1 / 24  # of a season, by which a repeat may come early or late
+_FAR_LONGER = 4  # times the longest earlier episode
 
 
 class Repeats(NamedTuple):
@@ -20,21 +22,34 @@ class Repeats(NamedTuple):
 
     start: int  # the onset of the first
     season: int  # the bins between two onsets, or 0 if the episodes just follow closely
+    pause: int  # the bins that may pass between two episodes, however short the series is
+    longest: int  # the length of the longest episode that has ended
     onset: int
     delay: int = 0  # the bins that it took to ring, which the next may take too
     end: int | None = None
 
     @classmethod
-    def after(cls, old: Alarm, onset: int, seasons: tuple[float, ...]) -> Repeats | None:
-        """Return the series that this alarm begins, if an episode with this onset continues it."""
+    def after(
+        cls, old: Alarm, onset: int, seasons: tuple[float, ...], *, crowded: bool
+    ) -> Repeats | None:
+        """Return the series that this alarm begins, if an episode with this onset continues it.
+
+        Two alarms that are further apart may be two events, unless others have `crowded` before.
+        """
+        if old.end is None:
+            return None
+        pause = _MOST_PAUSE if crowded else _LEAST_PAUSE
         for season in (0, round(min(seasons, default=0))):
-            series = cls(old.onset, season, old.onset, end=old.end)
-            if old.end is not None and series.expects(onset):
+            series = cls(old.onset, season, pause, 0, old.onset).ended(old.end)
+            if series.expects(onset):
                 return series
         return None
 
     def continued(self, onset: int, rang: int) -> Repeats:
-        return Repeats(self.start, self.season, onset, rang - onset)
+        return self._replace(onset=onset, delay=rang - onset, end=None)
+
+    def ended(self, end: int) -> Repeats:
+        return self._replace(end=end, longest=max(self.longest, end - self.onset))
 
     def expects(self, onset: int) -> bool:
         if self.end is None:
@@ -43,12 +58,12 @@ class Repeats(NamedTuple):
         return bool(in_step or onset - self.end <= self._pause(self.end))
 
     @property
-    def deadline(self) -> int | None:
-        """The bin by which the next episode must have rung, or None during one."""
+    def deadline(self) -> int:
+        """The bin by which the next episode must have rung, or the present one have ended."""
         if self.end is None:
-            return None
+            return self.onset + self.delay + _FAR_LONGER * self.longest + _MOST_PAUSE
         due = self.onset + round((1 + _SLACK) * self.season)
         return max(self.end, due) + self._pause(self.end) + self.delay + 1
 
     def _pause(self, end: int) -> int:
-        return min(max(int(_PAUSE_SHARE * (end - self.start)), _LEAST_PAUSE), _MOST_PAUSE)
+        return min(max(int(_PAUSE_SHARE * (end - self.start)), self.pause), _MOST_PAUSE)

@@ -292,7 +292,7 @@ class MonitorState:
     @property
     def _pause(self) -> int | None:
         """The deadline for the next of a series of episodes, if the open alarm waits for one."""
-        return self._repeats.deadline if self._repeats else None
+        return self._repeats.deadline if self._repeats and self._repeats.end else None
 
     def _is_stale(self) -> bool:
         """Whether the open alarm is from another method, and this one finds that it is over."""
@@ -314,6 +314,8 @@ class MonitorState:
     def _do_what_is_due(self, update: UpdateResult) -> None:
         if self._repeats and self._repeats.end and self.index >= (self._pause or 0):
             self._end_alarm(self._repeats.end, "returned", update)
+        elif self._repeats and self.index >= self._repeats.deadline:
+            self._outlast(self._repeats, update)
         elif self._repeats and self._refit_is_due():
             self._end_alarm(self.index, "settled", update)
         add_figures(self, update)
@@ -323,8 +325,8 @@ class MonitorState:
     def _until_due(self) -> int:
         """How many bins can be taken before a fit, or the end of an alarm, may be due."""
         (cycle, phase), due = self.turn, max(self._refit_bin, self.index + 1)
-        stop = min(due + (phase - due) % cycle, self._pause or sys.maxsize)
-        return sys.maxsize // 2 if self.episode else max(stop - self.index, 1)
+        stop = sys.maxsize // 2 if self.episode else due + (phase - due) % cycle
+        return max(min(stop, self._repeats.deadline if self._repeats else stop) - self.index, 1)
 
     def _hazards(self, size: int) -> Array:
         if self._ringing:  # the prior's clock stands still
@@ -368,7 +370,7 @@ class MonitorState:
         if self._ringing and events & (RETURNED | SETTLED) and not events & RANG:
             end = self.index - int(episode["end"])
             if self._repeats and events & RETURNED:
-                self._repeats = self._repeats._replace(end=end)
+                self._repeats = self._repeats.ended(end)
             else:
                 self._end_alarm(end, "settled" if events & SETTLED else "returned", update)
         shift = self._parts.normal[0, LEVEL] - episode["former"]
@@ -404,13 +406,30 @@ class MonitorState:
             return False
         overrun = escalation < 1 / 2 and self._count_alarm()
         if old and is_alike:
-            series = Repeats.after(old, onset, self.result.candidates)
+            crowded = round(self._crowd) >= c.CROWD
+            series = Repeats.after(old, onset, self.result.candidates, crowded=crowded)
             self._repeats = series and series.continued(onset, self.index - 1)
+        self._open_alarm(onset, episode["observed"], episode["expected"], update)
+        return overrun
+
+    def _outlast(self, repeats: Repeats, update: UpdateResult) -> None:
+        """A repeat has lasted far longer than the others, so it rings, if the change is clear."""
+        alarm, onset = self.alarm, repeats.onset
+        if not alarm or alarm.onset == onset or 1 / c.ESCALATION < alarm.ratio < c.ESCALATION:
+            self._repeats = repeats._replace(longest=self.index - onset)
+            return
+        self._end_alarm(onset, "superseded", update)
+        bins = self.recent[onset - self.index :, [COUNT, EXPECTED]]
+        observed, expected = bins[np.isfinite(bins[:, 0])].sum(axis=0)
+        self._open_alarm(onset, observed, expected, update)
+
+    def _open_alarm(
+        self, onset: int, observed: float, expected: float, update: UpdateResult
+    ) -> None:
         scale, rise = self.result.inputs.scale, self.episode == "rise"
-        sums = float(round(episode["observed"] / scale)), float(episode["expected"] / scale)
+        sums = float(round(observed / scale)), float(expected / scale)
         self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
         update.news.append(News(self.index - 1, self.alarm))
-        return overrun
 
     def _escalation(self) -> float:
         """How much further from normal the new episode is than the open alarm. 1 is clearly so."""

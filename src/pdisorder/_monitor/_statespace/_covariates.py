@@ -13,6 +13,7 @@ from ..._reading._formats._frames import has_dates
 MOST_COVARIATES = 12  # so that the filter has room for four seasons beside them
 _FEW_VALUES = 10  # and one in so many on each side lies outside the usual range
 _WILD = 20  # usual ranges from their middle. Even a log-normal value is seldom beyond 10.
+_MOST_REACH = 2.5  # widths of the history's whole range, beyond which no effect is extrapolated
 
 
 def unnamed(count: int) -> list[str]:
@@ -87,6 +88,9 @@ def plausible_range(history: Array) -> tuple[float, float]:
     if len(distinct) < 2:
         return -np.inf, np.inf
     low, high = _limits(distinct)
+    if len(distinct) >= _FEW_VALUES:
+        reach = _MOST_REACH * (distinct[-1] - distinct[0])
+        low, high = max(low, distinct[0] - reach), min(high, distinct[-1] + reach)
     return min(low, distinct[0]), max(high, distinct[-1])
 
 

@@ -14,9 +14,11 @@ Escalation
     from normal by `deepening`. The filter follows any other move in silence.
 Settling
     After `patience` observed bins the new level becomes the normal, but only once the two halves of
-    the episode's latest stretch are alike. The table then gets the jump for later fits. A level
-    that keeps moving settles after `recall` bins, and an outage never does. With `hindsight`, which
-    is for the screening of a history, any episode settles once it has lasted for `patience` bins.
+    those bins, or of the later half of a longer episode, are alike. The last two quarters must be
+    alike too, since the halves also are when a wave peaks between them. The table then gets the
+    jump for later fits. A level that keeps moving settles after `recall` bins, and an outage never
+    does. With `hindsight`, which is for the screening of a history, any episode settles once it has
+    lasted for `patience` bins.
 Recall
     The former level is remembered for `recall` observed bins more. A move towards it that does not
     go clearly beyond it undoes that change, so the filter and the normal follow in silence. An
@@ -54,6 +56,8 @@ from ._evidence import LOOKBACK, Evidence, Move
 from ._filter import Filter
 
 _SLACK = 0.25  # the share of the way to the former level by which a move may overshoot it
+# Up to this many times the share of normal that is an outage, a trickle of events is no recovery.
+_TRICKLE = 3
 
 
 class Watch:
@@ -150,9 +154,8 @@ class Watch:
                 e["departure"] = reached
             elif reached > 0 and (deeper or further):
                 return self._ring(move)
-        if reached < e["departure"] / 2:
-            # Only a real recovery makes a relapse news. A trickle in an outage comes and goes.
-            e["departure"] = reached
+        if move.observed > _TRICKLE * settings["outage"] * move.expected:
+            e["departure"] = min(e["departure"], reached)
         self._follow(move)
         return 0
 
@@ -227,7 +230,9 @@ class Watch:
         e["age"] = 0 if e["moved"] < settings["outage"] * e["usual"] else e["age"] + 1
         if e["lapse" if settings["hindsight"] else "age"] < settings["patience"]:
             return 0
-        if not (settings["hindsight"] or e["age"] >= settings["recall"] or self._is_steady()):
+        half = int(min(max(settings["patience"], e["lapse"] / 2), LOOKBACK)) // 2
+        is_steady = self._is_steady(half) and self._is_steady(half // 2)
+        if not (settings["hindsight"] or e["age"] >= settings["recall"] or is_steady):
             return 0
         steady = int(min(e["since_move"], len(self._bins) - 1, LOOKBACK - 1))
         self._mark(steady, anomalous=False)
@@ -239,13 +244,9 @@ class Watch:
         e["remembered"] = settings["recall"]
         return SETTLED
 
-    def _is_steady(self) -> bool:
-        """Whether two halves differ by no more than noise, or a share of the change.
-
-        Together they are the latest `patience` bins, or the later half of a longer episode.
-        """
+    def _is_steady(self, half: int) -> bool:
+        """Whether the two latest stretches differ by no more than noise, or a share of the change."""
         settings, f = self._settings, self._filter
-        half = int(min(max(settings["patience"], self._episode["lapse"] / 2), LOOKBACK)) // 2
         latest = self._bins[::-1, [COUNT, EXPECTED]]
         later, earlier = (x[~np.isnan(x[:, 0])] for x in (latest[:half], latest[half : 2 * half]))
         if not (len(later) and len(earlier)):
