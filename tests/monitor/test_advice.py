@@ -97,3 +97,13 @@ def test_a_wild_covariate_stays_missing_when_a_scan_resumes(stop, tmp_path):
     # The file now holds the value again, which is neither a revision nor worth another warning.
     report = scan(table, **options)
     assert ([x.bin for x in report.incidents], report.bins.min()) == ([380], 359)
+
+
+@pytest.mark.parametrize("code", [-99, 199])
+def test_a_short_code_for_a_missing_covariate_does_not_ring(code):
+    table = weather(flag=False).drop(columns="b").replace(-9999, code)
+    monitor = Monitor(
+        Baseline.fit(table[:300], covariates=["heat"], periods=[]), false_alarm_every=1e7
+    )
+    with pytest.warns(DataWarning, match=f"far outside its history in 1 bin, .* such as {code}"):
+        assert [x.bin for x in monitor.run(table[300:]).alarms] == [380]

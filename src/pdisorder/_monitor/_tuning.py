@@ -40,7 +40,7 @@ class Tuning(NamedTuple):
     # those of a single bin may, for rises and for falls. A real history's peaks are partly events
     # that should have rung. Those of the wider windows, which forgive a spike, get twice as much.
     peak_share: float = 0.35
-    window_excess: tuple[float, float] = (6.0, 20.0)
+    window_excess: tuple[float, float] = (6.0, 16.0)
     # How many standard errors the peaks are forgiven before a threshold follows them. For the odds
     # it is more, since their threshold decides the delay, but less where single bins have a heavy
     # tail.

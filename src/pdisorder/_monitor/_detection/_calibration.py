@@ -107,7 +107,6 @@ def _noise_of(
     found = Thresholds(patience, spreads=fit.tuning.least_spread * model_spreads(fit, patience))
     replayed = history.replay(sizes, found)
     single, rank = window_scores(replayed)[:, 0], tail.rank + c.PEAK_RANK
-    single[history.in_long_episodes()] = np.nan  # or they fill the ranks that show a loose season
     if timing := find_timing(single, history.places, history.periods, rank):
         found = replace(found, phases=loose_phases(replayed, history.places, timing))
         replayed = history.replay(sizes, found)

@@ -18,8 +18,6 @@ from .._statespace._marks import without_shifts
 from .._statespace._result import FitResult
 from ._peaks import event_height
 
-_LONG = 5  # bins
-
 
 class History:
     """A copy of a fit's bins. Their episodes are tested, but teach the filter nothing."""
@@ -40,11 +38,6 @@ class History:
         self.replay(sizes_for("both", None), thresholds, state := new_state(self.fit.first))
         parts_of(state, len(self.fit.drift)).episode["since_move"] = 0
         return state
-
-    def in_long_episodes(self) -> NDArray[np.bool_]:
-        """Whether each bin is in an episode that is too long to come of loose timing."""
-        begins = self.marked[_LONG:] - self.marked[:-_LONG] == _LONG
-        return np.asarray(np.convolve(begins, np.ones(_LONG)) > 0)
 
     def leave_out_shifts(self) -> None:
         self.bins = without_shifts(self.bins)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base._types import Array
+from .. import _constants as c
 from .._core._arrays import FORECASTS, LOOSE, NO_PHASES, PHASE_FACTOR, SCALES, SUMS
 from .._core._settings import score_of
 from ._peaks import LEAST_SPACING
@@ -21,6 +22,7 @@ from ._replays import phases_at, window_scores
 _MOST, _LEAST_CYCLES = 0.75, 8
 _SLACKS = 1, 2, 4, 8
 _MOST_SLACK = 1 / 12  # of a cycle
+_LEAST_EVENT = 5  # outliers in a row, which loose timing seldom gives
 _LOOSE = 2.0  # the factor on the spread beyond which a bin teaches the filter nothing
 # In the log of a typical threshold. On a bursty stream the best of several gains less by chance.
 _LEAST_GAIN = 0.35
@@ -38,6 +40,7 @@ def find_timing(
 
     The scores are NaN in missing bins, and the threshold follows the one of this `rank`.
     """
+    scores = _without_events(scores)
     sizes = abs(scores[np.isfinite(scores)])
     usual = score_of(2 * max(len(sizes) / rank, LEAST_SPACING))
 
@@ -56,6 +59,13 @@ def find_timing(
                     best, least = Timing(cycle, slack), cost
     # The slack is doubled, since a few cycles seldom show how early or late a season can come.
     return best and Timing(best.cycle, min(2 * best.slack, int(_MOST_SLACK * best.cycle)))
+
+
+def _without_events(scores: Array) -> Array:
+    """A long run of outliers, such as an outage, would fill the ranks that show a loose season."""
+    run = np.ones(_LEAST_EVENT)
+    begins = np.convolve(abs(scores) > c.OUTLIER, run, "valid") == _LEAST_EVENT
+    return np.where(np.convolve(begins, run)[: len(scores)] > 0, np.nan, scores)
 
 
 def loose_phases(replayed: Array, places: Array, timing: Timing) -> Array:
