@@ -13,10 +13,11 @@ YEAR = 52.1775
 
 
 @pytest.mark.filterwarnings("ignore:the recent forecasts", "ignore:the history has only")
+@pytest.mark.filterwarnings("ignore:the search for the baseline")
 @pytest.mark.parametrize("name", QUIET)
 @pytest.mark.long
 def test_quiet_streams_ring_about_as_often_as_asked(name):
-    rng, alarms, streams = np.random.default_rng(0), 0, 80
+    rng, alarms, streams = np.random.default_rng(0), 0, 200
     for _ in range(streams):
         counts, periods, exposure = QUIET[name](rng, 1400)
         before, after = (None, None) if exposure is None else np.split(exposure, [400])

@@ -17,7 +17,7 @@ class Tuning(NamedTuple):
     window_share: float = 0.6
     # Page's test ends an episode of n bins at the odds return_odds (1 + n / return_span)².
     return_odds: float = 20.0
-    return_span: float = 16.0
+    return_span: float = 24.0
 
     # The margin for the error of the fit, on the log of the odds' threshold, is log(budget)² / bins
     # times `fit_error`, plus `memory_error` times a parabola in the share of the variance that is

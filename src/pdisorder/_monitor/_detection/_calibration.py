@@ -23,6 +23,7 @@ from .._core._arrays import (
     FALL,
     HIGHEST_ODDS,
     LEVEL,
+    LOOSE,
     RISE,
     SCORE,
     WIDTHS,
@@ -69,6 +70,8 @@ def calibrate(result: FitResult, budget: Budget, crowd: float = 0.0) -> Threshol
     history = History(result)
     found, replayed, scores, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
 
+    if budget.prior is None:
+        odds *= max(1 - found.phases[:, LOOSE].mean(), 0.5)  # the odds do not judge a loose bin
     # The threshold, and then the peaks of the history, as the model would have them.
     targets = odds * np.append(1 / tuning.odds_share, np.divide(tail.spacings, every))
     heights = _model_heights(result, sizes, targets, hazards) - math.log(hazard)

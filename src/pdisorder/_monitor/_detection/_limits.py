@@ -25,7 +25,7 @@ from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
 _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes that of normal ones
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
 _TRIES_A_WIDTH = 2.5  # A moving sum passes a high limit about as often as so many fresh ones do.
-_BEYOND_A_PEAK = 1.1  # or a stream of equal spikes would ring at each tie
+_BEYOND_A_PEAK = 1.15  # or a stream of equal spikes would ring at each tie
 _FAR_OUT = 4.5  # the limit from which its margin grows no more, or a glaring bin would ring late
 _WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..._base._types import Array
 from .._report import Alarm
 
 # A pause is short if it is under this share of the series so far. The bounds are in bins, and keep
@@ -30,15 +31,16 @@ class Repeats(NamedTuple):
 
     @classmethod
     def after(
-        cls, old: Alarm, onset: int, seasons: tuple[float, ...], *, crowded: bool
+        cls, old: Alarm, onset: int, seasons: tuple[float, ...], marks: Array
     ) -> Repeats | None:
         """Return the series that this alarm begins, if an episode with this onset continues it.
 
-        Two alarms that are further apart may be two events, unless others have `crowded` before.
+        The `marks` are those of episodes, up to the alarm's onset. Two that are further apart than
+        the least pause may be two events, but three are a series.
         """
         if old.end is None:
             return None
-        pause = _MOST_PAUSE if crowded else _LEAST_PAUSE
+        pause = _MOST_PAUSE if marks[-_MOST_PAUSE:].any() else _LEAST_PAUSE
         for season in (0, round(min(seasons, default=0))):
             series = cls(old.onset, season, pause, 0, old.onset).ended(old.end)
             if series.expects(onset):

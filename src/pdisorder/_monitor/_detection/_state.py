@@ -406,8 +406,8 @@ class MonitorState:
             return False
         overrun = escalation < 1 / 2 and self._count_alarm()
         if old and is_alike:
-            crowded = round(self._crowd) >= c.CROWD
-            series = Repeats.after(old, onset, self.result.candidates, crowded=crowded)
+            marks = self.recent[: old.onset - self.index, ANOMALOUS]
+            series = Repeats.after(old, onset, self.result.candidates, marks)
             self._repeats = series and series.continued(onset, self.index - 1)
         self._open_alarm(onset, episode["observed"], episode["expected"], update)
         return overrun
