@@ -245,7 +245,7 @@ class Watch:
         return SETTLED
 
     def _is_steady(self, half: int) -> bool:
-        """Whether the two latest stretches differ by no more than noise, or a share of the change."""
+        """Whether the two latest stretches differ by only noise, or a share of the change."""
         settings, f = self._settings, self._filter
         latest = self._bins[::-1, [COUNT, EXPECTED]]
         later, earlier = (x[~np.isnan(x[:, 0])] for x in (latest[:half], latest[half : 2 * half]))
