@@ -66,7 +66,7 @@ GLARING, EVENT_GAP, MOST_EVENTS = 10.0, 2.0, 10
 FIT_SPAN, FIT_SLACK = 200, 1.6
 # This many alarms, at this many times the budget's rate, ask for a new fit. The second number,
 # which is more than a Christmas and a New Year give, also warns.
-CROWD, OVERRUN = 3, 8
+CROWD, OVERRUN = 3, 9
 # The fewest bins between two scheduled fits. Fewer would add too little to repay one.
 LEAST_REFIT_PAUSE = 20
 
