@@ -14,7 +14,7 @@ CHECKED = os.environ.get("PDISORDER_BOUNDSCHECK") == "1"
 # Without errno and traps the compiler may vectorise selects; no result changes.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 # The filter gives the same bits one event at a time and in vectors of any width.
-OWN_FLAGS = {"_filter": ["-ffp-contract=off"], "_live": ["-ffp-contract=off"]}
+OWN_FLAGS = {name: ["-ffp-contract=off"] for name in ("_filter", "_exposed", "_live")}
 WINDOWS = sys.platform == "win32"
 
 extensions = [

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from pdisorder import Model, PhaseType, solve
+from pdisorder import Exposure, Model, PhaseType, solve
 
 DATA = Path(__file__).parent / "data"
 
@@ -20,18 +20,66 @@ def reference(name):
 
 
 SMALL = {case["name"]: case for case in reference("small")}
+GENERAL = {case["name"]: case for case in reference("general")}
 (COAL,) = reference("events")
 (YEARLY,) = reference("counts")
 CYCLIC = PhaseType([0.5, 0.3, 0.1], [[-3, 2, 0.5], [0.4, -2, 1], [1, 0, -2.5]])
 
 
 def model_of(case):
-    if "prior" in case:
-        spec = case["prior"]
-        prior = getattr(stats, spec["scipy"])(*spec["args"], scale=spec["scale"])
-    else:
+    spec, marks = case.get("prior"), case.get("marks")
+    if spec is None:
         prior = PhaseType(case["initial"], case["generator"])
-    return Model(prior, case["rate_before"], case["rate_after"], bin_width=case.get("bin_width"))
+    elif "hazards" in spec:
+        prior = histogram(spec["hazards"], spec["width"], spec["cycles"])
+    else:
+        prior = getattr(stats, spec["scipy"])(*spec["args"], scale=spec["scale"])
+    if marks and "shares" in marks:
+        marks = [dict(zip("ab", shares, strict=True)) for shares in marks["shares"]]
+    elif marks:
+        marks = [stats.expon(scale=mean) for mean in marks["means"]]
+    return Model(
+        prior,
+        case["rate_before"],
+        case["rate_after"],
+        bin_width=case.get("bin_width"),
+        exposure=Exposure(**case["exposure"]) if "exposure" in case else None,
+        marks=marks,
+    )
+
+
+def histogram(hazards, width, cycles):
+    """A prior whose bins have these mean hazards, over and over."""
+    totals = np.append(0, np.tile(hazards, cycles).cumsum() * width)
+    edges = width * np.arange(len(totals))
+    return stats.rv_histogram((-np.diff(np.exp(-totals)), edges), density=False)
+
+
+def seasonal_prior(amplitude, mean):
+    """A prior with the hazard (1 + amplitude sin 2πt) / mean."""
+
+    def total(t):
+        return (t + amplitude * (1 - np.cos(2 * np.pi * t)) / (2 * np.pi)) / mean
+
+    class Seasonal(stats.rv_continuous):
+        def _cdf(self, t):
+            return -np.expm1(-total(t))
+
+        def _sf(self, t):
+            return np.exp(-total(t))
+
+        def _pdf(self, t):
+            return (1 + amplitude * np.sin(2 * np.pi * t)) / mean * self._sf(t)
+
+        def _ppf(self, q):
+            low, high = -np.log1p(-q) * mean + np.array([-1, 0]).reshape(2, *[1] * np.ndim(q))
+            for _ in range(50):
+                middle = (low + high) / 2
+                early = self._cdf(middle) < q
+                low, high = np.where(early, middle, low), np.where(early, high, middle)
+            return high
+
+    return Seasonal(a=0, name="seasonal")()
 
 
 def coal_model(**options):

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from pdisorder._rules import _curve
+from pdisorder import _process
 from pdisorder._simplex import _operator
 
 _WIDTHS = {"portable": 0, "avx2": 1, "avx512": 2}
@@ -12,7 +12,8 @@ def use_instructions(monkeypatch, name):
     """Sets PDISORDER_SIMD. Returns a function that checks the kernels that were made since."""
     monkeypatch.setenv("PDISORDER_SIMD", name)
     widths = []
-    for module, kernel, place in ((_curve, "Filter", 3), (_operator, "Kernel", 4)):
+    filters = [(_process, name, 3) for name in ("Filter", "ExposedFilter")]
+    for module, kernel, place in (*filters, (_operator, "Kernel", 4)):
 
         def make(*arguments, real=getattr(module, kernel), place=place):  # noqa: B008
             widths.append(arguments[place])

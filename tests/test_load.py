@@ -90,7 +90,7 @@ def test_a_cut_off_file(name, share, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"version": 2}, "newer"), ({"format": "other"}, "not saved by")]
+    ("change", "message"), [({"version": 3}, "newer"), ({"format": "other"}, "not saved by")]
 )
 def test_a_file_that_is_not_for_us(change, message, tmp_path):
     record = json.loads((SAVED / "rule.json").read_text())

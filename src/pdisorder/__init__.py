@@ -16,6 +16,7 @@ from ._monitor._baseline import Baseline
 from ._monitor._monitor import Monitor
 from ._monitor._multimonitor import MultiMonitor
 from ._monitor._report import Alarm, Incident, Report
+from ._observations._exposure import Exposure
 from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
 from ._reading._read import read
@@ -40,6 +41,7 @@ __all__ = [
     "Comparison",
     "DataWarning",
     "Detector",
+    "Exposure",
     "Incident",
     "Model",
     "Monitor",

@@ -7,11 +7,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._base import _checks, _records
 from ._base._clock import Clock, valid_unit
 from ._base._pickles import CLASSES, Pickled, _unpickle
+from ._base._records import from_record, optional, record_of
 from ._base._types import Array, FilePath, Record, Seed, Time, Times
+from ._change_time import change_quantiles
+from ._observations._exposure import Exposure
+from ._observations._marks import laws_from_record, marks_of
 from ._prior._hazard import law_of, prior_from_record
 from ._prior._phase_type import PhaseType, phases_of
 from ._process import CountProcess, EventProcess, Process
@@ -19,14 +24,41 @@ from ._process import CountProcess, EventProcess, Process
 MAX_RATIO = 1e12
 
 
-class Sample(NamedTuple):
-    """A drawn change time, and the event times (or the counts per bin) that go with it."""
-
+class _Pair(NamedTuple):
     change: Any
     events: Any
 
+
+class Sample(_Pair):
+    """A drawn change time, and the event times (or the counts per bin) that go with it.
+
+    It unpacks as those two values.
+
+    Attributes
+    ----------
+    change : time
+    events : ndarray
+    marks : ndarray or None
+        The mark of each event, if the model has marks.
+    """
+
+    marks: Any = None
+
+    def __new__(cls, change: Any, events: Any, marks: Any = None) -> Sample:
+        sample = super().__new__(cls, change, events)
+        sample.marks = marks
+        return sample
+
+    def __repr__(self) -> str:
+        marks = "" if self.marks is None else f", marks={self.marks!r}"
+        return f"Sample(change={self.change!r}, events={self.events!r}{marks})"
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, ("Sample", *self)
+        return _unpickle, ("Sample", *self, *([] if self.marks is None else [self.marks]))
+
+    def _replace(self, **changes: Any) -> Sample:  # type: ignore[misc]
+        marks = changes.pop("marks", self.marks)
+        return Sample(*super()._replace(**changes), marks)
 
 
 CLASSES["Sample"] = Sample
@@ -47,12 +79,25 @@ class Model(Pickled):
         The unit of the prior and the rates. With it, times may be dates. A year is 365.25 days.
     bin_width : float, optional
         Says that only the number of events in each bin of this width is seen.
+    exposure : Exposure, optional
+        A known step function of the time since the start, which multiplies both rates.
+    marks : pair, optional
+        The laws of each event's mark, before and after the change: two `scipy.stats`
+        distributions, or two mappings from a label to its share of the events. The two rates may
+        then be equal. A model with a `bin_width` cannot have marks.
 
     Examples
     --------
     >>> model = Model(PhaseType.exponential(0.1), rate_before=1, rate_after=5)
     >>> model.posterior([0.9, 2.0, 2.1, 2.2], at=[1.9, 2.2]).round(3)
     array([0.027, 0.633])
+
+    The change may show in what the events carry:
+
+    >>> shares = {"north": 0.9, "south": 0.1}, {"north": 0.5, "south": 0.5}
+    >>> model = Model(PhaseType.exponential(0.1), 2, 2, marks=shares)
+    >>> model.posterior([1.0, 2.0], at=[1, 2], marks=["north", "south"]).round(3)
+    array([0.055, 0.459])
     """
 
     prior: Any
@@ -61,6 +106,10 @@ class Model(Pickled):
     _: KW_ONLY
     time_unit: str | None = None
     bin_width: float | None = None
+    exposure: Exposure | None = None
+    marks: tuple[Any, Any] | None = None
+
+    _PICKLE_VERSION = 3
 
     def __post_init__(self) -> None:
         for name in ("rate_before", "rate_after", "bin_width"):
@@ -72,9 +121,19 @@ class Model(Pickled):
                 f"differ by more than the limit, a factor of {MAX_RATIO:g}"
             )
         valid_unit(self.time_unit)
-        self._process  # noqa: B018  (checks the prior)
+        if self.exposure is not None:
+            greatest = _checks.instance("exposure", self.exposure, Exposure).values.max()
+            for name in ("rate_before", "rate_after"):
+                _checks.positive(f"{name} times the exposure", getattr(self, name) * greatest)
+        if self.marks is not None and self.bin_width is not None:
+            raise ValueError(
+                "a model with a bin_width cannot have marks, because a count does not hold them; "
+                "use the events' times, or leave out the marks"
+            )
+        if marks := self._process.marks:  # which checks the prior too
+            object.__setattr__(self, "marks", marks.laws)
 
-    def posterior(self, events: Times, at: Times, *, start: Time = 0) -> Any:
+    def posterior(self, events: Times, at: Times, *, start: Time = 0, marks: Any = None) -> Any:
         """P(the change has come), at each time in `at`, given the stream up to that time.
 
         Parameters
@@ -86,15 +145,17 @@ class Model(Pickled):
             Times, in any order and shape. With counts, a bin is seen once it has ended.
         start : time
             When the prior's clock began.
+        marks : array_like, shape (k,), optional
+            The mark of each event, if the model has marks.
 
         Returns
         -------
         float or ndarray
             The posterior probability of a change, in the shape of `at`.
         """
-        return _chance(self._log_odds(events, at, start)[1])[()]
+        return _chance(self._log_odds(events, at, start, marks)[1])[()]
 
-    def belief(self, events: Times, at: Times, *, start: Time = 0) -> Array:
+    def belief(self, events: Times, at: Times, *, start: Time = 0, marks: Any = None) -> Array:
         """The paper's whole posterior vector, shape (..., n + 1), with the changed state last.
 
         The prior must be a `PhaseType`.
@@ -107,6 +168,8 @@ class Model(Pickled):
             Times, in any order and shape.
         start : time
             When the prior's clock began.
+        marks : array_like, shape (k,), optional
+            The mark of each event, if the model has marks.
 
         Returns
         -------
@@ -114,10 +177,54 @@ class Model(Pickled):
             The probability of each phase, then that of the change, at each time.
         """
         prior = require_phase_type(self, "belief", "use posterior")
-        times, log_odds = self._log_odds(events, at, start)
+        times, log_odds = self._log_odds(events, at, start, marks)
         phases = phases_of(prior).at(times.ravel()).reshape(*times.shape, prior.order)
         log_odds = log_odds[..., None]
         return np.concatenate([phases * _chance(-log_odds), _chance(log_odds)], axis=-1)
+
+    def change_time(
+        self, events: Times, at: Time, q: ArrayLike, *, start: Time = 0, marks: Any = None
+    ) -> Any:
+        """Quantiles of the time of the change, given the data up to `at` and that it has come.
+
+        With `at` the time of an alarm, they say when the change began if the alarm is true.
+
+        Parameters
+        ----------
+        events : array_like, shape (k,)
+            Event times in order, or counts if the model has a `bin_width`.
+        at : time
+            The time up to which the data count.
+        q : array_like
+            Probabilities from 0 to 1, in any shape. [0.05, 0.95] gives a 90% interval.
+        start : time
+            When the prior's clock began.
+        marks : array_like, shape (k,), optional
+            The mark of each event, if the model has marks.
+
+        Returns
+        -------
+        time or ndarray
+            Times in the type of `start`, and in the shape of `q`. A change that had come before
+            the start counts as one at the start.
+
+        Examples
+        --------
+        >>> from pdisorder import datasets
+        >>> model = Model(PhaseType.erlang(2, 0.04), 3, 1)
+        >>> model.change_time(datasets.coal(), 1900, [0.05, 0.5, 0.95], start=1851).round(1)
+        array([1887.3, 1890.7, 1894.1])
+        """
+        clock, levels = Clock(start, self.time_unit), _checks.finite("q", q)
+        _checks.refuse("q", levels, (levels < 0) | (levels > 1), "it must lie from 0 to 1")
+        if np.ndim(at):
+            raise TypeError("at must be one time; call change_time once for each")
+        elapsed = clock.moment("at", at)
+        data = self._process.observed(events, marks, clock)
+        times = change_quantiles(self._process, data, elapsed, levels.ravel())
+        if times is None:
+            raise ValueError(f"the change cannot have come by {at}, given the prior and the data")
+        return clock.times(times).reshape(levels.shape) if levels.ndim else clock.time(times.item())
 
     def sample(self, end: Time, *, start: Time = 0, rng: Seed = None) -> Sample:
         """Draw a change time, and the stream from `start` to `end`.
@@ -133,10 +240,9 @@ class Model(Pickled):
 
         Returns
         -------
-        change : time
-            When the change comes, which may be after `end`.
-        events : ndarray
-            The event times, or the counts of the whole bins if the model has a `bin_width`.
+        Sample
+            When the change comes, which may be after `end`, and the event times, or the counts of
+            the whole bins if the model has a `bin_width`. Its `marks` are those of the events.
 
         Examples
         --------
@@ -147,7 +253,7 @@ class Model(Pickled):
         clock, random = Clock(start, self.time_unit), _checks.generator(rng)
         length = clock.moment("end", end)
         change = float(self._process.law.draw(1, random)[0])
-        return Sample(clock.time(change), self._process.sample(change, length, clock, random))
+        return Sample(clock.time(change), *self._process.sample(change, length, clock, random))
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `pdisorder.load`.
@@ -157,7 +263,7 @@ class Model(Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _records.write(path, "model", self._record())
+        _records.write(path, "model", self._record(), version=format_version(self))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._key() == other._key()
@@ -167,7 +273,10 @@ class Model(Pickled):
 
     def __repr__(self) -> str:
         prior = self.prior if isinstance(self.prior, PhaseType) else self._process.law
-        given = (f"{name}={value!r}" for name, value in self._settings().items() if value)
+        settings = self._settings() | {"exposure": self.exposure}
+        given = [f"{name}={value!r}" for name, value in settings.items() if value]
+        if self._process.marks:
+            given.append(f"marks={self._process.marks}")
         return f"Model({prior}, {', '.join(given)})"
 
     def _settings(self) -> Record:
@@ -175,38 +284,52 @@ class Model(Pickled):
         return {name: getattr(self, name) for name in names}
 
     def _key(self) -> tuple[Any, ...]:
-        return (self._process.law.key(), *self._settings().values())
+        law, marks = self._process.law, self._process.marks
+        return law.key(), *self._settings().values(), self.exposure, marks and marks.key()
 
     def _record(self) -> Record:
-        return {"prior": self._process.law.record(), **self._settings()}
+        record = {"prior": self._process.law.record(), **self._settings()}
+        if self.exposure:
+            record["exposure"] = record_of(self.exposure)
+        if self._process.marks:
+            record["marks"] = self._process.marks.record()
+        return record
 
     @classmethod
     def _from_record(cls, record: Record) -> Model:
+        exposure, marks = optional(record, "exposure"), optional(record, "marks")
         return cls(
             prior_from_record(record["prior"]),
             record["rate_before"],
             record["rate_after"],
             time_unit=record["time_unit"],
             bin_width=record["bin_width"],
+            exposure=None if exposure is None else from_record(Exposure, exposure),
+            marks=None if marks is None else laws_from_record(marks),
         )
 
     @cached_property
     def _process(self) -> Process:
-        given = law_of(self.prior), self.rate_before, self.rate_after
+        given = law_of(self.prior), (self.rate_before, self.rate_after), self.exposure
         if self.bin_width is None:
-            return EventProcess(*given)
+            return EventProcess(*given, None if self.marks is None else marks_of(self.marks))
         return CountProcess(*given, self.bin_width)
 
-    def _log_odds(self, events: Times, at: Times, start: Time) -> tuple[Array, Array]:
+    def _log_odds(self, events: Times, at: Times, start: Time, marks: Any) -> tuple[Array, Array]:
         """The time since the start, and the log-odds of a change, at each of `at`."""
         clock = Clock(start, self.time_unit)
         times = clock.elapsed("at", at)
-        return times, self._process.log_odds(events, times, clock)
+        return times, self._process.log_odds(self._process.observed(events, marks, clock), times)
 
 
 def process_of(model: Model) -> Process:
     """The inner interface of a model, for the rest of the package."""
     return model._process  # noqa: SLF001
+
+
+def format_version(model: Model) -> int:
+    """The version of the files that hold this model. Earlier releases can open version 1."""
+    return 1 if model.exposure is None and model.marks is None else 2
 
 
 def require_phase_type(model: Model, user: str, instead: str) -> PhaseType:

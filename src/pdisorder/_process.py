@@ -4,56 +4,121 @@ This is the interface that the solvers, rules and simulations use. `Model` choos
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ._base import _checks, _simd
 from ._base._clock import SECONDS, Clock
 from ._base._types import Array, Times
 from ._base._warnings import DataWarning, warn
+from ._observations._exposure import Exposure, steps_of
+from ._observations._jumps import Jumps
+from ._observations._marks import Marks
+from ._posterior import _crossings
+from ._posterior._exposed import ExposedFilter
 from ._posterior._filter import Filter, Tracker
 from ._posterior._flow_table import Panels, tabulate
+from ._posterior._threshold import Threshold
 from ._prior._hazard import Law
 from ._prior._markov import log
 from ._reading._series import bins_in_memory, check_width
 
 MAX_SAMPLE = 10**9
+MAX_STEPS = 1e9  # of an exposure, which a filter takes one by one
 
 P = TypeVar("P", bound="Process")
 
 
+class Observed(NamedTuple):
+    """Event times since the start, with their marks' likelihood ratios; or the counts of bins."""
+
+    values: Array
+    ratios: Array | None = None
+
+
 class Process(ABC):
-    """A Poisson process whose rate changes at a time with the distribution `law`."""
+    """A Poisson process whose rate changes at a time with the distribution `law`.
+
+    `exposure` is None unless it varies. A constant one is a factor in the rates.
+    """
 
     noun: str  # what the data consist of
-    pace: float  # how many of those an unchanged unit of time holds
     width = 0.0  # of a bin
     _takes: str
 
-    def __init__(self, law: Law, rate_before: float, rate_after: float) -> None:
-        self.law, self.rate_before, self.rate_after = law, rate_before, rate_after
-        self.drift = rate_after - rate_before
+    def __init__(
+        self, law: Law, rates: tuple[float, float], exposure: Exposure | None, marks: Marks | None
+    ) -> None:
+        self.law, self.marks = law, marks
+        self.exposure = None if exposure is None else steps_of(exposure)
+        factor = 1.0 if exposure is None or self.exposure else float(exposure.values[0])
+        self.rate_before, self.rate_after = factor * rates[0], factor * rates[1]
+        self.drift = self.rate_after - self.rate_before
+        self.ratio = self.rate_after / self.rate_before
+        self.mean_exposure = self.exposure.mean if self.exposure else 1.0
+        self.greatest_exposure = self.exposure.greatest if self.exposure else 1.0
+        seasonal = self.exposure and self.exposure.period
+        self.farthest = MAX_STEPS * exposure.width if exposure and seasonal else np.inf
         self._panels: Panels | None = None
         self._filter: Filter | None = None
 
-    def panels(self, until: float) -> Panels:
-        """The table of the flow of the odds, up to `until` or beyond."""
-        panels = self._panels = tabulate(self.law, self.drift, until, self._panels)
-        return panels
+    @cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.rate_before, self.rate_after, self.marks)
+
+    @property
+    @abstractmethod
+    def pace(self) -> float:
+        """How many events or bins an unchanged unit of time holds, with the exposure's steps."""
+
+    @property
+    def fastest_rate(self) -> float:
+        return max(self.rate_before, self.rate_after) * self.greatest_exposure
+
+    def exposed(self, starts: ArrayLike, ends: ArrayLike) -> Array:
+        """The integral of the exposure from each of `starts` to each of `ends`."""
+        if self.exposure is None:
+            return np.asarray(np.subtract(ends, starts))
+        return self.exposure.between(starts, ends)
+
+    def usual_exposure(self, times: Array) -> Array:
+        """The level about which the exposure varies from each of `times` on."""
+        steps, usual = self.exposure, np.full(len(times), self.mean_exposure)
+        if steps and not steps.period:
+            usual[times >= (len(steps.values) - 1) * steps.width] = steps.values[-1]
+        return usual
+
+    def new_filter(self, until: float, threshold: Threshold | None) -> Filter:
+        """A filter that reaches `until`, and rings at the threshold if there is one."""
+        # With an exposure the drift varies, so the filter takes only the hazard from the table.
+        drift = 0.0 if self.exposure else self.drift
+        panels = self._panels = tabulate(self.law, drift, until, self._panels)
+        given = panels, self.rate_before, self.rate_after, _simd.width()
+        if self.exposure:
+            return ExposedFilter(*given, self.exposure, threshold)
+        return Filter(*given, threshold and _crossings.prepare(panels, drift, *threshold.knots))
+
+    def check_reach(self, elapsed: float) -> None:
+        """Refuse a time that a filter would take too long to reach."""
+        if elapsed > self.farthest:
+            raise ValueError(
+                f"a time {elapsed:.6g} after start is more steps of the exposure away than the "
+                f"limit, {MAX_STEPS:g}; was start forgotten?"
+            )
 
     def filter(self, until: float) -> Filter:
         """A filter with no threshold, which reaches `until`."""
         known = self._filter
         if known is None or known.reach <= min(until, 1e300):
-            rates = self.rate_before, self.rate_after
-            known = self._filter = Filter(self.panels(until), *rates, _simd.width())
+            known = self._filter = self.new_filter(until, None)
         return known
 
     def sizes(self) -> dict[str, float]:
         """The sizes of the problem that a solver has limits for, by name."""
-        fastest = max(self.rate_before, self.rate_after)
-        return {"events before the change": fastest * (self.law.start + self.law.scale)}
+        return {"events before the change": self.fastest_rate * (self.law.start + self.law.scale)}
 
     def require(self, kind: type[P], instead: str) -> P:
         """Refuse a call that is for the other kind of data, and name the one to use `instead`."""
@@ -62,29 +127,76 @@ class Process(ABC):
         return self
 
     @abstractmethod
-    def log_odds(self, data: Times, times: Array, clock: Clock) -> Array:
+    def observed(self, data: Times, marks: Any, clock: Clock) -> Observed:
+        """The user's data, checked against the model."""
+
+    @abstractmethod
+    def log_odds(self, data: Observed, times: Array) -> Array:
         """The log-odds of a change at each of `times`, which count from the start."""
 
     @abstractmethod
-    def sample(self, change: float, length: float, clock: Clock, rng: np.random.Generator) -> Any:
-        """Data for a time of `length`, given the time of the change."""
+    def sample(
+        self, change: float, length: float, clock: Clock, rng: np.random.Generator
+    ) -> tuple[Any, NDArray[Any] | None]:
+        """Data for a time of `length`, and their marks, given the time of the change."""
 
     def _check_sample(self, size: float, events: float) -> None:
         if size > MAX_SAMPLE or events > 1e18:
             raise ValueError(f"end is too far: the sample would pass {MAX_SAMPLE:,} values")
 
+    def _require_marks(self, marks: Any, name: str = "marks") -> None:
+        if marks is not None and self.marks is None:
+            raise ValueError(
+                f"{name} is given, but the model has no marks; state their laws with "
+                "Model(..., marks=(before, after))"
+            )
+
 
 class EventProcess(Process):
-    """The time of every event is seen."""
+    """The time of every event is seen, and its mark if the model has marks."""
 
     noun, _takes = "events", "no bin_width, so it takes event times"
 
-    def __init__(self, law: Law, rate_before: float, rate_after: float) -> None:
-        super().__init__(law, rate_before, rate_after)
-        self.pace = rate_before
+    @property
+    def pace(self) -> float:
+        steps = 1 / self.exposure.width if self.exposure and self.exposure.period else 0.0
+        return self.rate_before * self.mean_exposure + steps
+
+    def observed(self, data: Times, marks: Any, clock: Clock) -> Observed:
+        return self.checked(clock.events(data), marks, clock)
+
+    def checked(self, times: Array, marks: Any, clock: Clock) -> Observed:
+        """`observed`, for times that already count from the start."""
+        self._require_marks(marks)
+        if len(times):
+            self.check_first_event(times[0])
+            self.check_exposed(times, clock)
+        if self.marks is None or (marks is None and not len(times)):
+            return Observed(times)
+        if marks is None:
+            raise ValueError("the model has marks, so give the mark of each event with marks=")
+        ratios = self.marks.ratios(marks)
+        if len(ratios) != len(times):
+            raise ValueError(
+                f"marks has {len(ratios):,} entries for {len(times):,} events; give one for each"
+            )
+        if ratios.min(initial=1) == 0 or ratios.max(initial=1) == np.inf:
+            self._check_decisive(times, ratios)
+        return Observed(times, ratios)
+
+    def ratio_of(self, mark: Any, elapsed: float, changed: bool) -> float:
+        """The likelihood ratio of one event's mark. `changed` says that the change is certain."""
+        self._require_marks(mark, "mark")
+        if self.marks is None:
+            return 1.0
+        if mark is None and None not in (self.marks.labels or ()):
+            raise ValueError("the model has marks, so give the event's mark: update(time, mark)")
+        ratio = self.marks.ratios([mark], "mark")
+        self._check_decisive(np.array([elapsed]), ratio, changed, "mark")
+        return float(ratio[0])
 
     def check_first_event(self, elapsed: float) -> None:
-        expected = elapsed * min(self.rate_before, self.rate_after)
+        expected = float(self.exposed(0.0, elapsed)) * min(self.rate_before, self.rate_after)
         if expected > 25:
             warn(
                 f"the first event comes {elapsed:.6g} after start, by when either rate gives "
@@ -92,24 +204,57 @@ class EventProcess(Process):
                 DataWarning,
             )
 
-    def log_odds(self, data: Times, times: Array, clock: Clock) -> Array:
-        stream = clock.events(data)
-        if len(stream):
-            self.check_first_event(stream[0])
+    def check_exposed(self, times: Array, clock: Clock) -> None:
+        """Refuse an event while the exposure is 0. It may come at either end of such a span."""
+        self.check_reach(times[-1])
+        if self.exposure and not self.exposure.values.all():
+            index = self.exposure.first_closed(times, clock.resolution)
+            if index >= 0:
+                raise ValueError(
+                    f"there is an event at {clock.time(float(times[index]))}, when the exposure is "
+                    f"0 and none can come; the exposure's first step begins at start ({clock.start})"
+                )
+
+    def log_odds(self, data: Observed, times: Array) -> Array:
+        self.check_reach(times.max(initial=0))
         order = np.argsort(times.ravel())
         in_order, log_odds = np.empty(times.size), np.empty(times.size)
         tracker = Tracker.fresh(self.filter(times.max(initial=0)), self.law.initial_odds)
-        tracker.trace_events(stream, times.ravel()[order], in_order)
+        tracker.trace_events(data.values, data.ratios, times.ravel()[order], in_order)
         log_odds[order] = in_order
         return log_odds.reshape(times.shape)
 
-    def sample(self, change: float, length: float, clock: Clock, rng: np.random.Generator) -> Any:
-        cuts = np.array([0, min(change, length), length])
+    def sample(
+        self, change: float, length: float, clock: Clock, rng: np.random.Generator
+    ) -> tuple[Any, NDArray[Any] | None]:
+        # Measured by the exposure that has built up, the stream has constant rates.
+        cuts = self.exposed(0.0, [0, min(change, length), length])
         means = np.diff(cuts) * [self.rate_before, self.rate_after]
         self._check_sample(means.sum(), means.sum())
         parts = [rng.uniform(cuts[i], cuts[i + 1], rng.poisson(means[i])) for i in (0, 1)]
-        times = np.sort(np.concatenate(parts))
-        return clock.times(times) if clock.dated else clock.start + times
+        times, marks = np.sort(np.concatenate(parts)), None
+        if self.exposure:
+            times = np.maximum.accumulate(np.minimum(self.exposure.times_of(times), length))
+        if self.marks:
+            marks = np.concatenate([self.marks.draw(i == 1, len(parts[i]), rng) for i in (0, 1)])
+        return clock.times(times) if clock.dated else clock.start + times, marks
+
+    def _check_decisive(
+        self, times: Array, ratios: Array, changed: bool = False, name: str = "marks[{}]"
+    ) -> None:
+        """Refuse a mark that proves the change, or rules it out, when the opposite is certain."""
+        proves, law = ratios == np.inf, self.law
+        if (early := proves & (times < law.start)).any():
+            raise ValueError(
+                f"{name.format(early.argmax())} occurs only after the change, but the prior does "
+                "not let the change come so early"
+            )
+        certain = np.logical_or.accumulate(proves) | (times >= law.end)
+        if (late := (ratios == 0) & (certain | changed | (law.initial_odds == np.inf))).any():
+            raise ValueError(
+                f"{name.format(late.argmax())} occurs only before the change, but an earlier mark "
+                "or the prior has made it certain that the change has come"
+            )
 
 
 class CountProcess(Process):
@@ -117,27 +262,60 @@ class CountProcess(Process):
 
     noun, _takes = "bins", "a bin_width, so it takes counts"
 
-    def __init__(self, law: Law, rate_before: float, rate_after: float, width: float) -> None:
-        super().__init__(law, rate_before, rate_after)
-        self.width, self.pace = width, 1 / width
+    def __init__(
+        self, law: Law, rates: tuple[float, float], exposure: Exposure | None, width: float
+    ) -> None:
+        super().__init__(law, rates, exposure, None)
+        self.width = width
+
+    @property
+    def pace(self) -> float:
+        return 1 / self.width
 
     def sizes(self) -> dict[str, float]:
         return super().sizes() | {
             "bins before the change": (self.law.start + self.law.scale) / self.width,
-            "events in a bin": max(self.rate_before, self.rate_after) * self.width,
+            "events in a bin": self.fastest_rate * self.width,
         }
 
     def whole_bins(self, elapsed: Array | float) -> Any:
         """How many bins have ended, forgiving the rounding in a bin's end."""
         return np.floor(np.minimum(elapsed / self.width, 1e18) + 1e-6).astype(np.int64)
 
+    def bin_exposures(self, starts: Array | float) -> Array:
+        """The integral of the exposure over the bins that begin at `starts`."""
+        if self.exposure is None:
+            return np.full(np.shape(starts), self.width)
+        return self.exposure.between(starts, starts + self.width)
+
     def means(self, starts: Array | float, change: Array | float) -> Array:
         """The mean count of the bins that begin at `starts`."""
         before = np.clip(change - starts, 0, self.width)
-        return np.asarray(self.rate_before * before + self.rate_after * (self.width - before))
+        if self.exposure:
+            before = self.exposure.between(starts, starts + before)
+        after = np.maximum(self.bin_exposures(starts) - before, 0)
+        return np.asarray(self.rate_before * before + self.rate_after * after)
 
-    def log_odds(self, data: Times, times: Array, clock: Clock) -> Array:
-        counts, initial = counts_of(data, self.width, clock), self.law.initial_odds
+    def observed(self, data: Times, marks: Any, clock: Clock) -> Observed:
+        self._require_marks(marks)
+        counts = counts_of(data, self.width, clock)
+        self.check_exposed(counts, 0, clock)
+        return Observed(counts)
+
+    def check_exposed(self, counts: Array, first: int, clock: Clock) -> None:
+        """Refuse events in a bin whose exposure is 0. The counts begin with the bin `first`."""
+        if self.exposure and not self.exposure.values.all():
+            filled = np.flatnonzero(counts > 0)
+            closed = filled[self.bin_exposures((first + filled) * self.width) == 0]
+            if len(closed):
+                raise ValueError(
+                    f"the bin from {clock.time(float(first + closed[0]) * self.width)} has a count "
+                    f"of {counts[closed[0]]:.0f}, but its exposure is 0 and no event can come; the "
+                    f"exposure's first step begins at start ({clock.start})"
+                )
+
+    def log_odds(self, data: Observed, times: Array) -> Array:
+        counts, initial = data.values, self.law.initial_odds
         seen = np.minimum(self.whole_bins(times.ravel()), len(counts))
         counts = counts[: seen.max(initial=0)]
         flow = self.filter(times.max(initial=0) + self.width)
@@ -152,11 +330,14 @@ class CountProcess(Process):
             log_odds[i] = fresh if fresh == np.inf else np.logaddexp(log_odds[i] + factor, fresh)
         return np.asarray(log_odds.reshape(times.shape))
 
-    def sample(self, change: float, length: float, clock: Clock, rng: np.random.Generator) -> Any:
-        before = min(change, length)
-        events = self.rate_before * before + self.rate_after * (length - before)
+    def sample(
+        self, change: float, length: float, clock: Clock, rng: np.random.Generator
+    ) -> tuple[Any, None]:
+        before, whole = self.exposed(0.0, [min(change, length), length])
+        events = self.rate_before * before + self.rate_after * (whole - before)
         self._check_sample(length / self.width, events)
-        return rng.poisson(self.means(self.width * np.arange(self.whole_bins(length)), change))
+        starts = self.width * np.arange(self.whole_bins(length))
+        return rng.poisson(self.means(starts, change)), None
 
 
 def counts_of(data: Any, width: float, clock: Clock) -> Array:

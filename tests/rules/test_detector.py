@@ -44,11 +44,17 @@ def test_rings_at_the_first_crossing_live_and_in_batch(model):
 
 @pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 @pytest.mark.parametrize("rates", [(300, 330), (300, 200)])
-def test_vectors_of_any_width_give_the_bits_of_single_events(instructions, rates, monkeypatch):
+@pytest.mark.parametrize("exposure", [None, Exposure([1, 0, 2.5], 0.01)])
+def test_vectors_of_any_width_give_the_bits_of_single_events(
+    instructions, rates, exposure, monkeypatch
+):
+    model = Model(PhaseType.erlang(3, 0.3), *rates)
+    solved = solve(model, false_alarm=0.01)
+
     def run(name):
         with monkeypatch.context() as patch:
             check = use_instructions(patch, name)
-            rule = solve(Model(PhaseType.erlang(3, 0.3), *rates), false_alarm=0.01)
+            rule = replace(solved, model=replace(model, exposure=exposure))
             events, detector = rule.model.sample(60, rng=1).events, rule.detector()
             assert any(detector.update(event) for event in events)
             found = rule.run(events)

@@ -2,11 +2,12 @@
 
 import functools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from pdisorder import Model, PhaseType, solve
+from pdisorder import Exposure, Model, PhaseType, solve
 
 BINS = np.arange(200)
 QUIET_BUT_NOT_AS_MODELLED = {
@@ -64,3 +65,32 @@ def test_a_larger_change_than_the_stated_one_is_no_misfit():
     rng = np.random.default_rng(2)
     warned = [outcome(rule(), rng.poisson(np.where(BINS < 80, 10, 40)))[1] for _ in range(200)]
     assert np.mean(warned) <= 0.04
+
+
+WEEK = Exposure([1.8, 1.5, 1.2, 1, 1.5, 0, 0], 1)
+
+
+@pytest.mark.parametrize("width", [1, None])
+def test_the_exposure_is_allowed_for(width):
+    model = Model(PhaseType.exponential(0.01), 10, 14, bin_width=width, exposure=WEEK)
+    found, rng = solve(model, delay_cost=0.03, rtol=1e-2), np.random.default_rng(3)
+    samples = [model.sample(200, rng=rng).events for _ in range(150)]
+    assert np.mean([outcome(found, data)[1] for data in samples]) <= 0.04
+    assert np.mean([outcome(rule(width=width), data)[1] for data in samples[:20]]) >= 0.9
+    other = replace(model, exposure=Exposure([0.4, 1.5, 2.6, 1, 1.5, 0, 0], 1))
+    assert all(outcome(found, other.sample(200, rng=rng).events)[1] for _ in range(10))
+
+
+@pytest.mark.parametrize("width", [1, None])
+@pytest.mark.parametrize("quiet", ["Poisson", "overdispersed"])
+def test_a_burst_is_judged_by_the_time_before_it(quiet, width):
+    """It peaks far above the second rate, flickers, and fades to the first."""
+    rng, warned = np.random.default_rng(4), []
+    for _ in range(40):
+        means = 10 + np.where(BINS < 80, 0, 60 * np.exp((80 - BINS) / 15) * rng.gamma(3, 1 / 3, 200))
+        if quiet == "overdispersed":
+            means *= rng.gamma(4, 1 / 4, 200)
+        counts = rng.poisson(means)
+        data = counts if width else np.sort(BINS.repeat(counts) + rng.random(counts.sum()))
+        warned.append(outcome(rule(width=width), data)[1])
+    assert np.mean(warned) <= 0.1 if quiet == "Poisson" else np.mean(warned) >= 0.9

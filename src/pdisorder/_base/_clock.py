@@ -44,6 +44,11 @@ class Clock:
         epoch = _UTC_EPOCH if self.aware else _EPOCH
         return epoch, float(self.seconds), float(self._fraction), self._unit
 
+    @property
+    def resolution(self) -> float:
+        """How far writing a time down may move it, in the unit of elapsed time."""
+        return 1e-6 / self._unit if self.dated else 4 * math.ulp(self.start)
+
     def elapsed(self, name: str, times: Times) -> Array:
         """The time from the start to each of `times`, none of which may precede it."""
         values, zoned = _as_array(name, times)

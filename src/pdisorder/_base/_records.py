@@ -14,6 +14,7 @@ FORMAT = "pdisorder"
 CLOSING = b"]}\n"  # the last line of a record in parts
 # A kind's version rises when an older release would misread it. That of the others is 1.
 VERSIONS = {"value function": 3, "baseline": 2, "monitor": 3, "monitors": 3, "multimonitor": 2}
+VERSIONS |= {"model": 2, "rule": 2, "detector": 2}
 
 T = TypeVar("T")
 
@@ -40,8 +41,8 @@ def write_pieces(path: FilePath, pieces: Iterable[bytes]) -> None:
         file.writelines(pieces)
 
 
-def write(path: FilePath, kind: str, record: Record) -> None:
-    write_pieces(path, [encode(kind, record)])
+def write(path: FilePath, kind: str, record: Record, *, version: int | None = None) -> None:
+    write_pieces(path, [encode(kind, record, version=version)])
 
 
 def write_archive(path: FilePath, kind: str, record: Record, table: Array) -> None:

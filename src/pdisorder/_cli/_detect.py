@@ -1,7 +1,10 @@
 """`pdisorder detect`."""
 
 import argparse
+import math
+import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,9 @@ from .. import plot
 from .._base._calendar import DAY, SECOND, Calendar
 from .._base._clock import SECONDS, Clock
 from .._base._text import plural
-from .._reading import _series
+from .._base._warnings import DataWarning
+from .._model import process_of
+from .._reading import _marks, _series
 from .._reading._schema._time_column import Times
 from .._reading._source import Source
 from .._reading._stream import Bins
@@ -27,6 +32,9 @@ examples:
   pdisorder detect rule.json coal.csv --start 1851
   pdisorder detect rule.json quakes.csv --start 1990-01-01 --trim --plot run.png"""
 
+_COVERAGE = 0.9
+_QUANTILES = {"low": (1 - _COVERAGE) / 2, "median": 0.5, "high": (1 + _COVERAGE) / 2}
+
 
 @dataclass
 class _Stream:
@@ -36,6 +44,7 @@ class _Stream:
     start: Any
     end: Any
     calendar: Calendar | None = None  # of dated bins, whose lengths may differ
+    marks: Any = None
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--end", metavar="TIME", help="when observation ended (default: the last event)")
     add("--trim", action="store_true", help="leave out what comes before --start")
     add("--gaps", action="store_true", help="the column holds the times between events")
+    add("--marks", metavar="NAME", help="the column of the events' marks, if the rule has marks")
     _inputs.add_dates(parser)
     add("--plot", metavar="FILE", help="draw the run")
     _inputs.add_exit_code(parser)
@@ -57,21 +67,25 @@ def run(options: argparse.Namespace) -> Report:
     rule = _inputs.rule_in(options.rule)
     source = _inputs.source_of(options, options.file)
     binned = rule.model.bin_width is not None
+    if options.marks is not None and rule.model.marks is None:
+        raise ValueError("--marks is given, but the rule has no marks; solve it again with --mark")
     stream = (_counts if binned else _events)(rule, options, source)
     line, start, end = stream.timeline, stream.start, stream.end
     if binned:
         result = rule.run_counts(stream.data, start=start)
     else:
-        result = rule.run(stream.data, start=start, end=end)
+        result = rule.run(stream.data, start=start, end=end, marks=stream.marks)
+    change = None
     if result.alarm is not None:
-        alarm = result.alarm
+        alarm, change = result.alarm, _change_times(rule, stream, result.alarm)
         if stream.calendar:
             elapsed = Clock(start, rule.model.time_unit).moment("alarm", alarm)
             alarm = _edge(stream.calendar, round(elapsed / (rule.model.bin_width or 1)))
         result = replace(result, alarm=min(alarm, end))
     if options.plot:
         with _picture.drawn(options.plot) as ax:
-            plot.run(rule, stream.data, start=start, end=None if binned else end, ax=ax)
+            until = None if binned else end
+            plot.run(rule, stream.data, start=start, end=until, marks=stream.marks, ax=ax)
 
     what = "bins" if binned else "events"
     lines = [
@@ -85,9 +99,16 @@ def run(options: argparse.Namespace) -> Report:
             f"ALARM at {line.text(result.alarm)}. "
             f"The chance that the rate had changed by then is {result.probability:.4g}."
         )
+    if change is not None:
+        low, median, high = map(line.text, _rounded(change))
+        lines.append(
+            f"If it has changed, it did so around {median}: with a chance of {_COVERAGE:.0%}, "
+            f"between {low} and {high}."
+        )
     fields = {
         "alarm": line.show(result.alarm),
         "probability": result.probability,
+        "change_time": change and dict(zip(_QUANTILES, map(line.show, change), strict=True)),
         "start": line.show(start),
         "end": line.show(end),
         what: len(stream.data),
@@ -96,11 +117,37 @@ def run(options: argparse.Namespace) -> Report:
     return Report(fields, lines, source.notes, result.alarm is not None)
 
 
+def _change_times(rule: Rule, stream: _Stream, alarm: Any) -> list[Any] | None:
+    """The `_QUANTILES` of the time of the change, unless the alarm rang before it could come."""
+    levels, given = list(_QUANTILES.values()), {"start": stream.start, "marks": stream.marks}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # which the run has given already
+        if not rule.model.posterior(stream.data, alarm, **given):
+            return None
+        return list(rule.model.change_time(stream.data, alarm, levels, **given))
+
+
+def _rounded(times: list[Any]) -> list[Any]:
+    """Drop the digits that are far finer than the interval."""
+    width = times[-1] - times[0]
+    if isinstance(width, np.timedelta64):
+        unit = next((x for x in ("m", "s", "ms") if width > np.timedelta64(100, x)), "us")
+        return [time.astype(f"M8[{unit}]").astype("M8[us]") for time in times]
+    return [round(time, 2 - math.floor(math.log10(width))) for time in times] if width else times
+
+
+def _read_events(rule: Rule, options: argparse.Namespace, source: Source) -> tuple[Times, Any]:
+    """The times, and the marks if the rule has any."""
+    file, laws = _inputs.file_of(options.file), process_of(rule.model).marks
+    if laws is None:
+        read = _series.gaps if options.gaps else partial(_series.events, strict=True)
+        return read(file, source), None
+    times_in = _series.gaps_of if options.gaps else partial(_series.events_of, strict=True)
+    return _marks.marked(file, source, lambda x: times_in(x, source), options.marks, laws.labels)
+
+
 def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
-    file = _inputs.file_of(options.file)
-    found = (
-        _series.gaps(file, source) if options.gaps else _series.events(file, source, strict=True)
-    )
+    found, marks = _read_events(rule, options, source)
     own_times = len(found.values) and not options.gaps
     if own_times:
         line, times = Timeline.of(found, source, rule.model.time_unit)
@@ -111,7 +158,11 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
         start = line.parse("--start", options.start)
     elif own_times:
         start = times[0]
-        source.notes.append(f"no --start was given, so it is the first event, {line.text(start)}")
+        guess = f"no --start was given, so it is the first event, {line.text(start)}"
+        if process_of(rule.model).exposure:
+            source.warn(f"{guess}, and the rule's exposure is taken to begin then")
+        else:
+            source.notes.append(guess)
     elif options.gaps:
         start = 0.0
     else:
@@ -120,7 +171,13 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
         times = Clock(start, rule.model.time_unit).times(times)
     last = times[-1] if len(times) else start
     if own_times and found.whole_days and days_matter(rule.model):
+        if process_of(rule.model).exposure:
+            raise source.error(
+                "the dates have no time of day, which the rule's exposure needs; solve it again "
+                "with a --bin-width of one day"
+            )
         times, last = _spread(times, source), last + np.timedelta64(1, "D")
+        marks, times = None if marks is None else marks[np.argsort(times)], np.sort(times)
 
     if early := int(np.searchsorted(times, start)):
         if not options.trim:
@@ -134,7 +191,9 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
     end = _end(options, line, start, max(last, start))
     if late := int((times > end).sum()):
         source.notes.append(f"left out {plural(late, 'event')} after --end")
-    return _Stream(found.column, times[: len(times) - late], line, start, end)
+    times = times[: len(times) - late]
+    marks = None if marks is None else marks[early : early + len(times)]
+    return _Stream(found.column, times, line, start, end, marks=marks)
 
 
 def _counts(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
@@ -191,7 +250,7 @@ def _spread(days: Any, source: Source) -> Any:
         "the dates have no time of day, so the events were spread at random over their days; "
         "a rule with a bin width of one day would use their counts exactly"
     )
-    return np.sort(days + np.random.default_rng(0).integers(DAY, size=len(days)).astype("m8[us]"))
+    return days + np.random.default_rng(0).integers(DAY, size=len(days)).astype("m8[us]")
 
 
 def _first_label(rule: Rule, found: Bins, source: Source) -> tuple[Timeline, Any]:

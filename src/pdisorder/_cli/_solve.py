@@ -9,16 +9,19 @@ from .._bracket._certify import certify
 from .._model import Model
 from .._rules._rule import FIGURES
 from .._threshold._solve import solve
-from . import _inputs, _priors
+from . import _inputs, _observations, _priors
 from ._report import Report, unit_of
 
 _RTOL = 1e-4
 SUMMARY = "find the best rule for a model"
 EXAMPLES = f"""{_priors.HELP}
 
-example:
+examples:
   pdisorder solve --prior erlang:order=2,mean=50 --rate-before 3 --rate-after 1 \\
-      --false-alarm 0.05 --time-unit year -o rule.json"""
+      --false-alarm 0.05 --time-unit year -o rule.json
+  pdisorder solve --prior exponential:mean=2000 --rate-before 4 --rate-after 5 --false-alarm 0.05 \\
+      --time-unit hour --exposure day.csv --exposure-width 1 \\
+      --mark north=0.9/0.7 --mark south=0.1/0.3 -o rule.json"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,9 +36,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
     add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
     add("--rtol", type=float, default=_RTOL, help="relative error in the risk (default: 1e-4)")
-    add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and no bins")
+    add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and plain events")
     add("--tol", type=float, help="the width of the bracket that --certify proves (default: 1e-4)")
     add("-o", "--output", metavar="FILE", help="save the rule here")
+    _observations.configure(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -48,13 +52,16 @@ def run(options: argparse.Namespace) -> Report:
         raise ValueError("--tol is the width of a proved bracket; add --certify, or use --rtol")
     if options.rtol != _RTOL and options.certify:
         raise ValueError("--rtol is for an estimated error; with --certify, use --tol")
-    _inputs.protect(options.output, options.prior)
+    _inputs.protect(options.output, options.prior, options.exposure)
+    notes: list[str] = []
     model = Model(
         _priors.prior_of(options.prior),
         options.rate_before,
         options.rate_after,
         time_unit=options.time_unit,
         bin_width=options.bin_width,
+        exposure=_observations.exposure_of(options, notes),
+        marks=_observations.marks_of(options),
     )
     proved: dict[str, float] = {}
     if options.certify:
@@ -83,4 +90,4 @@ def run(options: argparse.Namespace) -> Report:
         f"Saved the rule to {options.output}." if options.output else "Save the rule with -o FILE."
     )
     figures = {name: getattr(rule, name) for name in FIGURES}
-    return Report({**figures, **proved, "output": options.output}, lines)
+    return Report({**figures, **proved, "output": options.output}, lines, notes)

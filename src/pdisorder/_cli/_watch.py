@@ -16,6 +16,7 @@ from .._base import _checks
 from .._base._calendar import SECOND
 from .._base._text import plural
 from .._base._warnings import DataWarning, warn
+from .._model import process_of
 from .._monitor._report import Alarm, Incident, change_of, course_of
 from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
@@ -47,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--start",
         metavar="TIME",
-        help="when a rule's prior began (default: now, or the first event if that is earlier)",
+        help="when a rule's prior and exposure began (default: now, or the first event if that is earlier)",
     )
     add(
         "--lag",
@@ -163,12 +164,20 @@ def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
     rule = _inputs.rule_in(options.rule)
     if rule.model.bin_width is not None:
         raise ValueError("watch takes event times, but the rule has a bin width; use `detect`")
+    if rule.model.marks is not None:
+        raise ValueError("watch reads no marks, but the rule needs them; use `detect`")
     if rule.model.time_unit is None:
         raise ValueError(
             "watch runs on the wall clock, but the rule does not say what its rates are per; "
             "solve it again with --time-unit"
         )
     if options.start is None:
+        if process_of(rule.model).exposure and not (options.state and os.path.exists(options.state)):
+            warn(
+                "no --start was given, so the rule's exposure is taken to begin now, or with the "
+                "first event if that is earlier",
+                DataWarning,
+            )
         return State(Ledger(RuleAdapter.begun(rule, now), lag, now, start_may_move=True))
     instants = Instants(source, None, future=True)
     (start,), causes = instants.of([options.start.strip()], now)

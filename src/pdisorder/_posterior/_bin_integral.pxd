@@ -3,6 +3,7 @@
 # A change at s leaves the count Poisson with mean m(s) = λ0·width + d·(end - s), so the odds are
 # ∫ η(s) exp(g(s)) ds, where g(s) = H(end) - H(s) + count·log(m(s) / m(end)) - d·(end - s).
 # With counts in the thousands g has a sharp peak, which bisection finds.
+# With an exposure, its integrals take the place of `width` and of end - s.
 
 from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log, log1p
 
@@ -26,7 +27,8 @@ cdef struct Integral:
     const Panel* panel
     double panel_end
     double later_hazard  # H(end) - H(panel_end)
-    double end
+    double end  # of the bin, or of the exposure's step within it
+    double later_extra  # what a change adds to the mean count after `end`
     double count
     double drift
     double quiet_mean  # λ0·width
@@ -34,7 +36,7 @@ cdef struct Integral:
 
 
 cdef inline double log_weight(const Integral* job, double s) noexcept nogil:
-    cdef double extra = job.drift * (job.end - s)
+    cdef double extra = job.later_extra + job.drift * (job.end - s)
     return (
         job.later_hazard + hazard_between(job.panel, s, job.panel_end) - extra
         + job.count * log1p(fmax(extra / job.quiet_mean, -1 + 1e-16))

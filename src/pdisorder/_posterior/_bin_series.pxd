@@ -17,6 +17,7 @@ cdef enum:
 
 cdef struct Moments:
     double key  # one more than the count, so that 0 is free
+    double pull
     double log_factor, log_scale
     double factor, scale  # 0 where plain doubles will not do
     double of[TERMS]  # in units of the scale
@@ -42,7 +43,7 @@ cdef inline void find_moments(Moments* out, double count, double ratio, double p
     cdef int way, k, side, power, _
     if pull:
         peak = fmin(fmax(count / pull - 1 / excess, 0), 1)
-    out.key, out.log_factor = count + 1, count * log(ratio) - pull
+    out.key, out.pull, out.log_factor = count + 1, pull, count * log(ratio) - pull
     out.log_scale = log_part(count, excess, pull, peak)
     for power in range(TERMS):
         out.of[power] = 0

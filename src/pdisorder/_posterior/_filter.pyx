@@ -2,11 +2,16 @@
 
 Times count from the start, are in order, and are less than the filter's `reach`; callers see to
 that. A time beyond it would give a wrong number, but reads no memory that it should not.
+In this module a mark is its likelihood ratio, which is 1 if the model has no marks.
 """
 
 from libc.math cimport INFINITY, NAN, exp, expm1, floor, fmax, fmin, isnan, log, sqrt
 from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy
 
+from pdisorder._observations._steps cimport (
+    Level, Steps, integral_between, level_at, place_of, snapped, step_of,
+)
 from pdisorder._posterior._bin_integral cimport Integral, integrate
 from pdisorder._posterior._bin_series cimport (
     Few, Moments, Series, few_terms, find_moments, find_series, series_sum,
@@ -14,6 +19,7 @@ from pdisorder._posterior._bin_series cimport (
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._posterior._flow cimport Panel, factor_and_fresh, flow, hazard_between, stretch
 from pdisorder._posterior._scaled_float cimport Wide, add, logarithm, narrow, times_exp, wide
+from pdisorder._posterior._threshold cimport locate
 
 import numpy as np
 
@@ -51,14 +57,12 @@ cdef inline void fill_block "vector_body"(void* work) noexcept nogil:
         )
 
 
-cdef inline Py_ssize_t locate(const double* edges, Py_ssize_t size, double time) noexcept nogil:
-    """The last of `size` edges that is not after `time`, or the first."""
-    cdef Py_ssize_t low = 0, half
-    while size > 1:
-        half = size // 2
-        low += half if edges[low + half] <= time else 0
-        size -= half
-    return low
+cdef const double* first_of(const double[::1] marks, Py_ssize_t events) except? NULL:
+    if marks is None or not events:
+        return NULL
+    if marks.shape[0] != events:
+        raise ValueError("marks must be as long as times")
+    return &marks[0]
 
 
 cdef inline double chance(Wide odds) noexcept nogil:
@@ -96,12 +100,38 @@ cdef class Filter:
         cdef double share = (time - self.stops[i]) / (self.stops[i + 1] - self.stops[i])
         return self.levels[i] + share * (self.levels[i + 1] - self.levels[i])
 
+    cdef double odds_at(self, const State* state, double drift, double time) noexcept nogil:
+        """The odds after a silence within the state's panel."""
+        return narrow(flow(self.panel(state.panel), drift, state.time, time, state.odds))
+
+    cdef double root(
+        self, const State* state, double drift, double low, double high, double above,
+        double origin, double level, double slope,
+    ) noexcept nogil:
+        """When the odds meet level + slope (t - origin), which at `high` they are `above`."""
+        cdef double middle, excess
+        cdef double below = self.odds_at(state, drift, low) - (level + slope * (low - origin))
+        # False position with the Illinois rule; every fourth turn bisects, which bounds the work.
+        cdef int turn, side = 0
+        for turn in range(8000):
+            middle = low + (high - low) * (below / (below - above))
+            if turn % 4 == 3 or isnan(middle):
+                middle = low + (high - low) / 2
+            middle = fmin(fmax(middle, low + 2e-16 * high), high * (1 - 2e-16))
+            if not low < middle < high:
+                break
+            excess = self.odds_at(state, drift, middle) - (level + slope * (middle - origin))
+            if excess >= 0:
+                high, above, below, side = middle, excess, below / 2 if side > 0 else below, 1
+            else:
+                low, below, above, side = middle, excess, above / 2 if side < 0 else above, -1
+        return high
+
     cdef double crossing(self, const State* state, double until) noexcept nogil:
         """When the odds first reach the threshold, if by `until` and in this panel; else NaN."""
         cdef const Panel* panel = self.panel(state.panel)
         cdef Py_ssize_t i = locate(&self.stops[0], self.stops.shape[0] - 1, state.time)
-        cdef double low = state.time, high, middle, slope, excess, below, above
-        cdef int turn
+        cdef double low = state.time, high, slope, above
         if panel.exponent == INFINITY:
             return state.time
         # Between two stops the odds can cross one way only, so the ends tell all.
@@ -120,23 +150,7 @@ cdef class Filter:
                 return NAN
             i += 1
             low = self.stops[i]
-        below = narrow(flow(panel, self.drift, state.time, low, state.odds))
-        below -= self.levels[i] + slope * (low - self.stops[i])
-        # False position with the Illinois rule; every fourth turn bisects, which bounds the work.
-        cdef int side = 0
-        for turn in range(8000):
-            middle = low + (high - low) * (below / (below - above))
-            if turn % 4 == 3 or isnan(middle):
-                middle = low + (high - low) / 2
-            middle = fmin(fmax(middle, low + 2e-16 * high), high * (1 - 2e-16))
-            if not low < middle < high:
-                break
-            excess = narrow(flow(panel, self.drift, state.time, middle, state.odds))
-            excess -= self.levels[i] + slope * (middle - self.stops[i])
-            if excess >= 0:
-                high, above, below, side = middle, excess, below / 2 if side > 0 else below, 1
-            else:
-                low, below, above, side = middle, excess, above / 2 if side < 0 else above, -1
+        high = self.root(state, self.drift, low, high, above, self.stops[i], self.levels[i], slope)
         return high if high <= until else NAN
 
     cdef Wide silence(self, State* state, double until) noexcept nogil:
@@ -162,9 +176,10 @@ cdef class Filter:
                 return odds
             state.time, state.odds, state.panel = end, odds, state.panel + 1
 
-    cdef void event(self, State* state, double time) noexcept nogil:
+    cdef void event(self, State* state, double time, double mark) noexcept nogil:
         cdef Wide odds = self.silence(state, time)
-        odds.value *= self.ratio
+        cdef double ratio = self.ratio * mark
+        odds.value = odds.value * ratio if 0 < ratio < INFINITY else ratio
         if odds.exponent != 0 or not 1e-180 < odds.value < 1e180:
             odds = wide(odds.value, odds.exponent)
         state.time, state.odds = time, odds
@@ -173,14 +188,19 @@ cdef class Filter:
         if isnan(state.alarm):
             if narrow(odds) >= self.safe[state.panel] and narrow(odds) >= self.threshold(time):
                 state.alarm, state.alarm_odds = time, odds
-        elif state.alarm == time and self.ratio > 1:
+        elif state.alarm == time and ratio > 1:
             state.alarm_odds = odds  # events tied with the one that rang count too
 
-    cdef Py_ssize_t events(self, State* state, const double* times, Py_ssize_t size) noexcept nogil:
-        """`event` for each time up to the alarm, with the same bits. Returns how many it took."""
+    cdef Py_ssize_t events(
+        self, State* state, const double* times, const double* marks, Py_ssize_t size
+    ) noexcept nogil:
+        """`event` for each time up to the alarm, with the same bits. Returns how many it took.
+
+        `marks` may be NULL.
+        """
         cdef Block block
         cdef Py_ssize_t i, index, taken = 0
-        cdef double end, safe, odds, value
+        cdef double end, safe, odds, value, mark, jumped
         block.drift, block.width = self.drift, 0
         while taken < size and not times[taken] > state.alarm:
             index, end, i = state.panel, self.edges[state.panel + 1], 0
@@ -188,7 +208,7 @@ cdef class Filter:
                 block.times[i + 1] = times[taken + i]
                 i += 1
             if i < 2 or state.odds.exponent or self.panel(index).exponent or state.alarm >= 0:
-                self.event(state, times[taken])
+                self.event(state, times[taken], marks[taken] if marks else 1)
                 taken += 1
                 continue
             block.panel, block.size, block.times[0] = self.panel(index)[0], i, state.time
@@ -198,40 +218,62 @@ cdef class Filter:
 
             safe, odds = min(self.safe[index], 1e180) if self.armed else 1e180, state.odds.value
             for i in range(block.size):
+                mark = marks[taken] if marks else 1
                 taken += 1
                 value = odds * block.factors[i] + block.fresh[i]
-                if odds < safe and 1e-160 < value < safe and value * self.ratio < safe:
-                    odds = value * self.ratio
+                jumped = value * (self.ratio * mark)
+                if odds < safe and 1e-160 < value < safe and 1e-180 < jumped < safe:
+                    odds = jumped
                     state.time, state.odds.value = block.times[i + 1], odds
                     continue
-                self.event(state, block.times[i + 1])
+                self.event(state, block.times[i + 1], mark)
                 odds = state.odds.value
                 if state.odds.exponent or state.alarm >= 0:
                     break
         return taken
 
-    cdef Bin bin(self, double start, double end, double count) noexcept nogil:
-        """The step over a bin with `count` events, or over unobserved time if that is NaN."""
-        cdef Py_ssize_t index = locate(&self.edges[0], self.table.shape[0], end)
-        cdef double left
-        cdef Integral job = Integral(
-            NULL, end, 0, end, count, self.drift, self.rate_before * (end - start), -INFINITY
-        )
+    cdef double bin_drift(self, double start, double end) noexcept nogil:
+        """The drift throughout a bin, or NaN if the exposure changes within it."""
+        if self.steps == NULL:
+            return self.drift
+        cdef Level level = level_at(self.steps, snapped(self.steps, start))
+        return self.drift * level.value if snapped(self.steps, end) <= level.end else NAN
+
+    cdef Bin bin(self, double start, double end, double count, double until) noexcept nogil:
+        """The step over a bin with `count` events, or over unobserved time if that is NaN.
+
+        `until` is the bin's end, or an earlier time after which the hazard is taken as 0.
+        """
+        cdef Py_ssize_t index = locate(&self.edges[0], self.table.shape[0], until)
+        cdef const Steps* steps = self.steps
+        cdef double left, exposed = end - start
+        cdef long long step = 0
         if self.panel(index).exponent == INFINITY:
             return Bin(INFINITY, INFINITY)
-        while index >= 0 and job.panel_end > start:
+        if steps and not isnan(count):
+            start, end = snapped(steps, start), snapped(steps, end)
+            exposed, step = integral_between(steps, start, end), step_of(steps, until)
+            step = step if steps.periodic else min(step, steps.size - 1)
+            count = count if exposed else NAN
+        cdef Integral job = Integral(
+            NULL, until, 0, end, 0, count, self.drift, self.rate_before * exposed, -INFINITY
+        )
+        while index >= 0 and step >= 0 and job.panel_end > start:
             job.panel = self.panel(index)
             left = fmax(self.edges[index], start)
+            if steps and not isnan(count):
+                left, job.end = fmax(left, step * steps.width), job.panel_end
+                job.drift = self.drift * steps.values[place_of(steps, step)]
+                job.later_extra = self.drift * integral_between(steps, fmin(job.end, end), end)
+                step -= left == step * steps.width
             if left < job.panel_end and not isnan(count):
                 integrate(&job, left, job.panel_end)
             job.later_hazard += hazard_between(job.panel, left, job.panel_end)
             job.panel_end = left
-            index -= 1
+            index -= left == self.edges[index]
         if isnan(count):
             return Bin(job.later_hazard, job.later_hazard + log(-expm1(-job.later_hazard)))
-        return Bin(
-            job.later_hazard + count * log(self.ratio) - self.drift * (end - start), job.log_total
-        )
+        return Bin(job.later_hazard + count * log(self.ratio) - self.drift * exposed, job.log_total)
 
     cdef void close_bin(self, State* state, double end, Bin step) noexcept nogil:
         if step.log_fresh == INFINITY:
@@ -246,14 +288,14 @@ cdef class Filter:
         if self.armed and isnan(state.alarm) and narrow(state.odds) >= self.threshold(end):
             state.alarm, state.alarm_odds = end, state.odds
 
-    def moments(self, double width, const double[::1] counts):
-        """What `bin_maps` needs to know of these counts."""
+    def moments(self, double exposed, const double[::1] counts):
+        """What `bin_maps` needs to know of these counts, in a bin with this much exposure."""
         result = np.empty((counts.shape[0], sizeof(Moments) // sizeof(double)))
         cdef double[:, ::1] out = result
         cdef Py_ssize_t i
         with nogil:
             for i in range(counts.shape[0]):
-                find_moments(<Moments*>&out[i, 0], counts[i], self.ratio, self.drift * width)
+                find_moments(<Moments*>&out[i, 0], counts[i], self.ratio, self.drift * exposed)
         return result
 
     def bin_maps(
@@ -271,6 +313,8 @@ cdef class Filter:
         find_series(&series, few, self.panel(index), start + width, width)
         if not series.size or start + width > self.edges[index + 1]:
             return False
+        if isnan(self.bin_drift(start, start + width)):
+            return False
         with nogil:
             for i in range(moments.shape[0]):
                 each = <const Moments*>&moments[i, 0]
@@ -287,8 +331,13 @@ cdef class Filter:
             raise ValueError("out must have shape (2, len(counts))")
         with nogil:
             for i in range(counts.shape[0]):
-                step = self.bin(start, end, counts[i])
+                step = self.bin(start, end, counts[i], end)
                 out[0, i], out[1, i] = step.log_factor, step.log_fresh
+
+    def bin_until(self, double start, double end, double count, double until):
+        """The log factor and the log fresh odds of a bin, if the hazard ceased at `until`."""
+        cdef Bin step = self.bin(start, end, count, until)
+        return step.log_factor, step.log_fresh
 
 
 cdef class Tracker:
@@ -337,9 +386,9 @@ cdef class Tracker:
     def probability_at_alarm(self):
         return None if isnan(self.state.alarm) else chance(self.state.alarm_odds)
 
-    cpdef bint event(self, double time):
+    cpdef bint event(self, double time, double mark=1):
         """Take in one event, and say whether the alarm has rung."""
-        self.filter.event(&self.state, time)
+        self.filter.event(&self.state, time, mark)
         self.now, self.current = time, self.state.odds
         return not isnan(self.state.alarm)
 
@@ -349,7 +398,7 @@ cdef class Tracker:
     def count(self, double end, double count):
         """Take in the bin from now to `end`; NaN stands for no information."""
         self.state.odds = self.current
-        self.filter.close_bin(&self.state, end, self.filter.bin(self.now, end, count))
+        self.filter.close_bin(&self.state, end, self.filter.bin(self.now, end, count, end))
         self.now, self.current = end, self.state.odds
 
     cdef void prepare(self, double width) except *:
@@ -357,8 +406,10 @@ cdef class Tracker:
         if self.known != NULL and width == self.width:
             return
         cdef double mean = self.filter.rate_before * max(self.filter.ratio, 1.0) * width
-        cdef Py_ssize_t slots = 32
-        while slots < min(12 * sqrt(mean) + 16, 65536.0):
+        cdef Py_ssize_t slots = 32, levels = 1
+        if self.filter.steps:
+            mean, levels = mean * self.filter.exposure.greatest, 2 * self.filter.steps.size
+        while slots < min((12 * sqrt(mean) + 16) * levels, 65536.0):
             slots *= 2
         free(self.known)
         self.known = <Moments*>calloc(slots, sizeof(Moments))
@@ -372,17 +423,21 @@ cdef class Tracker:
         cdef double start = index * self.width, end = (index + 1) * self.width, total, value
         cdef Moments* moments
         cdef Series series
+        cdef double pull = self.filter.bin_drift(start, end) * self.width
+        cdef unsigned long long slot = 0
         series.size = 0
-        if count >= 0 and self.filter.edges[state.panel] <= start and (
+        if count >= 0 and not isnan(pull) and self.filter.edges[state.panel] <= start and (
             end < self.filter.edges[state.panel + 1]
         ):
             find_series(&series, few, self.filter.panel(state.panel), end, self.width)
         if not series.size:
-            self.filter.close_bin(state, end, self.filter.bin(start, end, count))
+            self.filter.close_bin(state, end, self.filter.bin(start, end, count, end))
             return
-        moments = self.known + (<long long>count & (self.slots - 1))
-        if moments.key != count + 1:
-            find_moments(moments, count, self.filter.ratio, self.filter.drift * self.width)
+        memcpy(&slot, &pull, sizeof(double))
+        slot = (slot * 0x9E3779B97F4A7C15ULL >> 48) + <long long>count  # Fibonacci hashing
+        moments = self.known + (slot & (self.slots - 1))
+        if moments.key != count + 1 or moments.pull != pull:
+            find_moments(moments, count, self.filter.ratio, pull)
         total = series_sum(&series, moments)
         value = state.odds.value * (series.growth * moments.factor) + total * moments.scale
         if state.odds.exponent or not 1e-180 < value < 1e180:
@@ -404,21 +459,26 @@ cdef class Tracker:
         self.now, self.current = self.state.time, self.state.odds
         return not isnan(self.state.alarm)
 
-    def events_until_alarm(self, const double[::1] times):
+    def events_until_alarm(self, const double[::1] times, const double[::1] marks=None):
+        cdef const double* given = first_of(marks, times.shape[0])
         if times.shape[0]:
             with nogil:
-                self.filter.events(&self.state, &times[0], times.shape[0])
+                self.filter.events(&self.state, &times[0], given, times.shape[0])
         self.now, self.current = self.state.time, self.state.odds
 
-    def trace_events(self, const double[::1] times, const double[::1] at, double[::1] log_odds):
+    def trace_events(
+        self, const double[::1] times, const double[::1] marks, const double[::1] at,
+        double[::1] log_odds,
+    ):
         """Write the log-odds at each of `at`, counting the events up to and at that time."""
+        cdef const double* given = first_of(marks, times.shape[0])
         cdef Py_ssize_t i = 0, j
         if log_odds.shape[0] != at.shape[0]:
             raise ValueError("log_odds must be as long as at")
         with nogil:
             for j in range(at.shape[0]):
                 while i < times.shape[0] and times[i] <= at[j]:
-                    self.filter.event(&self.state, times[i])
+                    self.filter.event(&self.state, times[i], given[i] if given else 1)
                     i += 1
                 self.now, self.current = at[j], self.filter.silence(&self.state, at[j])
                 log_odds[j] = logarithm(self.current)

@@ -1,6 +1,8 @@
 import datetime as dt
+from typing import Any
 
 from .._base._types import Time
+from .._observations._steps import StepFunction
 from ._filter import Tracker
 
 class Live:
@@ -12,5 +14,7 @@ class Live:
     _seconds: float
     _fraction: float
     _unit: float
-    def update(self, time: Time) -> bool: ...
+    _exposure: StepFunction | None
+    _labels: dict[Any, float] | None
+    def update(self, time: Time, mark: Any = None) -> bool: ...
     def update_count(self, count: float) -> bool: ...

@@ -3,8 +3,9 @@
 Whatever is unusual or wrong goes to the detector's checked methods, which give the same bits.
 """
 
-from libc.math cimport NAN, floor, isnan
+from libc.math cimport INFINITY, NAN, floor, isnan
 
+from pdisorder._observations._steps cimport StepFunction, integral_between, level_at
 from pdisorder._posterior._filter cimport Tracker
 
 import datetime as dt
@@ -39,26 +40,34 @@ cdef class Live:
     # For dates: 1970 as a naive or an aware date, the start since then, and the seconds in a unit.
     cdef public object _epoch
     cdef public double _seconds, _fraction, _unit
+    cdef public StepFunction _exposure  # None unless it is 0 at times
+    cdef public dict _labels  # their likelihood ratios; None unless the model has marks
 
-    def update(self, time):
+    def update(self, time, mark=None):
         """Take in one event.
 
         Parameters
         ----------
         time : time
             When the event came, which is no earlier than the detector's own time.
+        mark : label or float, optional
+            The event's mark, if the model has marks.
 
         Returns
         -------
         bool
             Whether the alarm has rung.
         """
-        cdef double moment
-        if self._tracker is not None:
+        cdef double moment, ratio = 1
+        if mark is not None or self._labels is not None:
+            ratio = self.ratio_of(mark)
+        if self._tracker is not None and 0 < ratio < INFINITY:
             moment = number_in(time) - self._origin if self._epoch is None else self.since(time)
-            if 0 < self._tracker.now <= moment < self._reach:
-                return self._tracker.event(moment)
-        return self._checked_update(time)
+            if 0 < self._tracker.now <= moment < self._reach and (
+                self._exposure is None or level_at(&self._exposure.steps, moment).value
+            ):
+                return self._tracker.event(moment, ratio)
+        return self._checked_update(time, mark)
 
     def update_count(self, count):
         """Take in the count of the next bin, or NaN if it is missing.
@@ -77,8 +86,21 @@ cdef class Live:
         cdef bint sound = 0 <= value <= 1e12 and value == floor(value)
         if self._width and (sound or (isnan(value) and isinstance(count, float))):
             if self._tracker is not None and self._tracker.now + 2 * self._width < self._reach:
-                return self._tracker.whole_bin(self._width, value)
+                if self._exposure is None or not value > 0 or self.is_next_bin_open():
+                    return self._tracker.whole_bin(self._width, value)
         return self._checked_count(count)
+
+    cdef double ratio_of(self, mark) except? -1:
+        """The likelihood ratio of a known label, or NaN."""
+        try:
+            return NAN if self._labels is None else self._labels.get(mark, NAN)
+        except TypeError:
+            return NAN
+
+    cdef bint is_next_bin_open(self) noexcept:
+        """Whether there is exposure in the bin, away from the rounding at its edges."""
+        cdef double now = self._tracker.now, margin = 0.25 * self._width
+        return integral_between(&self._exposure.steps, now + margin, now + 3 * margin) > 0
 
     cdef double since(self, time) except? -1:
         """As `Clock.elapsed` has it, or NaN."""

@@ -16,7 +16,8 @@ from .._base._types import Array, Record
 from ._logspace import log_sum
 from ._markov import log
 from ._phase_type import PhaseType, phases_of
-from ._variables import Variable, is_variable
+from ._scipy import Described, distribution_from_record, frozen
+from ._variables import Variable, is_discrete, is_variable
 
 
 class Law(ABC):
@@ -89,35 +90,24 @@ class PhaseTypeLaw(Law):
 
 
 class ScipyLaw(Law):
-    """A frozen continuous distribution of `scipy.stats`."""
+    """A frozen continuous distribution of `scipy.stats`, or one of its newer objects."""
 
     def __init__(self, prior: Any) -> None:
-        self._prior = prior
-        with np.errstate(all="ignore"):
-            start, end = prior.support()
-        if np.ndim(start) or np.ndim(end):
-            raise ValueError("prior has arrays for parameters; it must be one distribution")
-        if math.isnan(start):
-            raise ValueError(f"prior {self} has parameters that are NaN or out of range")
+        self._prior = Variable(prior) if is_variable(prior) else prior
+        self._described = Described(prior)
+        start, end = self._described.support("prior")
         if start < 0:
             raise ValueError(
                 f"prior {self} has mass below 0 (its support starts at {start:g}); a change time "
                 "cannot be negative, so truncate or shift it"
             )
-        self.start, self.end = float(start), float(end)
+        self.start, self.end = start, end
         self.scale = _checks.positive("the prior's spread", float(prior.median()) - self.start)
         if self.scale < 1e-8 * self.start:
             raise ValueError(f"prior {self} is too narrow to resolve so long after the start")
 
     def __str__(self) -> str:
-        shown = (f"{name}={value:.6g}" for name, value in self.parameters.items())
-        return f"{self._prior.dist.name}({', '.join(shown)})"
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        names = [*(self._prior.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = dict(zip(names, self._prior.args, strict=False)) | self._prior.kwds
-        return {name: float(given[name]) for name in names if name in given}
+        return str(self._described)
 
     def cumulative_hazard(self, times: Array) -> Array:
         result = -self._logs(times)[1]
@@ -137,18 +127,10 @@ class ScipyLaw(Law):
         return self._call("ppf", levels)
 
     def record(self) -> Record:
-        if not self._is_named():
-            raise ValueError(
-                f"prior {self} cannot be saved: only a PhaseType or a family that scipy.stats "
-                "has by name can be"
-            )
-        # JSON has no infinity, which is a usual bound of a truncated law.
-        values = {k: v if math.isfinite(v) else str(v) for k, v in self.parameters.items()}
-        return {"family": "scipy", "name": self._prior.dist.name, "parameters": values}
+        return self._described.record("prior", "a PhaseType or ")
 
     def key(self) -> Hashable:
-        family = self._prior.dist.name if self._is_named() else id(self._prior)
-        return family, *sorted(({"loc": 0, "scale": 1} | self.parameters).items())
+        return self._described.key()
 
     @cached_property
     def far(self) -> float:
@@ -158,11 +140,6 @@ class ScipyLaw(Law):
         usable = (log_density > -1e10) & (log_density < np.inf) & (times < self.end * (1 - 2e-13))
         return float(times[np.flatnonzero(usable)[-1]] if usable.any() else times[0])
 
-    def _is_named(self) -> bool:
-        from scipy import stats
-
-        return type(getattr(stats, self._prior.dist.name, None)) is type(self._prior.dist)
-
     def _call(self, method: str, times: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(getattr(self._prior, method)(times), dtype=float)
@@ -171,17 +148,35 @@ class ScipyLaw(Law):
         """logpdf and logsf. In the tail many families' own logsf is noisy or underflows."""
         log_density, log_survival = self._call("logpdf", times), self._call("logsf", times)
         tail = ~(log_survival > -15) & np.isfinite(log_density) & (times < self.end)
+        # Few priors have a rough tail, so that is asked only when the answer may matter.
+        if tail.sum() > 1000 and self._has_rough_tail:
+            tail &= log_survival == -np.inf
         if tail.any():
-            log_survival[tail] = self._integrate_tail(times[tail], log_density[tail])
+            own, integral = log_survival[tail], self._integrate_tail(times[tail], log_density[tail])
+            known = np.isfinite(own)
+            if (abs(own[known] - integral[known]) > 1e-6).any() and self._has_rough_tail:
+                integral[known] = own[known]
+            log_survival[tail] = integral
         return log_density, log_survival
 
-    def _integrate_tail(self, times: Array, log_density: Array) -> Array:
+    @cached_property
+    def _has_rough_tail(self) -> bool:
+        """Whether a season or jumps in the density defeat the quadrature of the tail."""
+        times = self.at(np.arange(0, 200, 0.0625))
+        times = times[times < self.far]
+        log_survival = self._call("logsf", times)
+        times = times[log_survival > -15][-8:]
+        log_density = self._call("logpdf", times)
+        times, log_density = times[log_density > -np.inf], log_density[log_density > -np.inf]
+        rough, fine = (self._integrate_tail(times, log_density, step) for step in (1 / 14, 1 / 19))
+        return bool((abs(rough - fine) > 1e-6).any())
+
+    def _integrate_tail(self, times: Array, log_density: Array, step: float = 1 / 14) -> Array:
         """The log of the mass beyond `times`, by the double-exponential rule."""
         room = (self.end - times)[:, None]
         reach = np.minimum(times - self.start, room[:, 0])
         slope = abs(self._call("logpdf", times + 1e-3 * reach) - log_density) * 1e3
         length = (reach / np.clip(np.nan_to_num(slope), 1, 1e12))[:, None]
-        step = 1 / 14
         nodes = np.arange(-4, 4.8, step)
         stretch = length * np.exp(np.pi / 2 * np.sinh(nodes))
         squeeze = 1 + stretch / room
@@ -190,28 +185,11 @@ class ScipyLaw(Law):
         return log_sum(values + log(stretch / squeeze**2 * (np.pi / 2 * step * np.cosh(nodes))))
 
 
-class VariableLaw(ScipyLaw):
-    """One of SciPy's newer distribution objects."""
-
-    def __init__(self, prior: Any) -> None:
-        self._variable = prior
-        super().__init__(Variable(prior))
-
-    def __str__(self) -> str:
-        return " ".join(str(self._variable).split())
-
-    def key(self) -> Hashable:
-        return id(self._variable)
-
-    def _is_named(self) -> bool:
-        return False
-
-
 def law_of(prior: object) -> Law:
     if isinstance(prior, PhaseType):
         return PhaseTypeLaw(prior)
     if is_variable(prior):
-        return VariableLaw(prior)
+        return ScipyLaw(prior)
     from scipy import stats  # slow to import, and not needed for phase-type priors
 
     family: Any = getattr(prior, "dist", prior)
@@ -221,21 +199,13 @@ def law_of(prior: object) -> Law:
         raise TypeError(
             f"prior must be a PhaseType or a continuous scipy.stats distribution, not {prior!r:.60}"
         )
-    if not hasattr(prior, "dist"):
-        raise TypeError(
-            f"prior {family.name} is not frozen; call it with its parameters, as in "
-            "scipy.stats.gamma(2, scale=25)"
-        )
-    return ScipyLaw(prior)
+    return ScipyLaw(frozen("prior", prior))
 
 
 def prior_from_record(record: Record) -> Any:
     if record["family"] == "phase-type":
         return from_record(PhaseType, record)
-    from scipy import stats
-
-    family = getattr(stats, record["name"], None)
-    if record["family"] != "scipy" or not isinstance(family, stats.rv_continuous):
+    prior = distribution_from_record(record)
+    if is_discrete(prior):
         raise ValueError(f"the prior's family {record['name']!r} is unknown")
-    parameters = record["parameters"]
-    return family(**{name: float(parameters[name]) for name in parameters})
+    return prior

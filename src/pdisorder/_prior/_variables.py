@@ -13,16 +13,21 @@ def is_variable(prior: object) -> bool:
     return all(hasattr(prior, name) for name in ("icdf", "logccdf", "logpdf", "support"))
 
 
+def is_discrete(distribution: Any) -> bool:
+    """Whether a frozen distribution, or one of the newer objects, is discrete."""
+    parts = getattr(distribution, "components", [getattr(distribution, "dist", distribution)])
+    names = {cls.__name__ for part in parts for cls in type(part).__mro__}
+    return bool(names & {"DiscreteDistribution", "rv_discrete"})
+
+
 class Variable:
     def __init__(self, variable: Any) -> None:
         if isinstance(variable, type):
             raise TypeError(f"prior {variable.__name__} is a class; call it with its parameters")
-        parts = getattr(variable, "components", [variable])
-        if any(cls.__name__ == "DiscreteDistribution" for x in parts for cls in type(x).__mro__):
+        if is_discrete(variable):
             raise TypeError(f"prior {variable} is discrete; it must be a continuous distribution")
         self._variable = variable
-        self.support, self.median = variable.support, variable.median
-        self.ppf = variable.icdf
+        self.median, self.ppf = variable.median, variable.icdf
 
     def cdf(self, times: Array) -> Any:
         return self._chance(self._variable.cdf(times), times > self._middle)

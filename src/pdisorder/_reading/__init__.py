@@ -3,6 +3,7 @@
 The folders follow the data: `_decoding` gives lines, `_formats` a log or one of the `_tables`,
 `_schema` the role of each column, `_values` numbers and dates, and `_counting` streams. `_read`
 takes whatever it finds, `_series` one series of a known kind, and `_live` a log on a pipe.
+`_marks` and `_exposure` read those parts of a model's data.
 `_holidays` and `_spans` read what users say about the calendar, and `_clock_changes` finds the
 hours that the clocks repeat or skip.
 """

@@ -29,21 +29,26 @@ _NO = frozenset({"false", "f", "no", "n"})
 
 def events(thing: Any, source: Source, *, strict: bool = False) -> Times:
     """Times in order. A column of counts beside them is a warning or, if `strict`, an error."""
-    counted = None
     with open_input(thing, source) as found:
-        if isinstance(found, Log):
-            times, kept = collect_times(*entries_in(found, source, numbers=True))
-        else:
-            time = _columns.find_event_times(found, source)
-            reader = TimeReader(found, time, source, numbers=True)
-            counted = _column_of_counts(found, time, source)
-            if counted and strict:
-                raise source.error(
-                    f"column {counted!r} holds counts, but the rule is for single events; solve "
-                    "it with --bin-width, or name the times with --column if each row is one "
-                    "event"
-                )
-            times, kept = collect_times(reader, ((cells, None) for cells in found.blocks))
+        return events_of(found, source, strict=strict)
+
+
+def events_of(found: Table | Log, source: Source, *, strict: bool = False) -> Times:
+    """`events`, for a file that is open."""
+    counted = None
+    if isinstance(found, Log):
+        times, kept = collect_times(*entries_in(found, source, numbers=True))
+    else:
+        time = _columns.find_event_times(found, source)
+        reader = TimeReader(found, time, source, numbers=True)
+        counted = _column_of_counts(found, time, source)
+        if counted and strict:
+            raise source.error(
+                f"column {counted!r} holds counts, but the rule is for single events; solve "
+                "it with --bin-width, or name the times with --column if each row is one "
+                "event"
+            )
+        times, kept = collect_times(reader, ((cells, None) for cells in found.blocks))
     times = times if kept.all() else times.take(kept)
     times = times.take(order_of(times, source))
     steps = np.diff(times.values)
@@ -63,9 +68,13 @@ def events(thing: Any, source: Source, *, strict: bool = False) -> Times:
 def gaps(thing: Any, source: Source) -> Times:
     """The times that a column of gaps between events adds up to."""
     with open_input(thing, source) as found:
-        table = _require_table(found, source, "gaps")
-        column = _columns.find_durations(table, source, None)
-        lines, values = gaps_in(table, Layout("gaps", {}, [column]), source)
+        return gaps_of(_require_table(found, source, "gaps"), source)
+
+
+def gaps_of(table: Table, source: Source) -> Times:
+    """`gaps`, for a file that is open."""
+    column = _columns.find_durations(table, source, None)
+    lines, values = gaps_in(table, Layout("gaps", {}, [column]), source)
     return Times(table.label(column), np.cumsum(values), lines)
 
 

@@ -2,33 +2,28 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._base import _simd
 from .._base._types import Array
-from .._posterior import _crossings
 from .._posterior._filter import Filter, Tracker
+from .._posterior._threshold import Threshold
 from .._process import Process
 
 
 class Curve:
-    """A threshold on the odds: linear between the knots, and constant after the last."""
+    """A threshold on the odds: its knots, and the period of its season or 0."""
 
-    def __init__(self, process: Process, times: Array, odds: Array) -> None:
-        self.process, self.times, self.odds = process, times, odds
+    def __init__(self, process: Process, times: Array, odds: Array, period: float) -> None:
+        self.process, self.times, self.odds, self.period = process, times, odds, period
+        self._threshold = Threshold(times, odds, period)
         self._filter: Filter | None = None
 
     def at(self, times: Any) -> Any:
-        return np.interp(times, self.times, self.odds)
+        return self._threshold.at(times)
 
     def filter(self, until: float) -> Filter:
         """A filter that rings at this threshold, and reaches `until`."""
-        known, process = self._filter, self.process
+        known = self._filter
         if known is None or known.reach <= min(until, 1e300):
-            panels = process.panels(until)
-            boundary = _crossings.prepare(panels, process.drift, self.times, self.odds)
-            rates = process.rate_before, process.rate_after
-            known = self._filter = Filter(panels, *rates, _simd.width(), boundary)
+            known = self._filter = self.process.new_filter(until, self._threshold)
         return known
 
     def tracker(self, until: float) -> Tracker:

@@ -13,6 +13,7 @@ from .._base._clock import Clock
 from .._base._pickles import Pickled
 from .._base._records import record_of
 from .._base._types import FilePath, Record, Time
+from .._model import format_version
 from .._posterior._filter import Tracker
 from .._posterior._live import Live
 from .._process import CountProcess, EventProcess
@@ -24,14 +25,15 @@ STATE = tuple(
     for place in ("now", "anchor", "alarm")
     for part in ("time", "value", "exponent")
 )
+_MOST_STEPS = 10**7  # of a periodic exposure, which take about a second
 
 
 class Detector(Live, Pickled):
     """Takes a stream piece by piece, in constant memory. Made by `Rule.detector`.
 
-    `update(time)` takes in one event. The methods that take data return whether the alarm has
-    rung. It rings once and stays until `reset`. A call that raises an error leaves the detector as
-    it was. Use one detector from one thread at a time.
+    `update(time)` takes in one event, and `update(time, mark)` one with a mark. The methods that
+    take data return whether the alarm has rung. It rings once and stays until `reset`. A call that
+    raises an error leaves the detector as it was. Use one detector from one thread at a time.
 
     Examples
     --------
@@ -83,18 +85,23 @@ class Detector(Live, Pickled):
 
     @property
     def deadline(self) -> Any:
-        """When the alarm will ring if no event comes; None if never, or if it has rung."""
+        """When the alarm will ring if no event comes; None if never, or if it has rung.
+
+        With a periodic exposure, this looks no more than ten million of its steps ahead.
+        """
         if self._tracker.alarm is not None:
             return None
         # The threshold's last knot lies so deep in the prior's tail that nothing changes after it.
         horizon = 4 * max(self._curve.times[-1], self._tracker.now, self._curve.process.law.scale)
-        probe = self._tracker
+        probe, process = self._tracker, self._curve.process
+        if process.exposure and process.exposure.period:
+            horizon = min(horizon, probe.now + _MOST_STEPS * process.exposure.width)
         while probe.alarm is None and probe.now < horizon:
-            until = min(horizon, max(4 * probe.now, self._curve.process.law.scale))
+            until = min(horizon, max(4 * probe.now, process.law.scale))
             probe = Tracker(self._curve.filter(until), probe.snapshot)
             # An empty bin has the likelihood of a silence, so it can ring no sooner.
             probe.silence(until)
-        if self._curve.process.width and probe.alarm is not None:
+        if process.width and probe.alarm is not None:
             probe = self._first_empty_bin(probe.alarm, horizon)
         try:
             return None if probe.alarm is None else self._clock.time(probe.alarm)
@@ -157,7 +164,8 @@ class Detector(Live, Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _records.write(path, "detector", self._record())
+        version = format_version(self._rule.model)
+        _records.write(path, "detector", self._record(), version=version)
 
     def __repr__(self) -> str:
         return f"Detector(time={self.time}, probability={self.probability:.6g}, alarm={self.alarm})"
@@ -172,19 +180,23 @@ class Detector(Live, Pickled):
         clock = Clock(record["start"], self._rule.model.time_unit)
         self._adopt(clock, Tracker(self._curve.filter(snapshot[0]), snapshot))
 
-    def _checked_update(self, time: Time) -> bool:
+    def _checked_update(self, time: Time, mark: Any) -> bool:
         process = self._curve.process.require(EventProcess, "update_count")
         elapsed = self._next(time)
+        ratio = process.ratio_of(mark, elapsed, self._tracker.snapshot[1] == math.inf)
+        if process.exposure:
+            process.check_exposed(np.array([elapsed]), self._clock)
         if self._tracker.now == 0:
             process.check_first_event(elapsed)
-        return self._covering(elapsed).event(elapsed)
+        return self._covering(elapsed).event(elapsed, ratio)
 
     def _checked_count(self, count: float) -> bool:
-        width = self._curve.process.require(CountProcess, "update").width
+        process = self._curve.process.require(CountProcess, "update")
         if not (isinstance(count, float | np.floating) and math.isnan(count)):
             count = float(_checks.counts("count", [_checks.real("count", count)])[0])
-        end = (round(self._tracker.now / width) + 1) * width
-        return self._covering(end + width).whole_bin(width, count)
+        index = round(self._tracker.now / process.width)
+        process.check_exposed(np.array([count]), index, self._clock)
+        return self._covering((index + 2) * process.width).whole_bin(process.width, count)
 
     def _record(self) -> Record:
         # JSON has no words for NaN (no alarm yet) and infinity (a sure change).
@@ -223,7 +235,12 @@ class Detector(Live, Pickled):
 
     def _adopt(self, clock: Clock, tracker: Tracker) -> None:
         self._clock, self._tracker, self._reach = clock, tracker, min(tracker.reach, 1e150)
-        self._width, self._origin, self._epoch = self._curve.process.width, math.nan, None
+        process = self._curve.process
+        self._width, self._origin, self._epoch = process.width, math.nan, None
+        self._reach = min(self._reach, process.farthest)
+        self._labels = process.marks and (process.marks.labels or {})
+        closes = process.exposure and not process.exposure.values.all()
+        self._exposure = process.exposure if closes else None
         if clock.dated and not self._width:
             self._epoch, self._seconds, self._fraction, self._unit = clock.terms
         elif not self._width:
@@ -236,6 +253,7 @@ class Detector(Live, Pickled):
                 f"time {time} is before {self.time}, which the detector has already reached; "
                 "time cannot go backwards"
             )
+        self._curve.process.check_reach(elapsed)
         return elapsed
 
     def _covering(self, elapsed: float) -> Tracker:

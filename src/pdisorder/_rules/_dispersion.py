@@ -1,7 +1,7 @@
 """A warning for streams that are plainly burstier than a Poisson process.
 
-Given their sum, the counts of two neighbouring bins split as fair coins would, whatever the
-rate. So the test needs no rate, and a change spoils only one pair, which is left out. Streams
+Given their sum, the counts of two neighbouring bins split as coins would, weighted by the bins'
+exposures. So the test needs no rate, and a change spoils only one pair, which is left out. Streams
 that are more regular than Poisson pass: they give fewer false alarms than promised, not more.
 """
 
@@ -16,22 +16,23 @@ ADVICE = (
     "The stated chance of a false alarm does not hold for them; "
     "a Monitor, or `pdisorder scan`, learns such streams"
 )
-_MOST = 100_000  # values that are looked at; more would add time and no power
+MOST = 100_000  # values that are looked at; more would add time and no power
 _PLAIN = 1.5  # the least excess of variance that is worth a warning
 _SURE = 5.0  # standard errors
 _RUN = 4  # gaps
 
 
-def check_counts(counts: Array) -> bool:
+def check_counts(counts: Array, exposures: Array | None = None) -> bool:
     """Warn if need be, and say whether it did. So does `check_events`."""
-    counts = counts[:_MOST]
-    return _judge(
-        _dispersion(counts), _dispersion(counts[: len(counts) // 4 * 4].reshape(-1, 4).sum(1))
-    )
+    counts = counts[:MOST]
+    exposures = np.ones(len(counts)) if exposures is None else exposures[:MOST]
+    bins = np.array([counts, exposures])[:, exposures > 0]
+    fours = bins[:, : bins.shape[1] // 4 * 4].reshape(2, -1, 4).sum(axis=2)
+    return _judge(_dispersion(*bins), _dispersion(*fours))
 
 
 def check_events(times: Array) -> bool:
-    times = times[:_MOST]
+    times = times[:MOST]
     if len(times) < 30 or times[-1] == times[0]:
         return False
     shares = (times - times[0]) / (times[-1] - times[0]) * (1 - 1e-12)
@@ -40,11 +41,16 @@ def check_events(times: Array) -> bool:
     return _judge(*map(_dispersion, counts), _unevenness(times))
 
 
-def _dispersion(counts: Array) -> float:
+def _dispersion(counts: Array, exposures: Array | None = None) -> float:
     """The variance relative to a Poisson process, or 1 unless it is surely greater."""
-    pairs = counts[: len(counts) // 2 * 2].reshape(-1, 2)
-    pairs = pairs[pairs.sum(axis=1) > 1]
-    return _excess((pairs[:, 0] - pairs[:, 1]) ** 2 / pairs.sum(axis=1))
+    first, second = counts[: len(counts) // 2 * 2].reshape(-1, 2).T
+    share = np.full(len(first), 0.5)
+    if exposures is not None:
+        pairs = exposures[: 2 * len(first)].reshape(-1, 2)
+        share = pairs[:, 0] / pairs.sum(axis=1)
+    variances = (first + second) * share * (1 - share)
+    enough = variances > 0.3  # which two events are, if the exposures are alike
+    return _excess((first - (first + second) * share)[enough] ** 2 / variances[enough])
 
 
 def _unevenness(times: Array) -> float:

@@ -3,7 +3,8 @@
 The null hypothesis is the model itself, with the change at its most likely time, and with room for
 rates that were chosen cautiously. Four tests look for what commonly breaks it: overdispersion, a
 season, a drift and a wrong rate. They read the data up to the alarm and a stretch after it, because
-an early alarm leaves too little before it to judge by.
+an early alarm leaves too little before it to judge by. After a long quiet time and a change that is
+beyond doubt, they read only the quiet time. Lengths of time are integrals of the exposure.
 """
 
 import math
@@ -13,46 +14,86 @@ import numpy as np
 from .._base._clock import SECONDS
 from .._base._types import Array
 from .._base._warnings import DataWarning, warn
-from .._model import Model
+from .._model import Model, process_of
 from .._prior._markov import log
 from .._process import Process
-from ._dispersion import ADVICE, check_counts, check_events
+from ._dispersion import ADVICE, MOST, check_counts, check_events
 
 _LEAST_BINS, _MOST_BINS = 256, 2048
 _EVENTS_A_BIN, _LEAST_EVENTS = 4, 20
 # A log-likelihood ratio that is enough for a warning, and the price of leaving the stated rates.
 # With these, about 1 in 100 streams that are drawn from the model gets a warning.
 _EVIDENCE, _PENALTY = 5.0, 3.5
+_SURE = 25.0  # the log-likelihood ratio of a change that is beyond doubt: seven standard errors
+_LEAST_QUIET = 16  # bins before it
 _SEASON_LEVEL = 0.001  # of Fisher's test for a hidden periodicity
 _MATERIAL = 0.15  # the share of the change in rate below which a misfit does little harm
 
 
 def check_run_on_counts(process: Process, counts: Array, alarm: float | None) -> None:
-    used = len(counts) if alarm is None else max(2 * round(alarm / process.width), _LEAST_BINS)
-    seen = counts[:used]
+    width = process.width
+    used = len(counts) if alarm is None else max(2 * round(alarm / width), _LEAST_BINS)
     # Long streams are judged in blocks of bins.
-    block = -(-len(seen) // _MOST_BINS) or 1
-    blocks = seen[: len(seen) // block * block].reshape(-1, block)
-    totals, lengths = blocks.sum(axis=1), np.full(len(blocks), block * process.width)
+    block = -(-min(used, len(counts)) // _MOST_BINS) or 1
+    blocks = counts[: min(used, len(counts)) // block * block].reshape(-1, block)
+    edges = block * width * np.arange(len(blocks) + 1)
+    totals, lengths = blocks.sum(axis=1), process.exposed(edges[:-1], edges[1:])
     if (holed := np.isnan(totals)).any():
+        starts = edges[:-1][holed, None] + width * np.arange(block)
         totals[holed] = np.nansum(blocks[holed], axis=1)
-        lengths[holed] = np.isfinite(blocks[holed]).sum(axis=1) * process.width
-    if not check_counts(counts):
-        _judge(process, totals, lengths)
+        lengths[holed] = (np.isfinite(blocks[holed]) * process.exposed(starts, starts + width)).sum(1)
+    onset = _sure_onset(process, totals, lengths, edges, alarm)
+    counts = counts[: MOST if onset is None else min(onset * block, MOST)]
+    starts = width * np.arange(len(counts))
+    exposures = process.exposed(starts, starts + width) if process.exposure else None
+    if not check_counts(counts, exposures):
+        _judge(process, totals[:onset], lengths[:onset])
 
 
 def check_run_on_events(process: Process, times: Array, until: float, alarm: float | None) -> None:
+    # Measured by the exposure that has built up, the stream should have constant rates.
     width = _EVENTS_A_BIN / max(process.rate_before, process.rate_after)
-    end = until if alarm is None else min(until, max(2 * alarm, 4 * _LEAST_BINS * width))
-    bins = int(min(end / width, _MOST_BINS))
-    if not check_events(times) and bins and len(times) >= _LEAST_EVENTS:
-        counts = np.diff(np.searchsorted(times, np.linspace(0, end, bins + 1), side="right"))
-        _judge(process, counts.astype(float), np.full(bins, end / bins))
+    end = float(process.exposed(0.0, until))
+    if alarm is not None:
+        end = min(end, max(2 * float(process.exposed(0.0, alarm)), 4 * _LEAST_BINS * width))
+    bins = int(min(end / width, _MOST_BINS)) if len(times) >= _LEAST_EVENTS else 0
+    edges = np.linspace(0, end, bins + 1)
+    lengths = np.diff(edges)
+    if process.exposure:
+        edges = np.append(0, np.minimum(process.exposure.times_of(edges[1:]), until))
+    taken = np.searchsorted(times, edges, side="right")
+    counts = np.diff(taken).astype(float)
+    onset = _sure_onset(process, counts, lengths, edges, alarm)
+    times = times[: MOST if onset is None else min(taken[onset], MOST)]
+    if not check_events(process.exposed(0.0, times)) and bins:
+        _judge(process, counts[:onset], lengths[:onset])
+
+
+def _sure_onset(
+    process: Process, counts: Array, lengths: Array, edges: Array, alarm: float | None
+) -> int | None:
+    """The bin from which the stream left its first rate beyond doubt, after a long enough time.
+
+    The chance of a false alarm rests only on what comes before the change. So the course of such
+    a burst, which may peak and fade, is no reason to doubt its alarm.
+    """
+    if alarm is None or not process.drift or not len(counts):
+        return None
+    rung = max(min(int(np.searchsorted(edges, alarm)), len(counts)), 1)
+    evidence = (counts * math.log(process.ratio) - process.drift * lengths)[:rung]
+    onset = int(evidence[::-1].cumsum()[::-1].argmax())
+    if np.count_nonzero(lengths[:onset]) < _LEAST_QUIET:
+        return None
+    # A drift or a long season would build up its evidence over as long as the quiet time.
+    soon = slice(onset, onset + onset // 2)
+    seen, expected = counts[soon].cumsum(), process.rate_before * lengths[soon].cumsum() + 1e-300
+    ratios = seen * np.log((seen + 1e-300) / expected) - seen + expected
+    return onset if (ratios[(seen - expected) * process.drift > 0] > _SURE).any() else None
 
 
 def days_matter(model: Model) -> bool:
     """Whether so many events share a day that their times within it change the result."""
-    rate = max(model.rate_before, model.rate_after) * 86_400 / SECONDS[model.time_unit or "day"]
+    rate = process_of(model).fastest_rate * 86_400 / SECONDS[model.time_unit or "day"]
     return rate > 0.05
 
 
@@ -72,7 +113,7 @@ def check_whole_days(model: Model, times: Array) -> None:
 
 
 def _judge(process: Process, counts: Array, lengths: Array) -> None:
-    """`lengths` is the time that was observed in each bin."""
+    """`lengths` is the exposure that was observed in each bin."""
     if (lengths > 0).sum() < 5:
         return
     means, price = _best_change(process, counts, lengths)

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from .._base import _checks, _records
 from .._base._clock import Clock
 from .._base._pickles import Pickled
-from .._base._records import from_record, record_of
+from .._base._records import from_record, optional, packed, record_of, unpacked
 from .._base._types import Array, FilePath, Record, Time, Times
-from .._model import Model, process_of
+from .._model import Model, format_version, process_of
 from .._posterior._filter import Tracker
-from .._process import CountProcess, EventProcess, counts_of
+from .._process import CountProcess, EventProcess
 from ._curve import Curve
 from ._detector import Detector
 from ._misfit import check_run_on_counts, check_run_on_events, check_whole_days
@@ -65,9 +65,10 @@ class Rule(Pickled):
     error: float
     false_alarm: float
     mean_delay: float
-    # The threshold in odds: linear between these knots, and constant after the last.
+    # The threshold in odds, as `Threshold` takes it.
     _times: Array
     _odds: Array
+    _period: float = 0.0
 
     def threshold(self, t: ArrayLike) -> Any:
         """The chance of a change at which the alarm rings, `t` after the start.
@@ -82,10 +83,12 @@ class Rule(Pickled):
         float or ndarray
             Posterior probabilities, in the shape of the argument.
         """
-        odds = np.interp(_checks.durations("t", t), self._times, self._odds)
+        odds = self._curve.at(_checks.durations("t", t))
         return odds / (1 + odds)
 
-    def run(self, events: Times, *, start: Time = 0, end: Time | None = None) -> Run:
+    def run(
+        self, events: Times, *, start: Time = 0, end: Time | None = None, marks: Any = None
+    ) -> Run:
         """Apply the rule to recorded events.
 
         Parameters
@@ -96,6 +99,8 @@ class Rule(Pickled):
             When the prior's clock began.
         end : time, optional
             When observation ended; silence up to it is evidence. The default is the last event.
+        marks : array_like, shape (k,), optional
+            The mark of each event, if the model has marks.
 
         Returns
         -------
@@ -112,13 +117,14 @@ class Rule(Pickled):
         process = self._curve.process.require(EventProcess, "run_counts")
         clock = Clock(start, self.model.time_unit)
         times, until = clock.window(events, end)
-        if len(times):
-            process.check_first_event(times[0])
-            if clock.dated:
-                check_whole_days(self.model, times)
+        if len(times) and clock.dated:
+            check_whole_days(self.model, times)
+        data = process.checked(times, marks, clock)
+        process.check_reach(until)
         tracker = self._curve.tracker(until)
-        tracker.events_until_alarm(times)
-        tracker.silence(until)
+        tracker.events_until_alarm(*data)
+        if tracker.alarm is None:
+            tracker.silence(until)
         check_run_on_events(process, times, until, tracker.alarm)
         return _result(tracker, clock)
 
@@ -149,7 +155,7 @@ class Rule(Pickled):
         """
         process = self._curve.process.require(CountProcess, "run")
         clock = Clock(start, self.model.time_unit)
-        values = counts_of(counts, process.width, clock)
+        values = process.observed(counts, None, clock).values
         tracker = self._curve.tracker(len(values) * process.width)
         tracker.trace_counts(process.width, values, None)
         check_run_on_counts(process, values, tracker.alarm)
@@ -178,12 +184,12 @@ class Rule(Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        _records.write(path, "rule", self._record())
+        _records.write(path, "rule", self._record(), version=format_version(self.model))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Rule) and all(
+        return (isinstance(other, Rule) and self.model == other.model) and all(
             np.array_equal(getattr(self, field.name), getattr(other, field.name))
-            for field in fields(self)
+            for field in fields(self)[1:]
         )
 
     def __hash__(self) -> int:
@@ -196,25 +202,34 @@ class Rule(Pickled):
         return f"Rule({', '.join(figures)})"
 
     def _record(self) -> Record:
-        return {
-            "model": record_of(self.model),
-            **{name: getattr(self, name) for name in FIGURES},
-            "times": self._times.tolist(),
-            "odds": self._odds.tolist(),
-        }
+        record = {"model": record_of(self.model), **{x: getattr(self, x) for x in FIGURES}}
+        if self.model.exposure is None:
+            return record | {"times": self._times.tolist(), "odds": self._odds.tolist()}
+        # With an exposure, there may be hundreds of thousands of knots.
+        knots = {"times": packed(self._times), "odds": packed(self._odds)}
+        return record | knots | {"period": self._period}
 
     @classmethod
     def _from_record(cls, record: Record) -> Rule:
-        times, odds = (_checks.vector(k, _checks.finite(k, record[k])) for k in ("times", "odds"))
+        times, odds = (_knots(name, record[name]) for name in ("times", "odds"))
         if not len(times) == len(odds) > 0 or times[0] != 0 or (np.diff(times) <= 0).any():
             raise ValueError("times must rise from 0, with one entry of odds for each")
         _checks.refuse("odds", odds, (odds < 0) | (odds > 1e150), "it is out of range")
         figures = {name: _checks.nonnegative(name, record[name]) for name in FIGURES}
-        return cls(from_record(Model, record["model"]), **figures, _times=times, _odds=odds)
+        period = _checks.nonnegative("period", optional(record, "period", 0.0))
+        if period and not 1e-15 * times[-1] < period < 1.5 * times[-1]:
+            raise ValueError("the period is out of range")
+        model = from_record(Model, record["model"])
+        return cls(model, **figures, _times=times, _odds=odds, _period=period)
 
     @cached_property
     def _curve(self) -> Curve:
-        return Curve(process_of(self.model), self._times, self._odds)
+        return Curve(process_of(self.model), self._times, self._odds, self._period)
+
+
+def _knots(name: str, saved: Any) -> Array:
+    values = unpacked(saved) if isinstance(saved, str) else saved
+    return _checks.vector(name, _checks.finite(name, values))
 
 
 def _result(tracker: Tracker, clock: Clock) -> Run:

@@ -10,6 +10,12 @@ from .._prior._phase_type import PhaseType, phases_of
 def phase_type_prior(model: Model, user: str) -> PhaseType:
     """The prior, after checking that the model is of the paper's kind."""
     _checks.instance("model", model, Model)
+    for name, given in (("an exposure", model.exposure), ("marks", model.marks)):
+        if given is not None:
+            raise ValueError(
+                f"{user} keeps to the paper's model, with constant rates and no marks, but this "
+                f"model has {name}; use solve"
+            )
     prior = require_phase_type(model, user, "use solve, which takes any prior")
     if model.bin_width is not None:
         raise ValueError(f"{user} needs event times, but the model has a bin_width; use solve")

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from .._base import _checks, _workers
 from .._base._types import Array, Seed
 from .._model import Model, process_of
+from .._observations._marks import Marks
 from .._process import CountProcess
 from ._streams import Streams
 
@@ -43,13 +44,20 @@ class Batch:
         """One for each run, independent of the streams."""
         return np.random.default_rng(self.seed.generate_state(4)).random(self.size)
 
-    def streams(self) -> Streams:
-        def fill(gaps: Array) -> None:
-            self._check_cancelled()
-            self._random.standard_exponential(out=gaps)
+    def streams(self, weighed_by: Marks | None) -> Streams:
+        """The events. Their marks get the likelihood ratios of a model that may not be the truth."""
+        truth = process_of(self.truth)
 
-        rates = self.truth.rate_before, self.truth.rate_after
-        return Streams(self.changes, *rates, self.patience, fill)
+        def fill(rows: Array) -> None:
+            self._check_cancelled()
+            self._random.standard_exponential(out=rows[0])
+            if weighed_by and truth.marks:
+                for changed, row in zip((False, True), rows[1:], strict=True):
+                    marks = truth.marks.draw(changed, len(row), self._random)
+                    row[:] = weighed_by.ratios(marks, "a mark that was drawn")
+
+        given = truth.rate_before, truth.rate_after, truth.exposure, weighed_by is not None
+        return Streams(self.changes, *given, self.patience, fill)
 
     def bins(
         self, going: NDArray[np.bool_]
@@ -91,7 +99,7 @@ def each_batch(
     """`function` of each batch, in order."""
     length = process_of(truth).law.start + process_of(truth).law.scale
     _check_work(truth, runs * length)
-    size = 16_384 if truth.bin_width else min(2e6 / (truth.rate_before * length + 20), 50_000)
+    size = 16_384 if truth.bin_width else min(2e6 / (process_of(truth).pace * length + 20), 50_000)
     count = min(math.ceil(runs / max(size, 1)), 4096)
     seeds = np.random.SeedSequence(_checks.generator(rng).integers(2**63, size=4)).spawn(count)
     plans = [(runs // count + (i < runs % count), seed) for i, seed in enumerate(seeds)]

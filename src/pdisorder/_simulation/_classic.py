@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base._types import Array
 from .._model import Model, process_of
+from .._process import CountProcess
 from ._batches import Batch
 
 _JITTER = 1e-7  # far above rounding, and far below the gaps between the values
@@ -14,11 +15,15 @@ _JITTER = 1e-7  # far above rounding, and far below the gaps between the values
 
 @dataclass(frozen=True)
 class Statistic:
-    """Between events x' = source + growth x, and x ≥ floor. An event multiplies x by ρ."""
+    """Between events x' = source + (hazard - drift e) x, for the exposure e, and x ≥ floor.
+
+    An event multiplies x by ρ, which allows for its mark.
+    """
 
     start: float
     source: float
-    growth: float
+    hazard: float
+    drift: float
     floor: float
 
     def follow(self, levels: Array, batch: Batch) -> tuple[Array, Array]:
@@ -28,25 +33,24 @@ class Statistic:
         false alarm that is wanted. Each run therefore scales the levels by its own factor, just
         above 1, and a level at such a value rings there in the right share of the runs.
         """
-        model = batch.truth
+        process = process_of(batch.truth)
         peaks, alarms = np.empty(batch.size), np.full((batch.size, len(levels)), np.inf)
         factors = 1 + _JITTER * batch.uniforms()
         levels = factors[:, None] * levels
-        ratio, width = model.rate_after / model.rate_before, model.bin_width
-        if width is None:
-            batch.streams().follow_classic(self, ratio, levels, alarms, peaks)
+        ratio, width = process.ratio, process.width
+        if not isinstance(process, CountProcess):
+            batch.streams(process.marks).follow_classic(self, ratio, levels, alarms, peaks)
             return peaks / factors, alarms
 
         # The usual forms for counts, in which a change can come only at the start of a bin.
-        hazard = min((self.growth + process_of(model).drift) * width, 600)
+        hazard = min(self.hazard * width, 600)
         fresh = self.source * width * (math.expm1(hazard) / hazard if hazard > 1e-12 else 1)
         x, going = np.full(batch.size, min(self.start, 1e40)), np.ones(batch.size, dtype=bool)
         peaks[:] = np.where(batch.changes > 0, x, 0)
         alarms[x[:, None] > levels] = 0.0
-        for _, end, runs, counts in batch.bins(going):
-            evidence = np.clip(
-                counts * math.log(ratio) - process_of(model).drift * width, -700, 700
-            )
+        for start, end, runs, counts in batch.bins(going):
+            pull = self.drift * process.bin_exposures(start)
+            evidence = np.clip(counts * math.log(ratio) - pull, -700, 700)
             with np.errstate(over="ignore"):
                 grown = (x[runs] * math.exp(hazard) + fresh) * np.exp(evidence)
             x[runs] = now = np.maximum(grown, self.floor)
@@ -65,10 +69,10 @@ def statistics(model: Model) -> dict[str, Statistic]:
         mean = float(model.prior.mean()) * (1 + min(law.initial_odds, 1e100))
     rate = 1 / mean if 0 < mean < math.inf else math.log(2) / (law.start + law.scale)
     found = {
-        "CUSUM": Statistic(1.0, 0.0, -drift, 1.0),
-        "Shiryaev-Roberts": Statistic(0.0, 1.0, -drift, 0.0),
-        "Shiryaev": Statistic(law.initial_odds, rate, rate - drift, 0.0),
+        "CUSUM": Statistic(1.0, 0.0, 0.0, drift, 1.0),
+        "Shiryaev-Roberts": Statistic(0.0, 1.0, 0.0, drift, 0.0),
+        "Shiryaev": Statistic(law.initial_odds, rate, rate, drift, 0.0),
     }
-    if not drift:
+    if not process_of(model).jumps.pull:
         del found["CUSUM"]  # which would never move
     return found

@@ -59,7 +59,7 @@ def compare(
 
     They are CUSUM, Shiryaev-Roberts, and Shiryaev's rule for an exponential prior of the same
     mean. Each gets its threshold from `runs` streams and is measured on `runs` others. The
-    standard errors include the error of that tuning.
+    standard errors include the error of that tuning. All allow for the exposure and the marks.
     Where a statistic is discrete its threshold is randomised, so that the false alarms match.
 
     Parameters

@@ -78,7 +78,9 @@ def simulate(
     rng : int or numpy.random.Generator, optional
         The same seed gives the same result for any `workers` or `executor`.
     truth : Model, optional
-        Draw the streams from this model, to see what happens when the rule's own is wrong.
+        Draw the streams from this model, to see what happens when the rule's own is wrong. Its
+        exposure and marks need not be the rule's. A rule without marks ignores them, and an event
+        that comes while the rule's exposure is 0 counts as any other.
     workers : int, optional
         Threads; all processors by default.
     executor : concurrent.futures.Executor, optional
@@ -109,12 +111,13 @@ def simulate(
 
 def patience(rule: Rule) -> float:
     """How long to wait after the change. A wrong model may never ring."""
-    model = rule.model
+    model, exposure = rule.model, process_of(rule.model).exposure
     return 100 * (
         process_of(model).law.start
         + process_of(model).law.scale
         + rule.mean_delay
         + process_of(model).width
+        + (exposure.width * len(exposure.values) if exposure else 0)
     )
 
 
@@ -123,7 +126,11 @@ def _seen_as(truth: Model, rule: Rule) -> Model:
         theirs, ours = getattr(truth, name), getattr(rule.model, name)
         if theirs not in (None, ours) and (ours or name == "bin_width"):
             raise ValueError(f"truth has {name}={theirs!r}, but the rule's model has {ours!r}")
-    return replace(truth, bin_width=rule.model.bin_width)
+    if rule.model.marks is None:
+        return replace(truth, bin_width=rule.model.bin_width, marks=None)
+    if truth.marks is None:
+        raise ValueError("the rule needs the mark of each event, but truth has no marks")
+    return truth
 
 
 def _quiet_time(rule: Rule) -> float:
@@ -143,7 +150,7 @@ def _tally_events(rule: Rule, quiet: float, batch: Batch) -> Array:
     begun = curve_of(rule).tracker(batch.changes.max() + batch.patience)
     if quiet:
         begun.count(quiet, math.nan)
-    batch.streams().follow(begun, alarms)
+    batch.streams(process_of(rule.model).marks).follow(begun, alarms)
     return batch.tally(alarms)
 
 

@@ -1,6 +1,7 @@
 from collections.abc import Callable
 
 from .._base._types import Array
+from .._observations._steps import StepFunction
 from .._posterior._filter import Tracker
 from ._classic import Statistic
 
@@ -10,6 +11,8 @@ class Streams:
         changes: Array,
         rate_before: float,
         rate_after: float,
+        exposure: StepFunction | None,
+        marked: bool,
         patience: float,
         fill: Callable[[Array], None],
     ) -> None: ...

@@ -33,12 +33,14 @@ def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rto
             return _ring_at_once(scheme_for, cost, rtol).rule()
         if rough.take(_gap(float(scheme.outcome(0, 0).figures[0]), _AIM * budget, most), 2e-3):
             break
-    if _forward.applies(scheme.model):
+    if _forward.applies(scheme.process):
         return _spend_on_clusters(scheme_for, budget, rough.x, rtol)
 
+    # The false alarm of a binned rule jumps with the threshold, so it is not chased as far.
+    needed = math.inf if scheme.process.width else 6e-3
     fine, best = _Root(rough.x, rough.slope), None
     for turn in range(60):
-        found = refine(scheme_for(math.exp(fine.x)), rtol, 2e-3)
+        found = refine(scheme_for(math.exp(fine.x)), rtol, 2e-3, needed)
         within = found.false_alarm + found.false_alarm_error <= budget
         if within and (best is None or found.false_alarm > best.false_alarm):
             best = found
@@ -100,7 +102,9 @@ def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) 
         bins = math.floor(
             float(process_of(under.model).law.quantiles(np.array([share]))[0]) / width
         )
-        times = np.union1d(curve_of(under).times, width * np.array([bins, bins + 1]))
+        times = curve_of(under).times
+        if not curve_of(under).period:  # whose knots must cover whole periods
+            times = np.union1d(times, width * np.array([bins, bins + 1]))
         early, late = (curve_of(rule).at(times) for rule in (over, under))
         odds = np.where(times < width * (bins + 0.5), early, late)
         rule = forward.corrected(replace(under, _times=times, _odds=odds), width * bins)

@@ -5,6 +5,17 @@ cdef enum:
     ORDER = 4  # coefficients a cell
 
 
+cdef extern from *:
+    """
+    static const double UNIT_NODES[4] = {
+        0.0694318442029737, 0.3300094782075719, 0.6699905217924281, 0.9305681557970263};
+    static const double UNIT_WEIGHTS[4] = {
+        0.17392742256872692, 0.32607257743127308, 0.32607257743127308, 0.17392742256872692};
+    """
+    const double UNIT_NODES[4]  # of Gauss's rule on [0, 1]
+    const double UNIT_WEIGHTS[4]
+
+
 cdef struct Cells:
     const double* edges
     Py_ssize_t count
@@ -19,9 +30,12 @@ cdef inline Py_ssize_t cell_of(Cells cells, double y) noexcept nogil:
     return low
 
 
-cdef inline void legendre(Cells cells, Py_ssize_t cell, double y, double* p) noexcept nogil:
-    cdef double x = 2 * (y - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]) - 1
+cdef inline void polynomials(double x, double* p) noexcept nogil:
     p[0], p[1], p[2], p[3] = 1, x, 1.5 * x * x - 0.5, (2.5 * x * x - 1.5) * x
+
+
+cdef inline void legendre(Cells cells, Py_ssize_t cell, double y, double* p) noexcept nogil:
+    polynomials(2 * (y - cells.edges[cell]) / (cells.edges[cell + 1] - cells.edges[cell]) - 1, p)
 
 
 cdef inline void add_value(
@@ -47,10 +61,6 @@ cdef inline void add_jump(
 
     It begins at `cell`, whose left edge must go to the same cell as 0 does.
     """
-    cdef double[4] nodes = [0.0694318442029737, 0.3300094782075719,
-                            0.6699905217924281, 0.9305681557970263]
-    cdef double[4] weights = [0.17392742256872692, 0.32607257743127308,
-                              0.32607257743127308, 0.17392742256872692]
     cdef Py_ssize_t a, b, k, size = ORDER * cells.count
     cdef Py_ssize_t target = cell_of(cells, shift) if shift < 1 else cells.count
     cdef double left = cells.edges[cell], right, leaves, y, share
@@ -65,12 +75,12 @@ cdef inline void add_jump(
         leaves = (cells.edges[target + 1] - shift) / scale if target < cells.count else 2
         right = min(cells.edges[cell + 1], leaves)
         for k in range(4 if right - left > 1e-14 * right else 0):
-            y = left + (right - left) * nodes[k]
+            y = left + (right - left) * UNIT_NODES[k]
             legendre(cells, cell, y, p)
             if target < cells.count:
                 legendre(cells, target, scale * y + shift, q)
             for a in range(ORDER):
-                share = weight * weights[k] * (2 * a + 1) * p[a] * (
+                share = weight * UNIT_WEIGHTS[k] * (2 * a + 1) * p[a] * (
                     (right - left) / (cells.edges[cell + 1] - cells.edges[cell])
                 )
                 if target == cells.count:
@@ -84,6 +94,42 @@ cdef inline void add_jump(
         else:
             cell += 1
         left = max(left, right)
+
+
+cdef inline void add_stretched(
+    Cells cells, const double* pair, double scale, double weight, double* total
+) noexcept nogil:
+    """Add weight times the projection of the pair at scale * y."""
+    cdef Py_ssize_t a, k, cell = 0, target = 0
+    cdef const double* edges = cells.edges
+    cdef const double* source = pair
+    cdef double* row
+    cdef double left = 0, right, leaves, over, across = 0, y, x, share, first, second
+    cdef double p[ORDER]
+    while cell < cells.count:
+        leaves = 2
+        if target < cells.count:
+            leaves, source = edges[target + 1] / scale, pair + 2 * ORDER * target
+            across = 2 / (edges[target + 1] - edges[target])
+        right, over = min(edges[cell + 1], leaves), 1 / (edges[cell + 1] - edges[cell])
+        row = total + 2 * ORDER * cell
+        for k in range(4 if right > left else 0):
+            y, first, second = left + (right - left) * UNIT_NODES[k], 1, 0
+            if target < cells.count:
+                x = (scale * y - edges[target]) * across - 1
+                polynomials(x, p)
+                first = source[0] + x * source[2] + (p[2] * source[4] + p[3] * source[6])
+                second = source[1] + x * source[3] + (p[2] * source[5] + p[3] * source[7])
+            polynomials(2 * (y - edges[cell]) * over - 1, p)
+            share = weight * UNIT_WEIGHTS[k] * (right - left) * over
+            for a in range(ORDER):
+                row[2 * a] += (2 * a + 1) * p[a] * (share * first)
+                row[2 * a + 1] += (2 * a + 1) * p[a] * (share * second)
+        if leaves < edges[cell + 1]:
+            target += 1
+        else:
+            cell += 1
+        left = right
 
 
 cdef inline Py_ssize_t gather_jump(

@@ -1,18 +1,21 @@
 """Refine the threshold pass in time and in the odds until its measured error is small enough."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base._types import Array
 from .._base._warnings import AccuracyWarning, warn
-from .._model import process_of
 from .._rules._rule import Rule
 from ._schemes import Outcome, Scheme
 
 _MOST_WORK = 4e9  # in one pass: a few seconds
 _MOST_CELLS = 420
 _FINEST_TIME = 9
+_UNCONFIRMED = 3.0  # times the change between two levels, where no third confirms it
+_ROUGH = 1e-7  # the relative error from placing the breaks and the threshold of a rough pass
 _COLLAPSE = 3.0  # the fall in the threshold from which random mixtures showed a kink
 
 
@@ -31,48 +34,74 @@ class Estimate:
 
     def rule(self, *, split: bool = True) -> Rule:
         """`split` says that the caller keeps this split of the risk into false alarm and delay."""
+        error = self.error + self.scheme.mesh.doubt(self.risk)
+        curve = self.scheme.curve(self.outcome)
+        # Ringing at once has a risk of 1 at most. A given threshold may do worse than that.
+        if not (np.isfinite(curve[1]).all() and error < max(self.risk, 1)) or (
+            self.scheme.is_optimal and self.risk > 1 + min(error, 0.01)
+        ):
+            raise ValueError(
+                f"the solver did not converge for {self.scheme.model} at a delay_cost of "
+                f"{self.scheme.delay_cost:g}: it found a risk of {self.risk:.3g} ± {error:.2g}"
+            )
         if split and self.false_alarm_error > max(0.02 * self.false_alarm, 0.002 * self.risk):
             warn(
                 f"false_alarm ({self.false_alarm:.3g}) is known only to within "
                 f"{self.false_alarm_error:.2g}, and mean_delay is in doubt with it",
                 AccuracyWarning,
             )
-        figures = self.risk, self.error, self.false_alarm, self.mean_delay
-        curve = self.scheme.curve(self.outcome)
+        figures = self.risk, error, self.false_alarm, self.mean_delay
         return Rule(self.scheme.model, self.scheme.delay_cost, *figures, *curve)
 
 
-def refine(scheme: Scheme, rtol: float, false_alarm_rtol: float) -> Estimate:
-    """The first estimate within both tolerances, or the last that the limits on work allow."""
-    time = space = 0
-    risks, kink = [], scheme.smears_kinks and _collapses(scheme)
+class Levels(NamedTuple):
+    """How many times the steps, the cells, and the strides over periods have been halved."""
+
+    time: int = 0
+    space: int = 0
+    strides: int = 0
+
+
+def refine(
+    scheme: Scheme, rtol: float, false_alarm_rtol: float, needed: float = math.inf
+) -> Estimate:
+    """The first estimate within both tolerances, or the last that the limits on work allow.
+
+    The false alarm gets only a small part of that work, once its relative error is under `needed`.
+    """
+    levels, risks, spare = Levels(), [], 10 if scheme.mesh.is_smooth else 20
+    kink = scheme.smears_kinks and scheme.mesh.is_smooth and _collapses(scheme)
     while True:
-        estimate, in_time, in_space = _estimate(scheme, time, space, kink)
+        estimate, errors = _estimate(scheme, levels, kink)
         risks.append(estimate.risk)
         allowed = np.array([rtol * estimate.risk, false_alarm_rtol * estimate.false_alarm])
         allowed = np.maximum(allowed, 1e-300)
         if estimate.error <= allowed[0] and estimate.false_alarm_error <= allowed[1]:
             return estimate
-        # The false alarm of a binned rule jumps with the threshold, so it is not chased as far.
-        most = _MOST_WORK if estimate.error > allowed[0] else _MOST_WORK / 10
+        far = estimate.false_alarm_error > needed * estimate.false_alarm
+        most = _MOST_WORK if estimate.error > allowed[0] or far else _MOST_WORK / spare
         options = [
-            ((in_time / allowed).max(), time + 1, space),
-            ((in_space / allowed).max(), time, space + 1),
-        ]
-        options = [
-            (share, t, s)
-            for share, t, s in options
+            (share, finer)
+            for share, step in zip((errors / allowed).max(axis=1), np.eye(3, dtype=int), strict=True)
             if share > 0.3
-            and t <= _FINEST_TIME
-            and len(scheme.mesh.edges(s + 1)) <= _MOST_CELLS
-            and max(scheme.work(t + 2, s + kink), scheme.work(t, s + 1)) <= most
+            and _affordable(scheme, finer := Levels(*(levels + step).tolist()), kink, most)
         ]
         if not options:
             if estimate.error <= allowed[0]:
                 return estimate
             # Refinement has not settled, so its own measure of the error is in doubt too.
             return replace(estimate, error=max(2 * estimate.error, float(np.ptp(risks[-3:]))))
-        _, time, space = max(options)
+        levels = max(options)[1]
+
+
+def _affordable(scheme: Scheme, levels: Levels, kink: bool, most: float) -> bool:
+    time, space, strides = levels
+    return (
+        max(time, strides) <= _FINEST_TIME
+        and len(scheme.mesh.edges(space + 1)) <= _MOST_CELLS
+        and scheme.work(time, space + 1, strides) <= most
+        and scheme.work(time + _depth(scheme), space + kink, strides) <= most
+    )
 
 
 def _collapses(scheme: Scheme) -> bool:
@@ -86,33 +115,59 @@ def _collapses(scheme: Scheme) -> bool:
     return bool((np.maximum.accumulate(odds) > _COLLAPSE * odds).any())
 
 
-def _estimate(scheme: Scheme, time: int, space: int, kink: bool) -> tuple[Estimate, Array, Array]:
-    """Richardson extrapolation over three levels of time, corrected by one finer level of cells."""
+def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Array]:
+    """Richardson extrapolation in time, corrected by one finer level of cells and of strides.
+
+    The array holds the errors in the risk and in the false alarm, with a row for each of `levels`.
+    """
+    time, space, strides = levels
     parts = np.array([[1, scheme.delay_cost], [1, 0]])  # the risk, and the false alarm
-    coarse, middle, finest = (scheme.outcome(time + k, space + kink) for k in range(3))
-    first, second = middle.figures - coarse.figures, finest.figures - middle.figures
+    found = [scheme.outcome(time + k, space + kink, strides) for k in range(_depth(scheme) + 1)]
+    coarse, middle, finest = found[0], found[-2], found[-1]
+    second = finest.figures - middle.figures
     extrapolated = finest.figures + second / 3
-    # The first term is the change in the extrapolation; the second, a guard for when that is luck.
-    in_time = abs(parts @ (4 * second - first)) / 3 + abs(parts @ second) / 6
-    in_time[1] = abs(second[0]) / 2 + abs(4 * second[0] - first[0]) / 6
+    if scheme.mesh.is_smooth:
+        # The first term is the change in the extrapolation; the second guards against luck.
+        first = middle.figures - coarse.figures
+        in_time = abs(parts @ (4 * second - first)) / 3 + abs(parts @ second) / 6
+        in_time[1] = abs(second[0]) / 2 + abs(4 * second[0] - first[0]) / 6
+    elif time:
+        # Kinks that cross the cells can make the order uneven. Only the first is then trusted.
+        first = parts @ (coarse.figures - scheme.outcome(time - 1, space, strides).figures)
+        last = parts @ second
+        regular = abs(first - 4 * last) < 1.2 * abs(last)
+        in_time = np.where(regular, abs(last) / 2, np.maximum(abs(last), abs(first) / 2))
+    else:
+        in_time = _UNCONFIRMED * abs(parts @ second)
     if kink:
         shifts = [scheme.outcome(time + k, space).figures for k in (1, 2)]
         in_space = abs((np.array([middle.figures, finest.figures]) - shifts) @ parts.T).max(0)
     else:
-        shift = scheme.outcome(time, space + 1).figures - coarse.figures
+        level = time if scheme.mesh.is_smooth or time > 1 else 0  # which saves a long pass
+        shift = np.subtract(*(scheme.outcome(level, space + k, strides).figures for k in (1, 0)))
         in_space, extrapolated = 1.5 * abs(parts @ shift), extrapolated + shift
-    most = 1 / (1 + process_of(scheme.model).law.initial_odds), np.inf
-    figures = np.clip(extrapolated, 0, most)
+    in_strides = np.zeros(2)
+    if coarse.period:
+        shift = np.subtract(*(scheme.outcome(0, 0, strides + k).figures for k in (1, 0)))
+        in_strides, extrapolated = abs(parts @ shift), extrapolated + shift
+    if not scheme.mesh.is_smooth:
+        # The levels' thresholds differ at random, which moves their false alarms but not the risk.
+        moved = extrapolated[0] - finest.figures[0]
+        extrapolated += [-moved, moved / scheme.delay_cost]
+    process = scheme.process
+    figures = np.clip(extrapolated, 0, (1 / (1 + process.law.initial_odds), np.inf))
     # A false alarm that extrapolates to below 0 no longer cancels the error in the delay.
     in_time += parts @ abs(figures - extrapolated)
-    model = scheme.model
-    events = (
-        max(model.rate_before, model.rate_after) * process_of(model).law.scale
-        if process_of(model).drift
-        else 0
-    )
-    rounding = (2e-9 + 1e-14 * events) * (parts @ figures)
-    errors = in_time + in_space + rounding
+    events = process.fastest_rate * process.law.scale if process.jumps.pull else 0
+    # No level of refinement sees these.
+    share = 2e-9 + 1e-14 * events + (0 if scheme.mesh.is_smooth else _ROUGH) + finest.unsettled
+    errors = in_time + in_space + in_strides + share * (parts @ figures)
     if not np.isfinite(errors).all():
-        raise ValueError(f"{model} is beyond the range of the solver at this delay_cost")
-    return Estimate(scheme, finest, *figures.tolist(), *errors.tolist()), in_time, in_space
+        raise ValueError(f"{scheme.model} is beyond the range of the solver at this delay_cost")
+    estimate = Estimate(scheme, finest, *figures.tolist(), *errors.tolist())
+    return estimate, np.array([in_time, in_space, in_strides])
+
+
+def _depth(scheme: Scheme) -> int:
+    """How many finer levels of time one estimate takes. A rough mesh is fine from the start."""
+    return 2 if scheme.mesh.is_smooth else 1

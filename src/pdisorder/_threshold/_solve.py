@@ -17,9 +17,10 @@ from .._process import CountProcess
 from .._rules._rule import Rule
 from . import _budget, _forward
 from ._bin_transitions import Binning
-from ._mesh import Mesh, Survey
+from ._mesh import Mesh
 from ._refinement import refine
 from ._schemes import CountScheme, Curve, EventScheme, Scheme
+from ._survey import Survey
 
 MAX_EVENTS = 1e12
 LEAST_BUDGET = 1e-12
@@ -71,9 +72,10 @@ def solve(
         raise ValueError(f"give exactly one of delay_cost and false_alarm; {given} given")
     rtol = _checks.fraction("rtol", rtol)
     _check_range(model)
-    survey = Survey.of(process_of(model).law)
+    process = process_of(model)
+    survey = Survey.of(process.law)
     scheme_for: Callable[[float], Scheme] = partial(EventScheme, model, survey)
-    if isinstance(process_of(model), CountProcess):
+    if isinstance(process, CountProcess):
         scheme_for = partial(CountScheme, Binning(model, survey))
     if false_alarm is None:
         cost = _checks.positive("delay_cost", delay_cost)
@@ -82,11 +84,8 @@ def solve(
         budget = _checks.fraction("false_alarm", false_alarm)
         if budget < LEAST_BUDGET:
             raise ValueError(f"false_alarm is {budget:g}; the least is {LEAST_BUDGET:g}")
-        information = process_of(model).drift * np.log(model.rate_after / model.rate_before) / 2
-        speed = (
-            min(information, 1 / (process_of(model).width or 1e-300))
-            + 1 / process_of(model).law.scale
-        )
+        information = process.jumps.information * process.mean_exposure
+        speed = min(information, 1 / (process.width or 1e-300)) + 1 / process.law.scale
         found = _budget.spend(scheme_for, budget, float(budget * speed), rtol)
         if found.false_alarm < 0.99 * budget and found.mean_delay > 0:
             warn(
@@ -102,7 +101,7 @@ def solve(
 
 
 def _at_cost(scheme: Scheme, rtol: float) -> Rule:
-    if _forward.applies(scheme.model):
+    if _forward.applies(scheme.process):
         return _forward.Forward(scheme).optimal(rtol)
     return refine(scheme, rtol, max(20 * rtol, 1e-3)).rule()
 
@@ -110,7 +109,7 @@ def _at_cost(scheme: Scheme, rtol: float) -> Rule:
 def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:
     """The rule that rings when the odds reach threshold(time), with its computed figures."""
     survey = Survey.of(process_of(model).law)
-    mesh = Mesh(model, survey, delay_cost)
+    mesh = Mesh(process_of(model), survey, delay_cost)
     knots = np.append(mesh.times(3), mesh.tail())
     levels = threshold(knots)
 

@@ -65,6 +65,16 @@ class RuleAdapter:
         """Whether the rule detects a rise, so that a late event cannot undo an alarm."""
         return bool(self.rule.model.rate_after > self.rule.model.rate_before)
 
+    def closed(self, times: Ticks) -> NDArray[np.bool_]:
+        """Return which of these times lie where the rule's exposure is 0, so no event can come."""
+        exposure = curve_of(self.rule).process.exposure
+        if exposure is None or exposure.values.all():
+            return np.zeros(len(times), bool)
+        clock = Clock(np.datetime64(self.start, "us"), self.rule.model.time_unit)
+        elapsed = clock.elapsed("events", np.maximum(times, self.start).astype("M8[us]"))
+        near = np.maximum(elapsed - clock.resolution, 0), elapsed + clock.resolution
+        return np.asarray((exposure.between(*near) == 0) & (times >= self.start))
+
     def advanced(
         self, times: Ticks, counts: Ticks, until: int, missing: Spans, streams: Names | None = None
     ) -> RuleAdapter:
@@ -78,6 +88,7 @@ class RuleAdapter:
             return np.maximum(clock.elapsed("events", dates), self.snapshot[0])
 
         events, end, done = elapsed(times).repeat(counts), float(elapsed(until)), 0
+        curve_of(self.rule).process.check_reach(end)
         flow = curve_of(self.rule).filter(end)
         tracker = Tracker(flow, self.snapshot)
         for first, last in np.minimum(elapsed(np.array([*missing, (until, until)])), end).tolist():

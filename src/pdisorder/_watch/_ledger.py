@@ -97,13 +97,16 @@ class Ledger:
             self.adapter = RuleAdapter.begun(self.adapter.rule, self.reached)
         in_order &= times >= self.reached
         replayed = self._resume(times) if self.stops else 0
-        new = in_order & entries.events
+        counted = in_order
+        if isinstance(self.adapter, RuleAdapter):
+            counted = in_order & ~self.adapter.closed(times)
+        new = counted & entries.events
         self._drop_duplicates(entries, new)
         self._buffer(entries, new)
         self._head = max(self._head, int(times.max()))
         if in_order.any():
             self.latest, self.watched = int(latest[-1]), NONE
-        late = replayed + np.flatnonzero((entries.events & ~in_order)[replayed:])
+        late = replayed + np.flatnonzero((entries.events & ~counted)[replayed:])
         skipped = {int(entries.lines[i]): self._cause(int(times[i])) for i in late.tolist()}
         self._settle(self.known_until - self.lag)
         return skipped
@@ -221,6 +224,8 @@ class Ledger:
     def _cause(self, time: int) -> str:
         early = isinstance(self.adapter, RuleAdapter) and time < self.adapter.start
         cause = "before the start" if early else "out of order by more than --lag"
+        if isinstance(self.adapter, RuleAdapter) and self.adapter.closed(np.array([time]))[0]:
+            cause = "where the rule's exposure is 0, and no event can come"
         return f"{moment(time).isoformat()} is {cause}"
 
 

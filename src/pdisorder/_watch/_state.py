@@ -14,6 +14,7 @@ from .._base import _checks, _files, _records, _saved
 from .._base._calendar import SECOND
 from .._base._records import from_record, record_of
 from .._base._types import FilePath, Record
+from .._model import format_version
 from .._monitor._engine import Engine, encoded, engines_in, head_of, texts_of
 from .._reading._live._entries import Keys
 from .._rules._detector import Detector, detector_at, snapshot_of
@@ -81,7 +82,8 @@ class StateFile:
             view = state.ledger.view()
             assert isinstance(view, RuleAdapter)
             watch["ledger"]["firm"] = _records.packed(adapter.snapshot)
-            text = _records.encode("detector", {**record_of(detector_of(view)), "watch": watch})
+            record = {**record_of(detector_of(view)), "watch": watch}
+            text = _records.encode("detector", record, version=format_version(view.rule.model))
         else:
             watch["ledger"]["open"] = None if math.isnan(adapter.count) else adapter.count
             text = self._text_of(adapter, watch)

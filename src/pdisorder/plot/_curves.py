@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._base import _checks
 from .._base._clock import Clock
-from .._base._types import Time, Times
+from .._base._text import printable
+from .._base._types import Array, Time, Times
 from .._model import Model, process_of
 from .._prior._hazard import law_of
 from .._process import CountProcess, counts_of
@@ -20,7 +22,9 @@ from ._axes import ALARM, BELIEF, DATA, LIMIT, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_MARKS = 2000
+_MOST_TICKS = 2000
+_MOST_KNOTS = 200_000
+_LABEL_COLOURS = DATA, "tab:green", "tab:purple", "tab:brown"
 
 
 def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None) -> Axes:
@@ -42,7 +46,7 @@ def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None)
     """
     model = _checks.instance("rule", rule, Rule).model
     usual = _late(model.prior) or process_of(model).law.scale
-    times = np.linspace(0, usual if until is None else _checks.positive("until", until), 500)
+    times = _times_to_draw(rule, usual if until is None else _checks.positive("until", until), 500)
     ax = axes(ax)
     ax.plot(times, rule.threshold(times), color=LIMIT, label="threshold")
     ax.fill_between(times, rule.threshold(times), 1, color=LIMIT, alpha=0.15, lw=0, label="ring")
@@ -53,9 +57,17 @@ def threshold(rule: Rule, *, until: float | None = None, ax: Axes | None = None)
 
 
 def run(
-    rule: Rule, events: Times, *, start: Time = 0, end: Time | None = None, ax: Axes | None = None
+    rule: Rule,
+    events: Times,
+    *,
+    start: Time = 0,
+    end: Time | None = None,
+    marks: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The events (or counts, for a model with bins), the posterior, the threshold and the alarm.
+
+    An exposure is drawn behind the data.
 
     Parameters
     ----------
@@ -67,6 +79,8 @@ def run(
         When the prior's clock began.
     end : time, optional
         When observation ended. The default is the last event.
+    marks : array_like, shape (k,), optional
+        The mark of each event, if the model has marks. The commonest labels get a row each.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -81,17 +95,17 @@ def run(
     process = process_of(model)
     if not isinstance(process, CountProcess):
         data, until = clock.window(events, end)
-        alarm = rule.run(data, end=until).alarm
-        marks = data[:: len(data) // _MOST_MARKS + 1]
-        at = np.concatenate([np.linspace(0, until, 1500), marks, marks * (1 - 1e-12)])
+        alarm = rule.run(data, end=until, marks=marks).alarm
+        ticks = data[:: len(data) // _MOST_TICKS + 1]
+        at = np.concatenate([_times_to_draw(rule, until, 1500), ticks, ticks * (1 - 1e-12)])
     else:
         data = counts_of(events, process.width, clock)
         if end is not None:
             data = data[: process.whole_bins(clock.moment("end", end))]
         alarm = rule.run_counts(data).alarm
-        at = process.width * np.arange(0, len(data) + 1, len(data) // (10 * _MOST_MARKS) + 1)
+        at = process.width * np.arange(0, len(data) + 1, len(data) // (10 * _MOST_TICKS) + 1)
     at = np.unique(np.append(at, [] if alarm is None else [alarm]))
-    chances = model.posterior(data, at)
+    chances = model.posterior(data, at, marks=marks)
 
     def shown(times: Any) -> Any:
         return clock.times(np.asarray(times, float)) if clock.dated else clock.start + times
@@ -100,8 +114,11 @@ def run(
     ax.plot(x, chances, color=BELIEF, lw=1.2, label="chance of a change")
     ax.plot(x, rule.threshold(at), color=LIMIT, ls="--", label="threshold")
     if not process.width:
-        label = "events" if len(marks) == len(data) else "events (a sample)"
-        ax.plot(shown(marks), np.full(len(marks), -0.06), "|", color=DATA, mew=0.6, label=label)
+        labelled = process.marks is not None and process.marks.labels is not None
+        rows = _rows_of(data, list(marks) if labelled and len(data) else None)
+        for row, (label, times) in enumerate(rows):
+            height, colour = np.full(len(times), -0.06 - 0.05 * row), _LABEL_COLOURS[row]
+            ax.plot(shown(times), height, "|", color=colour, mew=0.6, label=label)
     elif len(data):
         most = np.nanmax(data, initial=1)
         edges = shown(process.width * np.arange(len(data) + 1))
@@ -110,13 +127,24 @@ def run(
         ax.fill_between(
             edges, -0.25, heights, step="post", color=DATA, alpha=0.6, lw=0, label=label
         )
+    if process.exposure and len(at) > 1:
+        # Each step that is drawn has the exposure's mean over it.
+        edges = np.linspace(0, at[-1], 4001)
+        levels = process.exposed(edges[:-1], edges[1:]) / np.diff(edges) / process.exposure.greatest
+        heights = np.append(levels, levels[-1]) * 0.2 - 0.25
+        label = f"exposure (0 to {process.exposure.greatest:g})"
+        style = {"step": "post", "color": "tab:olive", "alpha": 0.25, "lw": 0, "zorder": 0}
+        ax.fill_between(shown(edges), -0.25, heights, label=label, **style)
     if alarm is not None:
         when = clock.time(alarm)
         label = f"alarm, {str(when)[:19].replace('T', ' ') if clock.dated else f'{when:.6g}'}"
         ax.axvline(when, color=ALARM, label=label)
     ax.set(xlabel="time", ylabel="probability", yticks=np.linspace(0, 1, 6))
     ax.margins(x=0.01)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    columns = 4 if len(ax.get_legend_handles_labels()[1]) <= 4 else 3
+    legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+    for text in legend.get_texts():  # A label is the user's text, and no formula.
+        text.set(parse_math=False, usetex=False)
     return ax
 
 
@@ -194,6 +222,26 @@ def prior(
     ax.set(xlabel="time", ylabel="chance of no change yet", xlim=(0, until), ylim=(0, 1.02))
     ax.legend(loc="best")
     return ax
+
+
+def _times_to_draw(rule: Rule, until: float, least: int) -> Array:
+    """Evenly spaced times, which are close enough to follow the steps of an exposure."""
+    exposure = process_of(rule.model).exposure
+    steps = 0 if exposure is None else 12 * until / exposure.width
+    return np.linspace(0, until, int(np.clip(steps, least, _MOST_KNOTS)))
+
+
+def _rows_of(times: Array, labels: list[Any] | None) -> list[tuple[str, Array]]:
+    """Name the rows of ticks, and give the times in each: the commonest labels, and the rest."""
+    every = len(times) // _MOST_TICKS + 1
+    times, sampled = times[::every], " (a sample)" if every > 1 else ""
+    if labels is None:
+        return [(f"events{sampled}", times)]
+    counts, most = Counter(labels[::every]), len(_LABEL_COLOURS)
+    named = [label for label, _ in counts.most_common(most if len(counts) <= most else most - 1)]
+    rows = np.array([named.index(x) if x in named else len(named) for x in labels[::every]])
+    names = [f"events: {printable(str(label)):.40}" for label in named] + ["other events"]
+    return [(names[row] + sampled, times[rows == row]) for row in np.unique(rows)]
 
 
 def _in_unit(label: str, model: Model) -> str:

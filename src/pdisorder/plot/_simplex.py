@@ -121,6 +121,11 @@ def _sample_path(model: Model, first: Array, rng: Seed) -> tuple[Array, Any]:
 
 
 def _require_two_phases(model: Model) -> PhaseType:
+    if model.exposure is not None or model.marks is not None:
+        raise ValueError(
+            "a picture of the simplex is for the paper's model, with no exposure and no marks; "
+            "use plot.threshold"
+        )
     prior = require_phase_type(model, "a picture of the simplex", "use plot.threshold")
     if prior.order != 2:
         raise ValueError(
