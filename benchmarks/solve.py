@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy import stats
 
-from pdisorder import Model, PhaseType, Rule, paper, solve
+from pdisorder import Exposure, Model, PhaseType, Rule, paper, solve
 
 from .measure import Row, gap, measure, reference
 
@@ -20,10 +21,10 @@ def _example(name: str) -> Rule:
     return solve(model, delay_cost=cost)
 
 
-def _busy(case: dict[str, Any]) -> Rule:
+def _busy(case: dict[str, Any], **given: Any) -> Rule:
     spec = case["prior"]
     prior = getattr(stats, spec["scipy"])(*spec["args"], scale=spec["scale"])
-    model = Model(prior, case["rate_before"], case["rate_after"])
+    model = Model(prior, case["rate_before"], case["rate_after"], **given)
     return solve(model, delay_cost=case["delay_cost"])
 
 
@@ -61,6 +62,41 @@ def rows() -> Iterator[Row]:
     binned, exact = (partial(_decisive, width) for width in (1, None))
     row = measure("solve, where one bin all but decides", binned, "no bins", exact)
     yield _stated(row).at_least(0.1)
+    yield from _with_exposure_or_marks()
+
+
+def _general(case: dict[str, Any], plain: bool) -> Rule:
+    given: dict[str, Any] = {}
+    if "exposure" in case and not plain:
+        given["exposure"] = Exposure(**case["exposure"])
+    if "marks" in case and not plain:
+        given["marks"] = [dict(enumerate(shares)) for shares in case["marks"]["shares"]]
+    return _busy(case, **given)
+
+
+def _for_a_year(values: np.ndarray, bin_width: float | None = None) -> Rule:
+    prior, exposure = PhaseType.erlang(2, 2 / 8760), Exposure(values, 1)
+    return solve(Model(prior, 10, 12, exposure=exposure, bin_width=bin_width), delay_cost=1e-3)
+
+
+def _with_exposure_or_marks() -> Iterator[Row]:
+    for name in ("a season", "two sensors"):
+        case = reference("general")[name]
+        ours, plain = (partial(_general, case, plain) for plain in (False, True))
+        row = measure(f"solve, {name}", ours, "a plain solve", plain, repeats=11)
+        row.error = gap(row.result.risk, case["risk"], case["uncertainty"])
+        yield row.at_least(1 / 20)
+    hours = np.arange(168)
+    smooth = (1 + 0.6 * np.sin(hours * np.pi / 12)) * np.where(hours < 120, 1, 0.6)
+    ragged = np.random.default_rng(0).uniform(0.2, 2, 168)
+    for name, values in (("smooth", smooth), ("ragged", ragged)):
+        row = measure(
+            f"solve, 168 {name} steps over a year", partial(_for_a_year, values), repeats=3
+        )
+        yield _stated(row).within(5)
+    yield _stated(
+        measure("solve, the smooth steps as bins", partial(_for_a_year, smooth, 1), repeats=1)
+    )
 
 
 def _decisive(bin_width: float | None) -> Rule:

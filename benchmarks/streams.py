@@ -13,8 +13,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from focus_cpt import Detector, focus_offline
+from scipy import stats
 
-from pdisorder import Model, PhaseType, Rule, Run, simulate, solve
+from pdisorder import Exposure, Model, PhaseType, Rule, Run, simulate, solve
 from pdisorder._cli import main
 
 from .measure import Row, gap, measure
@@ -78,6 +79,7 @@ def rows() -> Iterator[Row]:
     focus = partial(_focus_live, first_gaps.tolist())
     yield measure("Detector.update", live, "FOCuS", focus).per(10**6, FEW).at_least(20)
     yield from _other_inputs()
+    yield from _with_exposure_or_marks(events)
 
     for name, model, runs in (
         ("coal", Model(PhaseType.erlang(2, 0.04), 3, 1), 50_000),
@@ -92,6 +94,37 @@ def rows() -> Iterator[Row]:
         row = measure(f"simulate, {name}, one thread", ours, "NumPy's draws", draw)
         row.error = gap(row.result.risk, rule.risk, row.result.risk_se)
         yield row.per(gaps, gaps).at_least(1 / 8)
+
+
+def _quiet_run(rule: Rule, events: np.ndarray, marks: Any = None) -> None:
+    if rule.run(events, marks=marks).alarm is not None:
+        raise RuntimeError("the rule rang, and so did not see the whole stream")
+
+
+def _with_exposure_or_marks(events: np.ndarray) -> Iterator[Row]:
+    """Each beside a plain rule on as many events. No rule has to tabulate its prior anew."""
+    prior, rng = PhaseType.erlang(2, 2 / EVENTS), np.random.default_rng(1)
+    plain = partial(_quiet_run, watchful(2), events)
+    season = 1 + 0.8 * np.sin(np.arange(8) * np.pi / 4)
+    for width in (100, 10, 1):
+        model = Model(prior, 1, 2, exposure=Exposure(season, width))
+        # The same stream, on the clock that the exposure sets.
+        totals = np.append(0, np.resize(season, EVENTS // width * 2).cumsum()) * width
+        times = np.interp(events, totals, np.arange(len(totals)) * width)
+        ours = partial(_quiet_run, solve(model, false_alarm=1e-4), times)
+        row = measure(f"Rule.run, a season, {width} events a step", ours, "a plain rule", plain)
+        yield row.per(EVENTS, EVENTS).at_least(0.5)
+    south = rng.random(EVENTS) < 0.1
+    for kind, labels in (("integers", [0, 1]), ("text", ["north", "south"])):
+        shares = [dict(zip(labels, x, strict=True)) for x in ((0.9, 0.1), (0.7, 0.3))]
+        rule = solve(Model(prior, 1, 2, marks=shares), false_alarm=1e-4)
+        ours = partial(_quiet_run, rule, events, np.array(labels)[south.astype(int)])
+        row = measure(f"Rule.run, two sensors, as {kind}", ours, "a plain rule", plain)
+        yield row.per(EVENTS, EVENTS).at_least(0.5)
+    rule = solve(Model(prior, 1, 1, marks=(stats.expon(), stats.expon(scale=2))), false_alarm=1e-4)
+    ours = partial(_quiet_run, rule, events, rng.exponential(size=EVENTS))
+    row = measure("Rule.run, marks from a distribution", ours, "a plain rule", plain)
+    yield row.per(EVENTS, EVENTS).at_least(0.5)
 
 
 def _feed(rule: Rule, start: Any, method: str, items: list[Any]) -> None:

@@ -57,7 +57,9 @@ def test_a_long_stream_is_the_plain_one_on_the_exposure_s_clock():
 def test_the_tail_of_a_prior_with_a_season():
     prior, at = seasonal_prior(0.5, 0.4), 9.3
     model = Model(prior, 1, 9)
-    changed, unchanged = exact.changed_by(dataclasses.replace(model, exposure=Exposure([1], 0.25)), [], at, at)
+    changed, unchanged = exact.changed_by(
+        dataclasses.replace(model, exposure=Exposure([1], 0.25)), [], at, at
+    )
     assert model.posterior([], at) == pytest.approx(changed / (changed + unchanged), rel=1e-8)
 
 
@@ -90,7 +92,9 @@ def test_labels_of_any_kind(labels, spelled):
     found = model.posterior([1, 2, 3], 3, marks=spelled([labels[0], labels[1], labels[1]]))
     known = MODELS["sensors"]
     marks = ["north", "south", "south"]
-    assert found == dataclasses.replace(known, rate_before=2, rate_after=2).posterior([1, 2, 3], 3, marks=marks)
+    assert found == dataclasses.replace(known, rate_before=2, rate_after=2).posterior(
+        [1, 2, 3], 3, marks=marks
+    )
 
 
 def test_scipy_s_newer_distributions_as_marks():
@@ -115,7 +119,9 @@ def test_the_change_time_against_quadrature(name):
     model, at, levels = EVERY[name], 6.15, [0.02, 0.5, 0.9]
     sample = model.sample(7, rng=5)
     times = model.change_time(sample.events, at, levels, **marks_in(sample))
-    masses = np.array([exact.changed_by(model, sample.events, at, t, sample.marks)[0] for t in (*times, at)])
+    masses = np.array(
+        [exact.changed_by(model, sample.events, at, t, sample.marks)[0] for t in (*times, at)]
+    )
     reached = masses[:-1] / masses[-1]
     assert_allclose(reached[times > 0], np.array(levels)[times > 0], rtol=1e-7)
     assert (reached >= np.array(levels) - 1e-7).all()
@@ -149,7 +155,10 @@ def test_the_change_time_of_counts_after_the_prior_has_ended():
 
 
 def test_the_change_time_of_a_busy_stream_in_dates():
-    model, start = Model(stats.expon(scale=30), 2000, 4000, time_unit="day"), dt.datetime(2024, 1, 1)
+    model, start = (
+        Model(stats.expon(scale=30), 2000, 4000, time_unit="day"),
+        dt.datetime(2024, 1, 1),
+    )
     end = start + dt.timedelta(100)
     change, events = model.sample(end, start=start, rng=0)
     low, high = model.change_time(events, end, [1e-4, 1 - 1e-4], start=start)
@@ -181,7 +190,10 @@ def test_the_change_time_of_a_busy_stream_in_dates():
         (lambda: MODELS["sensors"].posterior([1], 2), "give the mark of each event"),
         (lambda: MODELS["sensors"].posterior([1], 2, marks="north"), "a sequence"),
         (lambda: MODELS["sensors"].posterior([1], 2, marks=["north"] * 2), "2 entries for 1"),
-        (lambda: MODELS["sensors"].posterior([1, 2], 2, marks=["north", "x"]), r"marks\[1\] is 'x'"),
+        (
+            lambda: MODELS["sensors"].posterior([1, 2], 2, marks=["north", "x"]),
+            r"marks\[1\] is 'x'",
+        ),
         (lambda: MODELS["sizes"].posterior([1], 2, marks=[-1]), "cannot occur"),
         (lambda: MODELS["decisive labels"].posterior([1, 2], 2, marks=[3, 1]), "only before"),
         (lambda: PLAIN["plain"].posterior([1], 2, marks=["north"]), "has no marks"),

@@ -39,7 +39,9 @@ def test_the_alarm_is_the_first_crossing_and_is_the_same_live(name):
         assert (live.probability_at_alarm or live.probability) == run.probability
         until = end if run.alarm is None else run.alarm
         at = np.append(np.linspace(0, until, 3000)[:-1], sample.events[sample.events < until])
-        assert (rule.model.posterior(sample.events, at, **marks_in(sample)) < rule.threshold(at)).all()
+        assert (
+            rule.model.posterior(sample.events, at, **marks_in(sample)) < rule.threshold(at)
+        ).all()
         assert run.alarm is None or run.probability >= rule.threshold(run.alarm) * (1 - 1e-6)
 
 
@@ -100,7 +102,9 @@ def test_marks_that_decide():
 def test_saved_and_pickled(name, tmp_path):
     rule, path = rule_of(name), tmp_path / "saved"
     sample, detector = rule.model.sample(3, rng=0), rule.detector()
-    list(map(detector.update_count, sample.events)) if rule.model.bin_width else feed(detector, sample)
+    list(map(detector.update_count, sample.events)) if rule.model.bin_width else feed(
+        detector, sample
+    )
     for thing in (rule.model, rule, detector):
         thing.save(path)
         assert json.loads(path.read_text())["version"] == 2

@@ -2,6 +2,7 @@ import copy
 import pickle
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import exact
 import numpy as np
@@ -10,7 +11,7 @@ from cases import coal_rule
 from scipy import stats
 from spies import use_instructions
 
-from pdisorder import Model, PhaseType, datasets, solve
+from pdisorder import Exposure, Model, PhaseType, datasets, solve
 from pdisorder._kernels import INSTRUCTION_SETS
 
 MODELS = [

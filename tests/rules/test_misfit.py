@@ -87,7 +87,9 @@ def test_a_burst_is_judged_by_the_time_before_it(quiet, width):
     """It peaks far above the second rate, flickers, and fades to the first."""
     rng, warned = np.random.default_rng(4), []
     for _ in range(40):
-        means = 10 + np.where(BINS < 80, 0, 60 * np.exp((80 - BINS) / 15) * rng.gamma(3, 1 / 3, 200))
+        means = 10 + np.where(
+            BINS < 80, 0, 60 * np.exp((80 - BINS) / 15) * rng.gamma(3, 1 / 3, 200)
+        )
         if quiet == "overdispersed":
             means *= rng.gamma(4, 1 / 4, 200)
         counts = rng.poisson(means)

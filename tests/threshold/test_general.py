@@ -129,7 +129,10 @@ def test_a_week_of_hours_over_a_prior_of_a_year(width):
 
 
 def test_the_threshold_keeps_its_season_for_ever():
-    rule, phases = solve(Model(stats.expon(), 3, 5, exposure=DAY), delay_cost=0.2), np.arange(12) / 10
+    rule, phases = (
+        solve(Model(stats.expon(), 3, 5, exposure=DAY), delay_cost=0.2),
+        np.arange(12) / 10,
+    )
     assert np.ptp(rule.threshold(phases)) > 0.025
     assert_allclose(rule.threshold(1.2e6 + phases + 0.05), rule.threshold(phases + 0.05), atol=0.01)
 

@@ -81,6 +81,8 @@ def run(options: argparse.Namespace) -> Report:
         if stream.calendar:
             elapsed = Clock(start, rule.model.time_unit).moment("alarm", alarm)
             alarm = _edge(stream.calendar, round(elapsed / (rule.model.bin_width or 1)))
+        elif binned and not line.dated and abs(alarm) < 1e-12 * abs(start):
+            alarm = 0.0  # but for the rounding in the sum of a negative start and the bins
         result = replace(result, alarm=min(alarm, end))
     if options.plot:
         with _picture.drawn(options.plot) as ax:

@@ -36,7 +36,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--time-unit", choices=SECONDS, help="needed for dates, and for `watch`")
     add("--bin-width", type=float, metavar="W", help="the data are counts in bins of this width")
     add("--rtol", type=float, default=_RTOL, help="relative error in the risk (default: 1e-4)")
-    add("--certify", action="store_true", help="prove the risk; needs --delay-cost, and plain events")
+    add(
+        "--certify",
+        action="store_true",
+        help="prove the risk; needs --delay-cost, and plain events",
+    )
     add("--tol", type=float, help="the width of the bracket that --certify proves (default: 1e-4)")
     add("-o", "--output", metavar="FILE", help="save the rule here")
     _observations.configure(parser)

@@ -172,7 +172,9 @@ def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
             "solve it again with --time-unit"
         )
     if options.start is None:
-        if process_of(rule.model).exposure and not (options.state and os.path.exists(options.state)):
+        if process_of(rule.model).exposure and not (
+            options.state and os.path.exists(options.state)
+        ):
             warn(
                 "no --start was given, so the rule's exposure is taken to begin now, or with the "
                 "first event if that is earlier",

@@ -26,6 +26,7 @@ _SLACK = 1e-6  # in the sum of the shares, which admits single precision
 # A distribution is cut at these chances in each tail, from 1/2 to 1e-13, and then each part again.
 _TAILS = 1 / (1 + np.exp(np.sinh(np.linspace(0, 4.1, 65))))
 _PARTS = 32
+_AT_ONCE = 2**15  # marks, so that SciPy's temporary arrays stay in the cache
 _VAST = 230.0  # the log of a ratio of about 1e100
 
 
@@ -127,18 +128,21 @@ class Measured(Marks):
 
     def ratios(self, marks: Any, name: str = "marks") -> Array:
         values = _checks.vector(name, _checks.floats(name, marks))
+        ratios = np.empty(len(values))
         with np.errstate(all="ignore"):
-            before, after = (law.log_density(values) for law in self._laws)
-            logs = after - before
-            # A ratio that is merely vast must not pass for a proof.
-            ratios = np.exp(np.where(np.isinf(logs), logs, logs.clip(-_VAST, _VAST)))
+            for first in range(0, len(values), _AT_ONCE):
+                part = slice(first, first + _AT_ONCE)
+                before, after = (law.log_density(values[part]) for law in self._laws)
+                logs = after - before
+                # A ratio that is merely vast must not pass for a proof.
+                ratios[part] = np.exp(np.where(np.isinf(logs), logs, logs.clip(-_VAST, _VAST)))
         if np.isnan(ratios.min(initial=0)):
             index = int(np.isnan(ratios).argmax())
             cause = "cannot occur, either before or after the change"
-            if before[index] == math.inf:
+            if self._laws[0].log_density(values[index]) == math.inf:
                 cause = "is where both densities are infinite"
             raise ValueError(f"{_place(name, index)} is {values[index]:.15g}, which {cause}")
-        return np.asarray(ratios)
+        return ratios
 
     def draw(self, changed: bool, size: int, rng: np.random.Generator) -> NDArray[Any]:
         return np.asarray(self._laws[int(changed)].draw(size, rng))
@@ -217,7 +221,9 @@ def _shares(side: str, given: Mapping[Any, Any]) -> dict[Any, float]:
     shares = {}
     for label, share in given.items():
         if isinstance(label, float | np.floating) and not math.isfinite(label):
-            raise ValueError(f"marks has the label {label}; a label that is a number must be finite")
+            raise ValueError(
+                f"marks has the label {label}; a label that is a number must be finite"
+            )
         name = f"the share of {label!r:.60} {side} the change"
         plain = label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
         shares[plain] = _checks.nonnegative(name, share)

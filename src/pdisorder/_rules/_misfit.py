@@ -41,7 +41,9 @@ def check_run_on_counts(process: Process, counts: Array, alarm: float | None) ->
     if (holed := np.isnan(totals)).any():
         starts = edges[:-1][holed, None] + width * np.arange(block)
         totals[holed] = np.nansum(blocks[holed], axis=1)
-        lengths[holed] = (np.isfinite(blocks[holed]) * process.exposed(starts, starts + width)).sum(1)
+        lengths[holed] = (np.isfinite(blocks[holed]) * process.exposed(starts, starts + width)).sum(
+            1
+        )
     onset = _sure_onset(process, totals, lengths, edges, alarm)
     counts = counts[: MOST if onset is None else min(onset * block, MOST)]
     starts = width * np.arange(len(counts))

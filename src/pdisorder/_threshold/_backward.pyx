@@ -124,13 +124,15 @@ cdef class Pass:
         self.check(rows.shape[0])
         if not self.latest:
             self.latest = self.later[0] = odds[0]
-        for index in range(odds.shape[0]):
-            self.index, self.step = index, (<const Step*>&rows[index, 0])[0]
-            if self.step.instant:
-                odds[index] = self.before_break(&self.step, precision)
-                continue
-            PyErr_CheckSignals()
-            with nogil:
+        with nogil:
+            for index in range(odds.shape[0]):
+                if index % 64 == 63:
+                    with gil:
+                        PyErr_CheckSignals()
+                self.index, self.step = index, (<const Step*>&rows[index, 0])[0]
+                if self.step.instant:
+                    odds[index] = self.before_break(&self.step, precision)
+                    continue
                 memcpy(&self.pairs[2, 0], &self.pairs[1, 0], 2 * self.size * sizeof(double))
                 memcpy(&self.pairs[1, 0], &self.pairs[0, 0], 2 * self.size * sizeof(double))
                 self.later[0], self.later[1] = self.latest, self.later[0]

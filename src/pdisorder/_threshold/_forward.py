@@ -123,7 +123,9 @@ class Forward:
         totals = law.cumulative_hazard(edges * unit * self._width).clip(0, 700)
         hazards = (np.diff(totals) / lengths).clip(1e-100)
         there = hazards[np.searchsorted(nodes, looks)]
-        ringing, false, waiting = (np.interp(nodes, looks, x / there) * hazards for x in np.array(rows).T)
+        ringing, false, waiting = (
+            np.interp(nodes, looks, x / there) * hazards for x in np.array(rows).T
+        )
         lost = -np.log1p(-ringing.clip(0, 1 - 1e-16))
         leaving = hazards + lost
         reached = np.exp(-np.append(0, (leaving * lengths).cumsum()[:-1]))
@@ -158,6 +160,8 @@ class Forward:
         process = process_of(self._model)
         if process.exposure is None:
             return looks - self._memory
-        enough = (self._memory - 3) * self._width * process.mean_exposure
+        enough = 2 * (self._memory - 3) * self._width * process.mean_exposure
         since = (process.exposed(0.0, looks * self._width) - enough).clip(0)
-        return np.floor(process.exposure.times_of(since) / self._width).astype(np.int64) - 3
+        firsts = np.floor(process.exposure.times_of(since) / self._width).astype(np.int64) - 3
+        # The odds that are left from the end of an earlier period fit only the start of another.
+        return firsts // self._each * self._each if 0 < self._each <= _MOST_BINS else firsts

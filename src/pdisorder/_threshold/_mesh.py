@@ -20,7 +20,9 @@ _EARLY = 0.05  # the cumulative hazard that ends the early part of a prior
 class Mesh:
     """Nested times and cells for one problem. Each level halves the one before."""
 
-    def __init__(self, process: Process, survey: Survey, delay_cost: float, blur: float = 0) -> None:
+    def __init__(
+        self, process: Process, survey: Survey, delay_cost: float, blur: float = 0
+    ) -> None:
         """Nothing in the log of the odds is much finer than `blur`."""
         self._process, self.survey, self._cost, self._blur = process, survey, delay_cost, blur
         self._drift = process.jumps.pull * process.greatest_exposure
@@ -73,7 +75,9 @@ class Mesh:
         jump = self._process.jumps.size
         # Cells are at most 0.5 wide in log-odds at the top, and 1 wide further down.
         first = min(max(jump, self._blur / 3, 1e-5), 0.5) if jump else 0.25
-        kinks = [depth for depth in self._process.jumps.kinks() if jump >= first and depth > first / 9]
+        kinks = [
+            depth for depth in self._process.jumps.kinks() if jump >= first and depth > first / 9
+        ]
         # A rough pass has so many steps that it pays to begin with narrower cells, and fewer.
         widest, spared = (1.0, 0.0) if self.is_smooth else (0.55, 1.5)
         depths, floor = [0.0], max(self._depth() - spared, math.log(10)) + 0.5 * level
@@ -117,7 +121,9 @@ class Mesh:
         shape = np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + floor + 1e-300)
         changes = np.append(np.diff(shape), 0)
         # A jump of the hazard gets steps of its own from the timeline.
-        changes[np.isin(times[1:], survey.breaks) | np.isin(np.roll(times[1:], -1), survey.breaks)] = 0
+        changes[
+            np.isin(times[1:], survey.breaks) | np.isin(np.roll(times[1:], -1), survey.breaks)
+        ] = 0
         bends, falls = abs(changes), np.maximum(-changes, 0) * np.exp(-totals[:-1] / 3)
         # Each term is the number of steps that one feature asks for in each surveyed interval.
         early = max(survey.time_of(_EARLY) - times[0], since[1])

@@ -82,7 +82,9 @@ def refine(
         most = _MOST_WORK if estimate.error > allowed[0] or far else _MOST_WORK / spare
         options = [
             (share, finer)
-            for share, step in zip((errors / allowed).max(axis=1), np.eye(3, dtype=int), strict=True)
+            for share, step in zip(
+                (errors / allowed).max(axis=1), np.eye(3, dtype=int), strict=True
+            )
             if share > 0.3
             and _affordable(scheme, finer := Levels(*(levels + step).tolist()), kink, most)
         ]
@@ -122,6 +124,10 @@ def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Arr
     """
     time, space, strides = levels
     parts = np.array([[1, scheme.delay_cost], [1, 0]])  # the risk, and the false alarm
+    level = time if scheme.mesh.is_smooth or time > 1 else 0  # for the cells; it saves a long pass
+    if not scheme.mesh.is_smooth:
+        wanted = [(time, space, strides), (time + 1, space, strides), (level, space + 1, strides)]
+        scheme.prepare([*wanted, (0, 0, strides), (0, 0, strides + 1)])
     found = [scheme.outcome(time + k, space + kink, strides) for k in range(_depth(scheme) + 1)]
     coarse, middle, finest = found[0], found[-2], found[-1]
     second = finest.figures - middle.figures
@@ -143,13 +149,12 @@ def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Arr
         shifts = [scheme.outcome(time + k, space).figures for k in (1, 2)]
         in_space = abs((np.array([middle.figures, finest.figures]) - shifts) @ parts.T).max(0)
     else:
-        level = time if scheme.mesh.is_smooth or time > 1 else 0  # which saves a long pass
         shift = np.subtract(*(scheme.outcome(level, space + k, strides).figures for k in (1, 0)))
         in_space, extrapolated = 1.5 * abs(parts @ shift), extrapolated + shift
     in_strides = np.zeros(2)
     if coarse.period:
         shift = np.subtract(*(scheme.outcome(0, 0, strides + k).figures for k in (1, 0)))
-        in_strides, extrapolated = abs(parts @ shift), extrapolated + shift
+        in_strides, extrapolated = abs(parts @ shift) / 2, extrapolated + shift
     if not scheme.mesh.is_smooth:
         # The levels' thresholds differ at random, which moves their false alarms but not the risk.
         moved = extrapolated[0] - finest.figures[0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base import _workers
 from .._base._types import Array
 from .._model import Model, process_of
 from .._posterior._threshold import Threshold
@@ -27,6 +28,7 @@ _STAGE = 1 - 0.5**0.5  # the share of a step that its first stage takes
 # Of the log of the threshold, by whether the mesh is smooth. The risk's error is its square.
 _PRECISION = {True: 3e-5, False: 2e-4}
 _BUSIEST = 1e11  # events in one step; rounding would swamp the step after that
+_WORTH_A_THREAD = 2e7  # of work, which is some 20 ms
 _MOST_BINS = 400_000
 _AT_ONCE = 1024  # bins whose transitions are held together
 
@@ -54,7 +56,8 @@ class Scheme(ABC):
         self.model, self.delay_cost, self._given = model, delay_cost, given
         self.process, self.is_optimal = process_of(model), given is None
         self.mesh = Mesh(self.process, survey, delay_cost, blur(self.process))
-        self._outcomes: dict[tuple[bytes, int], Outcome] = {}
+        self._passes: dict[tuple[bytes, int], Outcome] = {}
+        self._outcomes: dict[tuple[int, int, int], Outcome] = {}
 
     @abstractmethod
     def work(self, time: int, space: int, strides: int) -> float:
@@ -80,11 +83,27 @@ class Scheme(ABC):
 
     def outcome(self, time: int, space: int, strides: int = 0) -> Outcome:
         """The pass at these levels of the steps, the cells, and the strides over periods."""
-        layout = self.knots(self.mesh.layout(time, strides))
-        key = layout.times.tobytes(), space  # Levels may well have the same times.
-        if key not in self._outcomes:
-            self._outcomes[key] = self._run(layout, space, steady=False)
-        return self._outcomes[key]
+        if (levels := (time, space, strides)) not in self._outcomes:
+            self.prepare([levels])
+        return self._outcomes[levels]
+
+    def prepare(self, wanted: list[tuple[int, int, int]]) -> None:
+        """Run the passes at these levels. Long ones share the processors, which changes no bit."""
+        layouts = {x: self.knots(self.mesh.layout(x[0], x[2])) for x in wanted}
+        keys = {x: (layouts[x].times.tobytes(), x[1]) for x in wanted}  # Levels may be alike.
+        new = list({keys[x]: x for x in wanted if keys[x] not in self._passes}.values())
+
+        def run(levels: tuple[int, int, int]) -> Outcome:
+            return self._run(layouts[levels], levels[1], steady=False)
+
+        if len(new) > 1 and not self.mesh.is_smooth and self.work(*new[0]) > _WORTH_A_THREAD:
+            new.sort(key=lambda levels: -self.work(*levels))
+            with _workers.pool(None) as spread:
+                self._passes.update(zip(map(keys.__getitem__, new), spread(run, new), strict=True))
+        else:
+            for levels in new:  # Each is the guess for the next.
+                self._passes[keys[levels]] = run(levels)
+        self._outcomes.update({x: self._passes[keys[x]] for x in wanted})
 
     def curve(self, outcome: Outcome) -> tuple[Array, Array, float]:
         """The outcome's threshold, continued back to the start and on into the prior's tail."""
@@ -106,8 +125,8 @@ class Scheme(ABC):
         if self._given:
             least = self._given(times)
             guess = steps[:, LOW] = steps[:, HIGH] = np.maximum(least, 1e-4 * least.max() + 1e-100)
-        elif self._outcomes and not steady:
-            known = next(reversed(self._outcomes.values()))
+        elif self._passes and not steady:
+            known = next(reversed(self._passes.values()))
             guess = Threshold(known.times, known.odds, known.period).at(times) + 1e-100
         else:
             pull = self.process.jumps.pull * self.process.mean_exposure
@@ -289,7 +308,9 @@ class CountScheme(Scheme):
         bins = bins[bins * self.width < law.far]
         if len(bins) > _MOST_BINS:
             raise too_many(len(bins), "bins", _MOST_BINS)
-        return replace(layout, times=bins * self.width, breaks=np.isin(bins, np.append(breaks, first)))
+        return replace(
+            layout, times=bins * self.width, breaks=np.isin(bins, np.append(breaks, first))
+        )
 
     def _steps(self, layout: Layout, steady: bool) -> tuple[Array, Array]:
         times, steps = layout.times, np.zeros((len(layout.times), COLUMNS))

@@ -103,7 +103,9 @@ def solve(
 def _at_cost(scheme: Scheme, rtol: float) -> Rule:
     if _forward.applies(scheme.process):
         return _forward.Forward(scheme).optimal(rtol)
-    return refine(scheme, rtol, max(20 * rtol, 1e-3)).rule()
+    # A rough pass may meet a loose `rtol` while its false alarm is still some per cent off.
+    loosest = np.inf if scheme.mesh.is_smooth else 0.015
+    return refine(scheme, rtol, min(max(20 * rtol, 1e-3), loosest)).rule()
 
 
 def evaluate(model: Model, delay_cost: float, threshold: Curve) -> Rule:

@@ -18,7 +18,9 @@ _CHECKED, _FOLLOWED = 12.0, 25.0  # that up to which features are looked for, an
 # Mismatches, relative to an interval's hazard. The usual smooth priors stay under the first. The
 # second gives a season of 30% about 16 intervals a cycle.
 _SUSPECT, _RESOLVED = 2e-3, 2e-4
-_SLIGHT = 1e-7  # a mismatch in the cumulative hazard that moves no risk
+# Mismatches in the cumulative hazard itself: more than the steep start of a sharp prior gives, and
+# one that moves no risk.
+_NOTABLE, _SLIGHT = 3e-5, 1e-7
 _MOST_TIMES = 400_000
 _SPLIT = (3 - 5**0.5) / 2  # the golden section, which falls in step with no season
 _INNER = 1 / (6 * _SPLIT * (1 - _SPLIT))
@@ -87,10 +89,10 @@ def _resolved(law: Law, smooth: Survey) -> Survey:
     times, totals = smooth.times, smooth.totals
     # The first intervals span whole octaves, and hold next to none of the prior.
     close = np.diff(times) < 0.3 * (times[:-1] - times[0])
-    checked = np.flatnonzero(close & (totals[1:] < _CHECKED) & (totals[1:] > 100 * _SLIGHT))
+    checked = np.flatnonzero(close & (totals[1:] < _CHECKED) & (totals[1:] > _NOTABLE))
     nodes = times[checked] + np.outer([0, _SPLIT, 1], np.diff(times)[checked])
     hazards = _hazards(law, nodes.ravel()).reshape(nodes.shape)
-    if not (_mismatches(nodes, hazards, np.diff(totals)[checked], _SUSPECT) > _SLIGHT).any():
+    if not (_mismatches(nodes, hazards, np.diff(totals)[checked], _SUSPECT) > _NOTABLE).any():
         return smooth
 
     known = np.array([times, totals, _hazards(law, times)])
@@ -145,7 +147,9 @@ def _described(known: Array, unresolved: float) -> Survey:
     widths, means = np.diff(times), np.diff(totals) / np.diff(times)
     # Where the hazard is far below its usual level, its relative changes do not matter.
     usual = np.interp(0.7, totals[1:], totals[1:] / (times[1:] - times[0]))
-    logs = np.log(np.where(np.isfinite(known[2]), known[2], np.append(means, means[-1])) + usual / 10)
+    logs = np.log(
+        np.where(np.isfinite(known[2]), known[2], np.append(means, means[-1])) + usual / 10
+    )
     slopes = np.diff(logs) / widths
     # Splitting leaves a jump in an interval far steeper than those on either side.
     beside = np.maximum(np.append(0, abs(slopes[:-1])), np.append(abs(slopes[1:]), 0))

@@ -72,7 +72,10 @@ class Timeline:
             speed = process.jumps.information * process.mean_exposure + survey.hazard_at(0.7)
             self._period *= math.ceil(_MEMORY / (speed * self._period))
         # The pass goes on for two more periods, so that the threshold can repeat a whole one.
-        if self._period > self._end - self._start or self._end + 3 * self._period >= process.law.far:
+        if (
+            self._period > self._end - self._start
+            or self._end + 3 * self._period >= process.law.far
+        ):
             self._period = 0.0
         self._exposure, self.lead = None, 0.0
         if process.exposure:
@@ -106,7 +109,10 @@ class Timeline:
     def _periods(self, level: int) -> Array:
         """Return the periods that hold a time of the prior's own mesh, and those in short gaps."""
         ends = np.array([self._start, self._end])
-        times = self._refined(self._smooth[0], ends, np.zeros(1, bool), level)
+        times = self._smooth[0]
+        late = np.interp(times, self._survey.times, self._survey.totals) - self._steps.alarms > _LAG
+        times = times[~late | (np.arange(len(times))[::-1] % 2 == 0)]
+        times = self._refined(times, ends, np.zeros(1, bool), level)
         # Strides begin and end clear of the start, of the end, and of the hazard's jumps.
         breaks = self._survey.breaks[self._survey.breaks < self._end]
         near = np.floor(np.append(ends, breaks) / self._period)[:, None] + np.arange(-1, 2)
@@ -136,7 +142,9 @@ class Timeline:
         # The risk settles after a jump at about the rate at which evidence comes in.
         levels = self.exposed(edges) / widths
         levels = np.where(skipped, 0, levels)
-        speeds = 4 * process.jumps.information * np.maximum(levels, np.append(levels[1:], 0)) + 1e-300
+        speeds = (
+            4 * process.jumps.information * np.maximum(levels, np.append(levels[1:], 0)) + 1e-300
+        )
         # After a break, a fall in the rate carries a kink of the risk down through the odds.
         carried = min(max(-process.drift / process.rate_after, 0), 3)
         weights = np.where(skipped, 0, _LAYER * (1 + 2 * carried * sizes[1:]) * sizes[1:])
@@ -145,7 +153,9 @@ class Timeline:
         def reached(times: Array) -> Array:
             piece = np.searchsorted(edges, times).clip(1) - 1
             left = weights[piece] * np.log1p(speeds[piece] * (edges[piece + 1] - times))
-            return np.asarray(np.interp(times, *self._steps[:2]) * _SHARE + layers[piece + 1] - left)
+            return np.asarray(
+                np.interp(times, *self._steps[:2]) * _SHARE + layers[piece + 1] - left
+            )
 
         totals = reached(edges)
         counts = np.where(skipped, 1, np.ceil(np.diff(totals)).clip(1)).astype(int)
@@ -171,7 +181,9 @@ class Timeline:
         return times
 
 
-def halved(times: Array, piece: NDArray[np.intp] | None = None, chosen: Flags | None = None) -> Array:
+def halved(
+    times: Array, piece: NDArray[np.intp] | None = None, chosen: Flags | None = None
+) -> Array:
     """Split each chosen step in two, so that lengths change smoothly within each piece."""
     widths = np.diff(times)
     if piece is None:
