@@ -113,7 +113,8 @@ class Planes:
         lengths = steps.lengths[rungs]
         held = alive[min(np.searchsorted(lengths.cumsum(), hold, side="right"), count - 1)]
         gaps = fineness.gap * np.maximum(held / alive, 1) ** (2 * grading)
-        rounding = 4 * (float(steps.errors[rungs].sum()) + LATER_ROUNDING)
+        shares = 5 + 4 * lengths * densities[:count, 1] / alive  # as docs/proof.md counts them
+        rounding = float(steps.errors[rungs] @ shares) + 4 * LATER_ROUNDING
         allowance = rounding + 1e-28 * self.delay_cost * float(lengths.sum())
         return Course(
             steps, rungs, masses, densities[:count], silent[: count + 1], gaps, allowance,

@@ -1,7 +1,8 @@
 """What can happen within one step of time, for steps of lengths that double.
 
-Every number here is a sum of products of numbers that are not negative, so its relative rounding
-error has a bound. The series is that of uniformisation (Jensen, 1953).
+Past the diagonal of one matrix, every number here is a sum of products of numbers that are not
+negative, so its relative rounding error has a bound; docs/proof.md gives it. The series is that of
+uniformisation (Jensen, 1953).
 """
 
 import math

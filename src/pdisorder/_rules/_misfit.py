@@ -82,7 +82,9 @@ def _sure_onset(
     if alarm is None or not process.drift or not len(counts):
         return None
     rung = max(min(int(np.searchsorted(edges, alarm)), len(counts)), 1)
-    evidence = (counts * math.log(process.ratio) - process.drift * lengths)[:rung]
+    # A burst may build up, so it is dated from when the rate was a little off the first.
+    shift = _MATERIAL * process.drift
+    evidence = (counts * math.log1p(shift / process.rate_before) - shift * lengths)[:rung]
     onset = int(evidence[::-1].cumsum()[::-1].argmax())
     if np.count_nonzero(lengths[:onset]) < _LEAST_QUIET:
         return None
@@ -235,6 +237,8 @@ def _other_rates(
         )
     if max(stepping, steady - _PENALTY) > null + _EVIDENCE:
         first, last = (means[lengths > 0] / lengths[lengths > 0])[[0, -1]]
+        if max(abs(first - stated[0]), abs(last - stated[0])) < material:
+            return None
         found = f"{first:.3g}, then {last:.3g}" if stepping > null + _EVIDENCE else f"{rate:.3g}"
         return f"the rate is about {found}, where the model has {stated[0]:g}, then {stated[1]:g}"
     return None
