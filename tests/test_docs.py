@@ -52,6 +52,7 @@ def test_the_readme(capsys):
         "docs/calendars.md",
         "docs/streams.md",
         "docs/proof.md",
+        "docs/exposure-and-marks.md",
     ],
 )
 @pytest.mark.sampled(1)

@@ -32,8 +32,13 @@ def change_quantiles(process: Process, data: Observed, at: float, levels: Array)
     else:
         log_mass, last = _for_events(process, data, last)
     if (whole := log_mass(last)) == -math.inf:
-        return None
+        # A mark may prove the change at the very time at which another has ruled it out.
+        return np.full(len(levels), last) if _is_proved(data, last) else None
     return np.array([_first(log_mass, whole + x, law.start, last) for x in log(levels).tolist()])
+
+
+def _is_proved(data: Observed, time: float) -> bool:
+    return data.ratios is not None and bool((data.ratios[data.values <= time] == np.inf).any())
 
 
 def _for_events(process: Process, data: Observed, last: float) -> tuple[LogMass, float]:
@@ -64,7 +69,7 @@ def _for_events(process: Process, data: Observed, last: float) -> tuple[LogMass,
 def _for_counts(process: CountProcess, counts: Array, at: float, last: float) -> LogMass:
     width = process.width
     counts = counts[: min(process.whole_bins(at), math.floor(last / width) + 1)]
-    starts, flow = width * np.arange(len(counts) + 1), process.filter(at + width)
+    starts, flow = np.arange(len(counts) + 1.0) * width, process.filter(at + width)
     log_odds = process.log_odds(Observed(counts), starts)
     evidence = counts * math.log(process.ratio) - process.drift * process.bin_exposures(starts[:-1])
     later = np.append(np.nan_to_num(evidence)[::-1].cumsum()[::-1], [0.0, 0.0])
@@ -94,7 +99,7 @@ def _first(log_mass: LogMass, wanted: float, low: float, high: float) -> float:
 
     if holds(low):
         return low
-    precision = (high - low) * 2.0**-80
+    first, precision = low, (high - low) * 2.0**-80
     while low < (middle := (low + high) / 2) < high and high - low > precision:
         low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
+    return first if high - first <= precision else high

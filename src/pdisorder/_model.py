@@ -56,7 +56,7 @@ class Sample(_Pair):
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, ("Sample", *self, *([] if self.marks is None else [self.marks]))
 
-    def _replace(self, **changes: Any) -> Sample:  # type: ignore[misc]
+    def _replace(self, **changes: Any) -> Sample:
         marks = changes.pop("marks", self.marks)
         return Sample(*super()._replace(**changes), marks)
 
@@ -217,7 +217,7 @@ class Model(Pickled):
         """
         clock, levels = Clock(start, self.time_unit), _checks.finite("q", q)
         _checks.refuse("q", levels, (levels < 0) | (levels > 1), "it must lie from 0 to 1")
-        if np.ndim(at):
+        if np.asarray(at).ndim:
             raise TypeError("at must be one time; call change_time once for each")
         elapsed = clock.moment("at", at)
         data = self._process.observed(events, marks, clock)

@@ -99,7 +99,9 @@ class Process(ABC):
         given = panels, self.rate_before, self.rate_after, _simd.width()
         if self.exposure:
             return ExposedFilter(*given, self.exposure, threshold)
-        return Filter(*given, threshold and _crossings.prepare(panels, drift, *threshold.knots))
+        if threshold is None:
+            return Filter(*given)
+        return Filter(*given, _crossings.prepare(panels, drift, *threshold.knots))
 
     def check_reach(self, elapsed: float) -> None:
         """Refuse a time that a filter would take too long to reach."""
@@ -212,7 +214,7 @@ class EventProcess(Process):
             if index >= 0:
                 raise ValueError(
                     f"there is an event at {clock.time(float(times[index]))}, when the exposure is "
-                    f"0 and none can come; the exposure's first step begins at start ({clock.start})"
+                    f"0 and none can come; its first step begins at start ({clock.start})"
                 )
 
     def log_odds(self, data: Observed, times: Array) -> Array:
@@ -282,7 +284,7 @@ class CountProcess(Process):
         """How many bins have ended, forgiving the rounding in a bin's end."""
         return np.floor(np.minimum(elapsed / self.width, 1e18) + 1e-6).astype(np.int64)
 
-    def bin_exposures(self, starts: Array | float) -> Array:
+    def bin_exposures(self, starts: Any) -> Array:
         """The integral of the exposure over the bins that begin at `starts`."""
         if self.exposure is None:
             return np.full(np.shape(starts), self.width)

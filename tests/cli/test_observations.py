@@ -36,6 +36,8 @@ def run(tmp_path, monkeypatch, capsys):
     [
         ("0\n1.5\n2.5\n0\n", "--exposure-width 0.5"),
         ("hour;share\n0;0\n0,5;1,5\n1;2,5\n1,5;0\n", ""),
+        ("day,factor\nMon,0\nTue,1.5\nWed,2.5\nThu,0\n", "--exposure-width 0.5"),
+        ("time;factor\n00:00;0\n06:00;1,5\n12:00;2,5\n18:00;0\n", "--exposure-width 0.5"),
         ("a,b\n7,0\n7,1.5\n7,2.5\n7,0\n", "--exposure-column b --exposure-width 0.5"),
         (
             "time,open\n2024-01-01 01:30,0\n2024-01-01 01:00,2.5\n2024-01-01 00:30,1.5\n"
@@ -92,7 +94,10 @@ def test_detect_reads_marks_and_gives_the_change_s_interval(name, flags, order, 
     [
         ("time,what\n0.6,north\n0.9,west\n", "line 3: 'west' in column 'what' is not among"),
         ("time,what\n0.6,north\n0.9,\n", "line 3: the mark in column 'what' is missing"),
-        ("time,what\n0.6,north\n1.9,south\n", "at 1.9, when the exposure is 0"),
+        (
+            "time,what\n0.6,north\n1.9,south\n",
+            "line 3: there is an event at 1.9, when the exposure is 0",
+        ),
         ("time,kind\n0.6,north\n", "--marks 'what' is not a column"),
     ],
 )
@@ -100,6 +105,12 @@ def test_detect_names_the_cause(text, message, run):
     rule_of("both").save("rule.json")
     Path("events.csv").write_text(text)
     assert message in run("detect rule.json events.csv --start 0 --marks what", fail=True)
+
+
+def test_a_label_that_was_saved_as_a_float(run):
+    rule_of("decisive labels").save("rule.json")
+    Path("events.csv").write_text("time,what\n0.6,1.0\n0.9,3.0\n")
+    assert run("detect rule.json events.csv --start 0 --marks what")["alarm"] == 0.9
 
 
 def test_detect_prints_the_interval(run, capsys):

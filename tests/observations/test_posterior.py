@@ -147,6 +147,10 @@ def test_without_evidence_the_change_time_is_the_prior_s(width):
     assert cut == pytest.approx(GAMMA.ppf(0.3 * GAMMA.cdf(3)))
 
 
+def test_tied_marks_that_rule_out_the_change_and_prove_it():
+    assert MODELS["decisive labels"].change_time([1, 1], 3, 0.5, marks=[1, 3]) == 1
+
+
 def test_the_change_time_of_counts_after_the_prior_has_ended():
     model, counts = Model(stats.uniform(0, 2.5), 2, 6, bin_width=1), [1, 3, 5, 7, 6]
     median = model.change_time(counts, 5, 0.5)

@@ -60,6 +60,20 @@ def test_a_label_whose_rate_does_not_change_tells_nothing():
     assert rule.risk == pytest.approx(plain.risk, abs=rule.error + plain.error)
 
 
+@pytest.mark.parametrize("shares", [(0.9, 0.1), (0.6, 0.4), (0.5, 0.3, 0.2)])
+def test_labels_that_swap_their_shares(shares):
+    """Their kinks fall within rounding of each other."""
+    marks = dict(enumerate(shares)), dict(enumerate(shares[::-1]))
+    assert_simulation_agrees(solve(Model(GAMMA, 2, 2, marks=marks), delay_cost=0.05), 20_000)
+
+
+@pytest.mark.parametrize(
+    "marks", [(stats.zipf(2.5), stats.zipf(1.8)), (stats.beta(0.1, 0.1), stats.beta(0.3, 0.2))]
+)
+def test_marks_with_a_heavy_tail_or_a_pole(marks):
+    assert_simulation_agrees(solve(Model(GAMMA, 2, 2, marks=marks), delay_cost=0.05), 20_000)
+
+
 def test_a_mark_that_proves_the_change_is_a_stream_that_begins():
     marks = stats.uniform(0, 1), stats.uniform(0, 2)
     rule = solve(Model(GAMMA, 1, 2, marks=marks), delay_cost=0.1)
@@ -117,6 +131,12 @@ def test_strides_over_periods_agree_with_taking_each(rates, width, monkeypatch):
     assert strided.risk == pytest.approx(whole.risk, abs=strided.error + whole.error)
     assert np.median(abs(strided.threshold(times) - whole.threshold(times))) < 1e-4
     assert_simulation_agrees(strided, 5000)
+
+
+def test_long_strides_settle_although_the_threshold_is_noisy():
+    prior, day = PhaseType.erlang(2, 2 / 8760), Exposure([0, 1, 2, 0], 6)
+    rule = solve(Model(prior, 2, 4, exposure=day), delay_cost=0.003)
+    assert rule.error <= 1e-4 * rule.risk
 
 
 @pytest.mark.long

@@ -194,6 +194,14 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
     if late := int((times > end).sum()):
         source.notes.append(f"left out {plural(late, 'event')} after --end")
     times = times[: len(times) - late]
+    if (exposure := process_of(rule.model).exposure) and len(times):
+        clock = Clock(start, rule.model.time_unit)
+        if (index := exposure.first_closed(clock.events(times), clock.resolution)) >= 0:
+            raise source.error(
+                f"there is an event at {line.text(times[index])}, when the exposure is 0 and none "
+                f"can come; its first step begins at --start ({line.text(start)})",
+                None if found.lines is None else int(found.lines[early + index]),
+            )
     marks = None if marks is None else marks[early : early + len(times)]
     return _Stream(found.column, times, line, start, end, marks=marks)
 

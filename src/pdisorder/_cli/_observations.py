@@ -12,6 +12,7 @@ from .._observations._exposure import Exposure
 from .._reading._exposure import Steps, exposure_in
 from .._reading._source import Source
 from . import _inputs
+from ._timeline import Timeline
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,10 +50,14 @@ def exposure_of(options: argparse.Namespace, notes: list[str]) -> Exposure | Non
     except ValueError as error:
         raise source.error(str(error)) from None
     course = "the last is held" if options.exposure_held else "they repeat"
+    first = ""
+    if steps.times and steps.times.dated:
+        line, times = Timeline.of(steps.times, source, options.time_unit)
+        first = f", which should stand for {line.text(times[0])} in this file"
     notes.append(
         f"the exposure in column {steps.column!r} has {plural(len(steps.values), 'step')} of "
         f"{width:.6g} {options.time_unit or 'time unit'}, and {course}; the first begins at the "
-        "--start of each run"
+        f"--start of each run{first}"
     )
     return exposure
 

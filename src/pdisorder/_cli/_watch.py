@@ -48,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--start",
         metavar="TIME",
-        help="when a rule's prior and exposure began (default: now, or the first event if that is earlier)",
+        help="when a rule's prior and exposure began (default: now, or an earlier first event)",
     )
     add(
         "--lag",

@@ -26,6 +26,7 @@ _SLACK = 1e-6  # in the sum of the shares, which admits single precision
 # A distribution is cut at these chances in each tail, from 1/2 to 1e-13, and then each part again.
 _TAILS = 1 / (1 + np.exp(np.sinh(np.linspace(0, 4.1, 65))))
 _PARTS = 32
+_REACHES = 100, 10_000, 300_000  # from the median of a discrete distribution
 _AT_ONCE = 2**15  # marks, so that SciPy's temporary arrays stay in the cache
 _VAST = 230.0  # the log of a ratio of about 1e100
 
@@ -133,15 +134,19 @@ class Measured(Marks):
             for first in range(0, len(values), _AT_ONCE):
                 part = slice(first, first + _AT_ONCE)
                 before, after = (law.log_density(values[part]) for law in self._laws)
+                # At a pole of both densities, the ratio is that of the nearest other number.
+                if (poles := (before == np.inf) & (after == np.inf)).any():
+                    near = np.nextafter(values[part][poles], self._laws[0].median())
+                    before[poles], after[poles] = (law.log_density(near) for law in self._laws)
                 logs = after - before
                 # A ratio that is merely vast must not pass for a proof.
                 ratios[part] = np.exp(np.where(np.isinf(logs), logs, logs.clip(-_VAST, _VAST)))
         if np.isnan(ratios.min(initial=0)):
             index = int(np.isnan(ratios).argmax())
-            cause = "cannot occur, either before or after the change"
-            if self._laws[0].log_density(values[index]) == math.inf:
-                cause = "is where both densities are infinite"
-            raise ValueError(f"{_place(name, index)} is {values[index]:.15g}, which {cause}")
+            raise ValueError(
+                f"{_place(name, index)} is {values[index]:.15g}, which cannot occur, either before "
+                "or after the change"
+            )
         return ratios
 
     def draw(self, changed: bool, size: int, rng: np.random.Generator) -> NDArray[Any]:
@@ -150,14 +155,28 @@ class Measured(Marks):
     @cached_property
     def masses(self) -> Array:
         with np.errstate(all="ignore"):
-            cuts = np.unique(np.concatenate([law.landmarks() for law in self._laws]))
-            cuts = cuts[np.isfinite(cuts)]
-            finer = cuts[:-1, None] + np.diff(cuts)[:, None] * np.arange(_PARTS) / _PARTS
-            cuts = np.union1d(cuts, np.floor(finer) if self._laws[0].discrete else finer)
-            masses = np.array([law.masses(cuts) for law in self._laws])
+            few = all(law.has_few_values() for law in self._laws)
+            masses = self._by_value() if few else self._by_interval()
         if not (abs(masses.sum(axis=1) - 1) < _SLACK).all():
             raise ValueError(f"the distribution functions of marks {self} cannot be evaluated")
         return np.asarray(masses / masses.sum(axis=1, keepdims=True))
+
+    def _by_value(self) -> Array:
+        """Take the values one by one, as SciPy would to find each quantile, and then the rest."""
+        medians = np.array([law.median() for law in self._laws])[:, None]
+        for reach in _REACHES:
+            values = np.unique(medians + np.arange(-reach, reach + 1))
+            masses = np.exp([law.log_density(values) for law in self._laws])
+            if (rest := 1 - masses.sum(axis=1)).max() < 1e-11:
+                return np.asarray(masses)
+        return np.column_stack([masses, rest.clip(0)])
+
+    def _by_interval(self) -> Array:
+        cuts = np.unique(np.concatenate([law.landmarks() for law in self._laws]))
+        cuts = cuts[np.isfinite(cuts)]
+        finer = cuts[:-1, None] + np.diff(cuts)[:, None] * np.arange(_PARTS) / _PARTS
+        cuts = np.union1d(cuts, np.floor(finer) if self._laws[0].discrete else finer)
+        return np.array([law.masses(cuts) for law in self._laws])
 
     def record(self) -> Record:
         records = (law.described.record("the marks' distribution") for law in self._laws)
@@ -181,7 +200,15 @@ class _Distribution:
         self._law = law = law if self._is_variable else frozen(name, law)
         self.described, self.discrete = Described(law), is_discrete(law)
         self.log_density = law.logpmf if self.discrete else law.logpdf
+        self.median = law.median
         self.described.support(name)
+
+    def has_few_values(self) -> bool:
+        """Whether it is discrete, with values that are 1 apart, and mostly near its median."""
+        if not self.discrete or hasattr(getattr(self._law, "dist", None), "pk"):
+            return False
+        quartiles = (self._law.icdf if self._is_variable else self._law.ppf)([0.25, 0.75])
+        return bool(np.ptp(quartiles) < _REACHES[-1] / 30)
 
     def draw(self, size: int, rng: np.random.Generator) -> Any:
         if self._is_variable:

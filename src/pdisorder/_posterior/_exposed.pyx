@@ -118,7 +118,8 @@ cdef class ExposedFilter(Filter):
         cdef double edge, end, stop, drift, peak
         while True:
             panel, drift = self.panel(state.panel), self.drift * level.value
-            edge = self.edges[state.panel + 1] if state.panel + 1 < self.table.shape[0] else INFINITY
+            edge = self.edges[state.panel + 1]
+            edge = edge if state.panel + 1 < self.table.shape[0] else INFINITY
             end = min(edge, level.end)
             stop = min(until, end)
             odds = after_silence(panel, drift, state.time, stop, state.odds)

@@ -26,7 +26,7 @@ COLUMNS = COEFFICIENTS + 2 * TERMS
 
 _TOLERANCE = 2e-11
 _NEGLIGIBLE = -3000.0  # a log-probability that counts as zero
-_MAX_PANELS = 20_000
+_MAX_PANELS = 50_000
 _BODY = 6  # octaves past the prior's scale that the first piece of the table covers
 _EXTENSION = 4
 
@@ -62,7 +62,9 @@ def tabulate(law: Law, drift: float, until: float, known: Panels | None) -> Pane
     """Extend `known` past `until`, in fixed pieces so that no bit depends on who asked first."""
     panels = known or _opening(law, drift)
     while panels.reach <= until and panels.reach < math.inf:
-        position = max(panels.position + _EXTENSION, _BODY)
+        # A hazard with a season takes panels in proportion to the time.
+        octaves = _EXTENSION if len(panels.edges) < _MAX_PANELS / 16 else 1
+        position = max(panels.position + octaves, _BODY)
         times = law.at(np.arange(panels.position + 1.0, position + 1))
         cuts = np.unique(np.append(panels.reach, np.minimum(times, law.far)))
         edges, table = _refine(law, drift, cuts)

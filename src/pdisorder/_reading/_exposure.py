@@ -29,6 +29,9 @@ def exposure_in(thing: Any, source: Source, option: str, wanted: str | None) -> 
         time = {}
         if len(table.names) > 1:
             time = _columns.find_row_times(table, source, set() if chosen is None else {chosen})
+        # Labels such as "Mon" or "06:00" give only the order of the rows.
+        if any(table.kinds[i] not in ("date", "number") for i in list(time.values())[:1]):
+            time = {}
         if chosen is None:
             free = [i for i in range(len(table.names)) if i not in time.values()]
             numeric = [i for i in free if table.kinds[i] == "number"] or free

@@ -58,12 +58,24 @@ def marked(
     if spelled is None:
         reader = NumberReader(source, semicolons=table.semicolons)
         return times, reader.add(texts, np.array(used, np.int64))
+    # A program may have saved the label 2 as 2.0.
+    numbers = {_number_in(text): label for text, label in spelled.items()}
+    for text in set(texts) - set(spelled):
+        if (number := _number_in(text)) is not None and number in numbers:
+            spelled[text] = numbers[number]
     if unknown := set(texts) - set(spelled):
         index = next(i for i, text in enumerate(texts) if text in unknown)
-        known = ", ".join(map(quote, spelled))
+        known = ", ".join(quote(str(label)) for label in labels or ())
         cause = f"{quote(texts[index])} in column {name!r} is not among the rule's labels"
         raise source.error(f"{cause}: {known:.300}", used[index])
     return times, np.fromiter(map(spelled.get, texts), object, len(texts))
+
+
+def _number_in(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
 
 
 def _column_of(

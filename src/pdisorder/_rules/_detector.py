@@ -238,7 +238,7 @@ class Detector(Live, Pickled):
         process = self._curve.process
         self._width, self._origin, self._epoch = process.width, math.nan, None
         self._reach = min(self._reach, process.farthest)
-        self._labels = process.marks and (process.marks.labels or {})
+        self._labels = None if process.marks is None else process.marks.labels or {}
         closes = process.exposure and not process.exposure.values.all()
         self._exposure = process.exposure if closes else None
         if clock.dated and not self._width:

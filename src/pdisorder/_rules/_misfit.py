@@ -36,7 +36,7 @@ def check_run_on_counts(process: Process, counts: Array, alarm: float | None) ->
     # Long streams are judged in blocks of bins.
     block = -(-min(used, len(counts)) // _MOST_BINS) or 1
     blocks = counts[: min(used, len(counts)) // block * block].reshape(-1, block)
-    edges = block * width * np.arange(len(blocks) + 1)
+    edges = np.arange(len(blocks) + 1.0) * (block * width)
     totals, lengths = blocks.sum(axis=1), process.exposed(edges[:-1], edges[1:])
     if (holed := np.isnan(totals)).any():
         starts = edges[:-1][holed, None] + width * np.arange(block)
@@ -44,12 +44,12 @@ def check_run_on_counts(process: Process, counts: Array, alarm: float | None) ->
         lengths[holed] = (np.isfinite(blocks[holed]) * process.exposed(starts, starts + width)).sum(
             1
         )
-    onset = _sure_onset(process, totals, lengths, edges, alarm)
-    counts = counts[: MOST if onset is None else min(onset * block, MOST)]
+    quiet = _quiet_bins(process, totals, lengths, edges, alarm)
+    counts = counts[: MOST if quiet is None else min(quiet * block, MOST)]
     starts = width * np.arange(len(counts))
     exposures = process.exposed(starts, starts + width) if process.exposure else None
     if not check_counts(counts, exposures):
-        _judge(process, totals[:onset], lengths[:onset])
+        _judge(process, totals[:quiet], lengths[:quiet])
 
 
 def check_run_on_events(process: Process, times: Array, until: float, alarm: float | None) -> None:
@@ -65,16 +65,16 @@ def check_run_on_events(process: Process, times: Array, until: float, alarm: flo
         edges = np.append(0, np.minimum(process.exposure.times_of(edges[1:]), until))
     taken = np.searchsorted(times, edges, side="right")
     counts = np.diff(taken).astype(float)
-    onset = _sure_onset(process, counts, lengths, edges, alarm)
-    times = times[: MOST if onset is None else min(taken[onset], MOST)]
+    quiet = _quiet_bins(process, counts, lengths, edges, alarm)
+    times = times[: MOST if quiet is None else min(taken[quiet], MOST)]
     if not check_events(process.exposed(0.0, times)) and bins:
-        _judge(process, counts[:onset], lengths[:onset])
+        _judge(process, counts[:quiet], lengths[:quiet])
 
 
-def _sure_onset(
+def _quiet_bins(
     process: Process, counts: Array, lengths: Array, edges: Array, alarm: float | None
 ) -> int | None:
-    """The bin from which the stream left its first rate beyond doubt, after a long enough time.
+    """How many bins were quiet, if the stream then left its first rate beyond doubt.
 
     The chance of a false alarm rests only on what comes before the change. So the course of such
     a burst, which may peak and fade, is no reason to doubt its alarm.
@@ -82,9 +82,7 @@ def _sure_onset(
     if alarm is None or not process.drift or not len(counts):
         return None
     rung = max(min(int(np.searchsorted(edges, alarm)), len(counts)), 1)
-    # A burst may build up, so it is dated from when the rate was a little off the first.
-    shift = _MATERIAL * process.drift
-    evidence = (counts * math.log1p(shift / process.rate_before) - shift * lengths)[:rung]
+    evidence = (counts * math.log(process.ratio) - process.drift * lengths)[:rung]
     onset = int(evidence[::-1].cumsum()[::-1].argmax())
     if np.count_nonzero(lengths[:onset]) < _LEAST_QUIET:
         return None
@@ -92,7 +90,9 @@ def _sure_onset(
     soon = slice(onset, onset + onset // 2)
     seen, expected = counts[soon].cumsum(), process.rate_before * lengths[soon].cumsum() + 1e-300
     ratios = seen * np.log((seen + 1e-300) / expected) - seen + expected
-    return onset if (ratios[(seen - expected) * process.drift > 0] > _SURE).any() else None
+    if not (ratios[(seen - expected) * process.drift > 0] > _SURE).any():
+        return None
+    return onset - onset // 8  # since a burst may take a while to reach the second rate
 
 
 def days_matter(model: Model) -> bool:

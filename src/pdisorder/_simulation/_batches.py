@@ -45,7 +45,7 @@ class Batch:
         return np.random.default_rng(self.seed.generate_state(4)).random(self.size)
 
     def streams(self, weighed_by: Marks | None) -> Streams:
-        """The events. Their marks get the likelihood ratios of a model that may not be the truth."""
+        """The events. The likelihood ratios of their marks need not be those of the truth."""
         truth = process_of(self.truth)
 
         def fill(rows: Array) -> None:

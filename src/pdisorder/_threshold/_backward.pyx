@@ -11,7 +11,7 @@ Wanner, 1996, Solving Ordinary Differential Equations II, chapters V and IV).
 """
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport exp, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, expm1, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from pdisorder._threshold._galerkin cimport (
@@ -32,6 +32,12 @@ cdef struct Step:
     double delay  # within a bin, from a change that comes in it
     double exposed  # the integral of the exposure over `time`
     double instant  # 1 for a step just before a break, which finds b and leaves U as it is
+
+
+cdef inline double closed_delay(const Step* step, double odds) noexcept nogil:
+    """The mean delay that builds up over a step with no evidence, from these odds."""
+    cdef double hazard = step.hazard
+    return step.time * (odds + (1 + expm1(-hazard) / hazard if hazard > 1e-6 else hazard / 2))
 
 
 cdef class Pass:
@@ -113,6 +119,7 @@ cdef class Pass:
         """Take these steps, latest first, on from the state that the pass is in.
 
         `odds` holds guesses of b, and `slopes` those of `place`. Both get the values found.
+        With an infinite `precision`, the guesses stand.
         """
         cdef const double[:, ::1] rows = steps
         cdef double correction = 1, b
@@ -131,7 +138,8 @@ cdef class Pass:
                         PyErr_CheckSignals()
                 self.index, self.step = index, (<const Step*>&rows[index, 0])[0]
                 if self.step.instant:
-                    odds[index] = self.before_break(&self.step, precision)
+                    if precision < INFINITY:
+                        odds[index] = self.before_break(&self.step, precision)
                     continue
                 memcpy(&self.pairs[2, 0], &self.pairs[1, 0], 2 * self.size * sizeof(double))
                 memcpy(&self.pairs[1, 0], &self.pairs[0, 0], 2 * self.size * sizeof(double))
@@ -139,7 +147,8 @@ cdef class Pass:
                 b = self.place(&self.step, odds[index] * correction, slopes[index], precision)
                 self.finish(&self.step, b)
                 correction, odds[index], self.latest = b / odds[index], b, b
-                slopes[index] = self.slope if self.slope_time == self.step.time else 0
+                if precision < INFINITY:
+                    slopes[index] = self.slope if self.slope_time == self.step.time else 0
 
     cdef double before_break(self, const Step* step, double precision) noexcept nogil:
         """b just before a break. The rates are those of `step`, and U is that of the break."""
@@ -230,17 +239,22 @@ cdef class EventPass(Pass):
         cdef double* pair = &self.pairs[0, 0]
         cdef double[2] edge = [0, 0]
         cdef double[2] beyond = [1, 0]  # U just past y = 1, where the alarm rings
+        cdef double[2] weights = [step.next, step.after]
         cdef double events = self.rate * step.exposed, gain = 0
         cdef double leaving = step.now + step.hazard + events
         # Over the step, y moves by base + tilt * y.
         cdef double base = step.hazard / b, tilt = step.hazard - self.drift * step.exposed
         cdef Py_ssize_t i
+        if self.is_closed(step):
+            return self.excess_when_closed(step, b)
         if self.rough:
             memset(pair, 0, 2 * self.size * sizeof(double))
-            if step.next:
-                add_stretched(self.cells, &self.pairs[1, 0], b / self.later[0], step.next, pair)
-            if step.after:
-                add_stretched(self.cells, &self.pairs[2, 0], b / self.later[1], step.after, pair)
+            for i in range(2):
+                if weights[i]:
+                    add_stretched(
+                        self.cells, &self.pairs[i + 1, 0], b / self.later[i], 0, weights[i], NULL,
+                        pair,
+                    )
             gain = self.outrun(step, b, base + tilt, beyond)
         else:
             tilt = tilt + step.now - (step.next * self.later[0] + step.after * self.later[1]) / b
@@ -253,6 +267,37 @@ cdef class EventPass(Pass):
             return edge[0] + self.cost * edge[1] - 1
         # or else it must also be smooth
         return (self.cost_of_waiting(step, b, pair, 1) - gain) / leaving
+
+    cdef bint is_closed(self, const Step* step) noexcept nogil:
+        """Without exposure the odds follow a known path, and the step needs no equation."""
+        return self.rough and step.exposed == 0 and step.next == 1
+
+    cdef double excess_when_closed(self, const Step* step, double b) noexcept nogil:
+        cdef double[2] change = [0, 0]
+        cdef double hazard = min(step.hazard, 300), y = (b + (1 + b) * expm1(hazard)) / self.later[0]
+        if not y < 1:
+            return step.time * self.cost * b - step.hazard
+        # Measured from the later U's own edge, the error of the cells cancels.
+        add_value(self.cells, &self.pairs[1, 0], y, exp(-hazard), change)
+        add_value(self.cells, &self.pairs[1, 0], 1, -exp(-hazard), change)
+        return change[0] + expm1(-hazard) + self.cost * (change[1] + closed_delay(step, b))
+
+    cdef void finish(self, const Step* step, double b) noexcept nogil:
+        if not self.is_closed(step):
+            return
+        cdef double* pair = &self.pairs[0, 0]
+        cdef double hazard = min(step.hazard, 300), left, right
+        cdef double scale = b * exp(hazard) / self.later[0], shift = expm1(hazard) / self.later[0]
+        # Odds that pass the later threshold ring on the way, the sooner the nearer they are to b.
+        cdef double farthest = max(scale + shift - 1, 1e-300)
+        cdef double[2] ramp = [-expm1(-hazard) / farthest, -closed_delay(step, b) / farthest]
+        cdef Py_ssize_t cell
+        memset(pair, 0, 2 * self.size * sizeof(double))
+        add_stretched(self.cells, &self.pairs[1, 0], scale, shift, exp(-hazard), ramp, pair)
+        for cell in range(self.cells.count):
+            left, right = b * self.edges[cell], b * self.edges[cell + 1]
+            pair[2 * ORDER * cell + 1] += closed_delay(step, (left + right) / 2)
+            pair[2 * ORDER * cell + 3] += step.time * (right - left) / 2
 
     cdef double outrun(
         self, const Step* step, double b, double speed, double* beyond
@@ -282,7 +327,7 @@ cdef class EventPass(Pass):
     ) noexcept nogil:
         """Write the linear system of one implicit step: `matrix`, and its right sides `pairs[0]`.
 
-        Those already hold the later steps' U. With the velocity v(y) = base + tilt y, the step reads
+        Those already hold the later steps' U. With the velocity v(y) = base + tilt y, the step is
 
             leaving U - v U' - events U(ρy) = the later steps' U + the cost of delay.
 

@@ -56,7 +56,7 @@ class Binning:
         return np.array([self._within[start] for start in starts.tolist()]).T
 
     def transitions(self, starts: Array, most: int) -> list[Array]:
-        """For each bin, rows of the chance, the factor and the fresh odds of at most so many counts."""
+        """For each bin, the chance, the factor and the fresh odds of up to `most` counts."""
         found, exposures = [], self.process.bin_exposures(starts)
         for start, exposed in zip(starts.tolist(), exposures.tolist(), strict=True):
             # Rounding must not make two levels of exposure out of one.
@@ -75,7 +75,7 @@ class Binning:
         return len(self._counts(self.width * self.process.mean_exposure, most)[0])
 
     def _likely_counts(self, exposed: float, most: int) -> tuple[Array, Array, Array]:
-        """The counts that an unchanged bin may hold, thinned to `most`; their chances and moments."""
+        """The likely counts of an unchanged bin, thinned to `most`; their chances and moments."""
         counts, chances = np.zeros(1), np.ones(1)
         if exposed:
             counts, chances = _poisson(self.process.rate_before * exposed, most)

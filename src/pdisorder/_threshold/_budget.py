@@ -15,7 +15,7 @@ from .._model import process_of
 from .._rules._curve import curve_of
 from .._rules._rule import Rule
 from . import _forward
-from ._refinement import Estimate, refine
+from ._refinement import Estimate, Levels, refine
 from ._schemes import Scheme
 
 _AIM = 0.995  # of the budget: the middle of the last per cent
@@ -37,18 +37,28 @@ def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rto
         return _spend_on_clusters(scheme_for, budget, rough.x, rtol)
 
     # The false alarm of a binned rule jumps with the threshold, so it is not chased as far.
-    needed = math.inf if scheme.process.width else 6e-3
-    fine, best = _Root(rough.x, rough.slope), None
+    needed = math.inf if scheme.process.width else 5e-3
+    fine, best, levels = _Root(rough.x, rough.slope), None, Levels()
     for turn in range(60):
-        found = refine(scheme_for(math.exp(fine.x)), rtol, 2e-3, needed)
+        scheme = scheme_for(math.exp(fine.x))
+        if scheme.mesh.is_smooth:
+            found = refine(scheme, rtol, 2e-3)
+        else:
+            # These passes are long, so each turn begins at the levels that the last one needed.
+            found = refine(scheme, rtol, 4e-3, needed, levels)
+            levels = found.levels
         within = found.false_alarm + found.false_alarm_error <= budget
         if within and (best is None or found.false_alarm > best.false_alarm):
             best = found
         # Aim lower where the error is large, so that the estimate plus its error is in the budget.
         aim = max(min(_AIM * budget, 0.999 * budget - 1.2 * found.false_alarm_error), budget / 2)
         settled = fine.take(_gap(found.false_alarm, aim, most), 0.0)
-        # 0.45% under the aim is still within the last per cent. After 12 turns, it is a jump.
-        if best and (best.false_alarm >= aim - 0.0045 * budget or settled or turn > 12):
+        enough = aim - 0.0045 * budget
+        if aim > 0.9905 * budget:
+            enough = max(enough, 0.99 * budget)
+        # After many turns, what is left is a jump or noise.
+        tired = turn > (12 if scheme.mesh.is_smooth else 5)
+        if best and (best.false_alarm >= enough or settled or tired):
             return best.rule()
         if settled:
             fine = _Root(fine.x - 0.01, fine.slope)

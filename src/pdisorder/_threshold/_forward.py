@@ -78,6 +78,7 @@ class Forward:
         near = math.floor(switch / self._width) + np.array([-2, self._memory])
         near = near.clip(self._fine[0], self._fine[-1])
         follow = self._follower(rule)
+        found: Iterator[Row]
         if self._each:
             looks, unit = np.union1d(self._periods, near // self._each), self._each
             nodes = np.union1d(np.linspace(looks[0], looks[-1], 2000).astype(np.int64), looks)

@@ -97,10 +97,14 @@ cdef inline void add_jump(
 
 
 cdef inline void add_stretched(
-    Cells cells, const double* pair, double scale, double weight, double* total
+    Cells cells, const double* pair, double scale, double shift, double weight, const double* ramp,
+    double* total,
 ) noexcept nogil:
-    """Add weight times the projection of the pair at scale * y."""
-    cdef Py_ssize_t a, k, cell = 0, target = 0
+    """Add weight times the projection of the pair at scale * y + shift.
+
+    Where that passes 1, a `ramp` that is not NULL adds its pair times the distance past 1.
+    """
+    cdef Py_ssize_t a, k, cell = 0, target = cell_of(cells, shift) if shift < 1 else cells.count
     cdef const double* edges = cells.edges
     cdef const double* source = pair
     cdef double* row
@@ -109,19 +113,23 @@ cdef inline void add_stretched(
     while cell < cells.count:
         leaves = 2
         if target < cells.count:
-            leaves, source = edges[target + 1] / scale, pair + 2 * ORDER * target
+            leaves, source = (edges[target + 1] - shift) / scale, pair + 2 * ORDER * target
             across = 2 / (edges[target + 1] - edges[target])
         right, over = min(edges[cell + 1], leaves), 1 / (edges[cell + 1] - edges[cell])
         row = total + 2 * ORDER * cell
         for k in range(4 if right > left else 0):
-            y, first, second = left + (right - left) * UNIT_NODES[k], 1, 0
+            y, first, second = left + (right - left) * UNIT_NODES[k], weight, 0
             if target < cells.count:
-                x = (scale * y - edges[target]) * across - 1
+                x = (scale * y + shift - edges[target]) * across - 1
                 polynomials(x, p)
                 first = source[0] + x * source[2] + (p[2] * source[4] + p[3] * source[6])
                 second = source[1] + x * source[3] + (p[2] * source[5] + p[3] * source[7])
+                first, second = weight * first, weight * second
+            elif ramp:
+                x = scale * y + shift - 1
+                first, second = first + ramp[0] * x, ramp[1] * x
             polynomials(2 * (y - edges[cell]) * over - 1, p)
-            share = weight * UNIT_WEIGHTS[k] * (right - left) * over
+            share = UNIT_WEIGHTS[k] * (right - left) * over
             for a in range(ORDER):
                 row[2 * a] += (2 * a + 1) * p[a] * (share * first)
                 row[2 * a + 1] += (2 * a + 1) * p[a] * (share * second)
@@ -129,7 +137,7 @@ cdef inline void add_stretched(
             target += 1
         else:
             cell += 1
-        left = right
+        left = max(left, right)
 
 
 cdef inline Py_ssize_t gather_jump(

@@ -39,7 +39,7 @@ class Mesh:
         return np.where(times < self.survey.time_of(_EARLY), self._ceiling, 1e140)
 
     def doubt(self, risk: float) -> float:
-        """The error in a risk from the features of the hazard and the exposure that no level has."""
+        """The error in a risk from features of the hazard or the exposure that no level has."""
         return self.survey.unresolved * risk + 2 * self._cost * self._timeline.lead
 
     def layout(self, level: int, strides: int = 0) -> Layout:
@@ -51,7 +51,7 @@ class Mesh:
         return self.layout(level).times
 
     def totals(self, times: Array) -> Array:
-        """The cumulative hazard at rising times. Levels share most of them, and their evaluation."""
+        """The cumulative hazard at rising times. Levels share most of their evaluation."""
         known = self._totals
         if len(new := np.setdiff1d(times, known[0], assume_unique=True)):
             if self.is_smooth:
@@ -75,15 +75,13 @@ class Mesh:
         jump = self._process.jumps.size
         # Cells are at most 0.5 wide in log-odds at the top, and 1 wide further down.
         first = min(max(jump, self._blur / 3, 1e-5), 0.5) if jump else 0.25
-        kinks = [
-            depth for depth in self._process.jumps.kinks() if jump >= first and depth > first / 9
-        ]
+        kinks = self._process.jumps.kinks() if jump >= first else []
         # A rough pass has so many steps that it pays to begin with narrower cells, and fewer.
         widest, spared = (1.0, 0.0) if self.is_smooth else (0.55, 1.5)
         depths, floor = [0.0], max(self._depth() - spared, math.log(10)) + 0.5 * level
         while depths[-1] < floor:
             width = min(max(first, depths[-1] / 2), widest)
-            ahead = [kink for kink in kinks if 0 < kink - depths[-1] < 1.4 * width]
+            ahead = [kink for kink in kinks if first / 9 < kink - depths[-1] < 1.4 * width]
             depths.append(ahead[0] if ahead else depths[-1] + width)
         index = np.arange(len(depths))
         finer = np.interp(np.arange(0, index[-1] + 1e-9, 0.5**level), index, depths)

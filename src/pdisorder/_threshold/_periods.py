@@ -17,12 +17,16 @@ import numpy as np
 
 from .._base._types import Array
 
-Sweep = Callable[[Array], Array]  # from the state of a pass at a period's end to that at its start
+# From the state of a pass at a period's end to that at its start. The flag holds the threshold.
+Sweep = Callable[[Array, bool], Array]
 
 _MOST_SWEEPS = 30
 _MEMORY = 5  # sweeps, for Anderson acceleration
-# A correction that is this small, relative to the risk, is made without another sweep.
-_SETTLED = 2e-4
+# A correction that is this small, relative to the risk, is made without another sweep. The first
+# is less exact, because the shape of its state is only a guess.
+_SETTLED, _SETTLED_AT_ONCE = 2e-4, 5e-5
+# From here the threshold is as good as the best. To move it further would only add noise.
+_NEAR = 5e-3
 _LOOSER = 10.0  # for the false alarm, which is wanted to fewer digits
 
 
@@ -57,17 +61,23 @@ def stride(
     measure = _measure(nearest, delay_cost)
 
     end = nearest + (nearest - farthest) * (min((near - 1) / (far - near), 1) if after else 0)
-    images, residuals = [], []
-    for _ in range(_MOST_SWEEPS):
-        image = now * _logged(sweep(_unlogged(end))) + known
+    images: list[Array] = []
+    residuals: list[Array] = []
+    held = False
+    for count in range(_MOST_SWEEPS):
+        image = now * _logged(sweep(_unlogged(end), held)) + known
         _cells(image)[:] += slow * _cells(image - end)[0, 0] * kept / (1 - kept)
+        if not np.isfinite(image).all():
+            raise ValueError("the solver did not converge over the periods of the exposure")
         images.append(image)
         residuals.append(measure(image - end))
         error = float(abs(residuals[-1]).max())
         threshold, end = end[-1], _accelerated(images[-_MEMORY:], residuals[-_MEMORY:])
-        if error < _SETTLED:
+        if error < (_SETTLED if count else _SETTLED_AT_ONCE):
             end, error = image, 0.0
             break
+        if count and not held and error < _NEAR:
+            held, images, residuals = True, [], []
     start = _unlogged((end - known) / now)
     return Stride(start, _unlogged(np.append(end[:-1], threshold)), error)
 

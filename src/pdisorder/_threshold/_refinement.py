@@ -19,10 +19,22 @@ _ROUGH = 1e-7  # the relative error from placing the breaks and the threshold of
 _COLLAPSE = 3.0  # the fall in the threshold from which random mixtures showed a kink
 
 
+class Levels(NamedTuple):
+    """How many times the steps, the cells, and the strides over periods have been halved."""
+
+    time: int = 0
+    space: int = 0
+    strides: int = 0
+
+
+_COARSEST = Levels()
+
+
 @dataclass(frozen=True)
 class Estimate:
     scheme: Scheme
     outcome: Outcome
+    levels: Levels
     false_alarm: float
     mean_delay: float
     error: float
@@ -54,22 +66,18 @@ class Estimate:
         return Rule(self.scheme.model, self.scheme.delay_cost, *figures, *curve)
 
 
-class Levels(NamedTuple):
-    """How many times the steps, the cells, and the strides over periods have been halved."""
-
-    time: int = 0
-    space: int = 0
-    strides: int = 0
-
-
 def refine(
-    scheme: Scheme, rtol: float, false_alarm_rtol: float, needed: float = math.inf
+    scheme: Scheme,
+    rtol: float,
+    false_alarm_rtol: float,
+    needed: float = math.inf,
+    levels: Levels = _COARSEST,
 ) -> Estimate:
     """The first estimate within both tolerances, or the last that the limits on work allow.
 
-    The false alarm gets only a small part of that work, once its relative error is under `needed`.
+    The false alarm gets a tenth of that work, or a quarter if its relative error is over `needed`.
     """
-    levels, risks, spare = Levels(), [], 10 if scheme.mesh.is_smooth else 20
+    risks = []
     kink = scheme.smears_kinks and scheme.mesh.is_smooth and _collapses(scheme)
     while True:
         estimate, errors = _estimate(scheme, levels, kink)
@@ -79,7 +87,7 @@ def refine(
         if estimate.error <= allowed[0] and estimate.false_alarm_error <= allowed[1]:
             return estimate
         far = estimate.false_alarm_error > needed * estimate.false_alarm
-        most = _MOST_WORK if estimate.error > allowed[0] or far else _MOST_WORK / spare
+        most = _MOST_WORK / (1 if estimate.error > allowed[0] else 4 if far else 10)
         options = [
             (share, finer)
             for share, step in zip(
@@ -169,7 +177,7 @@ def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Arr
     errors = in_time + in_space + in_strides + share * (parts @ figures)
     if not np.isfinite(errors).all():
         raise ValueError(f"{scheme.model} is beyond the range of the solver at this delay_cost")
-    estimate = Estimate(scheme, finest, *figures.tolist(), *errors.tolist())
+    estimate = Estimate(scheme, finest, levels, *figures.tolist(), *errors.tolist())
     return estimate, np.array([in_time, in_space, in_strides])
 
 

@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +46,18 @@ class Outcome:
     unsettled: float  # the relative error that the strides over periods have left in them
 
 
+class Part(NamedTuple):
+    """Steps of a pass, latest first. It turns the guesses in `odds` and `slopes` into results."""
+
+    times: Array
+    steps: Array
+    odds: Array
+    slopes: Array
+
+    def rows(self, chosen: slice) -> "Part":
+        return Part(*(column[chosen] for column in self))
+
+
 class Scheme(ABC):
     """Finds the best threshold, or takes a `given` one."""
 
@@ -77,9 +91,8 @@ class Scheme(ABC):
     @abstractmethod
     def _pass(self, space: int) -> Pass: ...
 
-    def _take(self, backward: Pass, times: Array, steps: Array, found: Array, space: int) -> None:
-        """Take these steps, latest first. `found` has the rows `odds` and `slopes` of `Pass.run`."""
-        backward.run(steps, found[0], found[1], _PRECISION[self.mesh.is_smooth])
+    def _take(self, backward: Pass, part: Part, space: int, precision: float) -> None:
+        backward.run(part.steps, part.odds, part.slopes, precision)
 
     def outcome(self, time: int, space: int, strides: int = 0) -> Outcome:
         """The pass at these levels of the steps, the cells, and the strides over periods."""
@@ -133,56 +146,49 @@ class Scheme(ABC):
             guess = least + (pull / 2 + 1e-3 / times[-1]) / self.delay_cost
         steps[:, HIGH] = np.clip(steps[:, HIGH], 1e-100, self.mesh.ceilings(times))
         steps[:, LOW] = np.clip(steps[:, LOW], 1e-100, steps[:, HIGH])
-        found, start = np.array([guess[::-1], np.zeros(len(times))]), self.process.law.initial_odds
-        backward, rows = self._pass(space), steps[::-1].copy()
-
-        def take(part: slice) -> None:
-            self._take(backward, times[::-1][part], rows[part], found[:, part], space)
-
-        unsettled = 0.0
+        whole = Part(times[::-1], steps[::-1].copy(), guess[::-1].copy(), np.zeros(len(times)))
+        backward, start, unsettled = self._pass(space), self.process.law.initial_odds, 0.0
         if layout.period:
-            unsettled = self._take_periods(backward, replace(layout, times=times), take, found)
+            unsettled = self._take_periods(backward, layout, whole, space)
         else:
-            take(slice(None))
+            self._take(backward, whole, space, _PRECISION[self.mesh.is_smooth])
         figures = np.array(backward.figures(min(start, 1e150)))
-        odds = np.maximum(found[0, ::-1], least) if self._given is None else least
+        odds = np.maximum(whole.odds[::-1], least) if self._given is None else least
         odds = np.where(odds < self._least_share * steps[:, HIGH], 0.0, odds)
         if start >= odds[0]:
             figures = np.array([1.0, 0.0])
         odds, figures = np.minimum(odds, 1e150), figures / (1 + start)
         return Outcome(times, odds, layout.period, figures, unsettled)
 
-    def _take_periods(
-        self, backward: Pass, layout: Layout, take: Callable[[slice], None], found: Array
-    ) -> float:
+    def _take_periods(self, backward: Pass, layout: Layout, whole: Part, space: int) -> float:
         """Take the periods from the last to the first. Return the largest error of a stride."""
-        periods = layout.periods[::-1]
+        periods, times = layout.periods[::-1], whole.times[::-1]
         edges = np.array([periods + 1, periods]) * layout.period * (1 - 1e-13)
-        places = np.searchsorted(layout.times, edges)
-        totals = self.mesh.totals(layout.times)[places]
+        places = np.searchsorted(times, edges)
+        totals, rows = self.mesh.totals(times)[places].T, (len(times) - places).T.tolist()
+
+        def sweep(part: Part, state: Array, held: bool) -> Array:
+            backward.state = state
+            self._take(backward, part, space, math.inf if held else _PRECISION[False])
+            return backward.state
+
+        self._take(backward, whole.rows(slice(1)), space, _PRECISION[False])
         later: dict[float, Array] = {}
-        take(slice(0, 1))
-        correction, error = np.empty((2, 0)), 0.0
-        rows = (len(layout.times) - places).T.tolist()
-        for period, (first, last), (end, start) in zip(periods, rows, totals.T, strict=True):
-            part, guess = slice(first, last), found[0, first:last].copy()
+        state, error, factors, slopes = backward.state, 0.0, np.empty(0), np.empty(0)
+        for period, (first, last), (end, start) in zip(periods, rows, totals, strict=True):
+            part = whole.rows(slice(first, last))
+            guess = part.odds.copy()
             # Each period's threshold is much like that of the one after it.
-            if correction.shape[1] == last - first:
-                found[:, part] = guess * correction[0], correction[1]
-
-            def sweep(state: Array, part: slice = part) -> Array:
-                backward.state = state
-                take(part)
-                return backward.state
-
+            if len(factors) == len(guess):
+                part.odds[:], part.slopes[:] = guess * factors, slopes
             if later and period + 1 not in later:
-                stride = _periods.stride(sweep, period, later, end - start, self.delay_cost)
-                backward.state, found[0, first - 1] = stride.start, stride.end[-1]
+                given = period, later, end - start, self.delay_cost
+                stride = _periods.stride(partial(sweep, part), *given)
+                state, whole.odds[first - 1] = stride.start, stride.end[-1]
                 error = max(error, stride.error * math.exp(-start))
             else:
-                take(part)
-            later[period] = backward.state
-            correction = np.array([found[0, part] / guess, found[1, part]])
+                state = sweep(part, state, False)
+            later[period], factors, slopes = state, part.odds / guess, part.slopes
         return error
 
 
@@ -201,8 +207,8 @@ class EventScheme(Scheme):
         each = len(edges) * (len(edges) - int(band) + 3)
         if self.mesh.is_smooth:
             return 500.0 * (len(self.mesh.times(0)) << time) * each
-        # Short steps begin from good guesses, so each takes far less.
-        return 100.0 * len(self.mesh.layout(time, strides).times) * each
+        # Short steps begin from good guesses, so each takes less.
+        return 250.0 * len(self.mesh.layout(time, strides).times) * each
 
     def _steps(self, layout: Layout, steady: bool) -> tuple[Array, Array]:
         times, process = layout.times, self.process
@@ -252,6 +258,7 @@ class EventScheme(Scheme):
         jumps = (ends - np.maximum(1e-9 * widths, 1e-12 * ends))[whole & layout.breaks[1:]]
         times = np.sort(np.concatenate([layout.times, middles, jumps]))
         steps, first = self._euler(times), np.searchsorted(times, middles)
+        first = first[steps[first, EXPOSED] > 0]  # Without exposure, each stage is an exact step.
         second, reach = first - 1, (1 - _STAGE) / _STAGE
         rest = steps[second[:, None], _RISES] - (reach - 1) * steps[first[:, None], _RISES]
         steps[second[:, None], _RISES] = np.maximum(rest, 0)
@@ -332,9 +339,9 @@ class CountScheme(Scheme):
     def _pass(self, space: int) -> Pass:
         return CountPass(self.mesh.edges(space), self.delay_cost, not self.mesh.is_smooth)
 
-    def _take(self, backward: Pass, times: Array, steps: Array, found: Array, space: int) -> None:
+    def _take(self, backward: Pass, part: Part, space: int, precision: float) -> None:
         assert isinstance(backward, CountPass)
-        for first in range(0, len(times), _AT_ONCE):
-            part = slice(first, first + _AT_ONCE)
-            backward.load(self.bins.transitions(times[part], self._counts << space))
-            super()._take(backward, times[part], steps[part], found[:, part], space)
+        for first in range(0, len(part.times), _AT_ONCE):
+            some = part.rows(slice(first, first + _AT_ONCE))
+            backward.load(self.bins.transitions(some.times, self._counts << space))
+            super()._take(backward, some, space, precision)

@@ -37,7 +37,7 @@ class Survey:
     breaks : ndarray
         The times at which the hazard jumps. Each ends a very short interval.
     turns : ndarray or None
-        If the hazard has a season or jumps, the integral of sqrt|(log hazard)''| over each interval.
+        For a hazard with a season or jumps, the integral of sqrt|(log η)''| over each interval.
     unresolved : float
         The share of a risk that is in doubt because the hazard has too many features to follow.
     """

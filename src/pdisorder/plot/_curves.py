@@ -131,10 +131,11 @@ def run(
         # Each step that is drawn has the exposure's mean over it.
         edges = np.linspace(0, at[-1], 4001)
         levels = process.exposed(edges[:-1], edges[1:]) / np.diff(edges) / process.exposure.greatest
-        heights = np.append(levels, levels[-1]) * 0.2 - 0.25
+        base = -0.25 if process.width else -0.25 - 0.05 * len(rows)
+        heights = np.append(levels, levels[-1]) * 0.2 + base
         label = f"exposure (0 to {process.exposure.greatest:g})"
-        style = {"step": "post", "color": "tab:olive", "alpha": 0.25, "lw": 0, "zorder": 0}
-        ax.fill_between(shown(edges), -0.25, heights, label=label, **style)
+        style: Any = {"step": "post", "color": "tab:olive", "alpha": 0.25, "lw": 0, "zorder": 0}
+        ax.fill_between(shown(edges), base, heights, label=label, **style)
     if alarm is not None:
         when = clock.time(alarm)
         label = f"alarm, {str(when)[:19].replace('T', ' ') if clock.dated else f'{when:.6g}'}"
