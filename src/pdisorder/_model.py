@@ -213,7 +213,7 @@ class Model(Pickled):
         >>> from pdisorder import datasets
         >>> model = Model(PhaseType.erlang(2, 0.04), 3, 1)
         >>> model.change_time(datasets.coal(), 1900, [0.05, 0.5, 0.95], start=1851).round(1)
-        array([1887.3, 1890.7, 1894.1])
+        array([1887.3, 1890.5, 1894.5])
         """
         clock, levels = Clock(start, self.time_unit), _checks.finite("q", q)
         _checks.refuse("q", levels, (levels < 0) | (levels > 1), "it must lie from 0 to 1")

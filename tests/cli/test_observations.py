@@ -38,6 +38,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("hour;share\n0;0\n0,5;1,5\n1;2,5\n1,5;0\n", ""),
         ("day,factor\nMon,0\nTue,1.5\nWed,2.5\nThu,0\n", "--exposure-width 0.5"),
         ("time;factor\n00:00;0\n06:00;1,5\n12:00;2,5\n18:00;0\n", "--exposure-width 0.5"),
+        ("share\n0.000\n1.500\n2.500\n0.000\n", "--exposure-width 0.5"),
         ("a,b\n7,0\n7,1.5\n7,2.5\n7,0\n", "--exposure-column b --exposure-width 0.5"),
         (
             "time,open\n2024-01-01 01:30,0\n2024-01-01 01:00,2.5\n2024-01-01 00:30,1.5\n"
@@ -60,7 +61,7 @@ def test_solve_reads_an_exposure_and_marks(text, flags, run):
     [
         ("1\n2\n", "", "--exposure-width"),
         ("x\n1\n-2\n", "--exposure-width 1", "line 3"),
-        ("time,x\n0,1\n1,\n2,3\n", "", "line 3: the exposure is missing"),
+        ("time,x\n0,1\n1,\n2,3\n", "", "line 3: an empty cell"),
         ("time,x\n0,1\n1,2\n2,2\n4,3\n", "", "line 5: the times in column 'time' are not evenly"),
         ("a,b\n5,1\n2,2\n7,1\n", "--exposure-width 1", "--exposure-column"),
         ("0\n0\n", "--exposure-width 1", "all 0"),

@@ -111,8 +111,8 @@ class ScipyLaw(Law):
 
     def cumulative_hazard(self, times: Array) -> Array:
         result = -self._logs(times)[1]
-        early = result < 0.1
-        result[early] = -np.log1p(-self._call("cdf", times[early]))
+        if (early := result < 0.1).any():
+            result[early] = -np.log1p(-self._call("cdf", times[early]))
         return result
 
     def log_hazard(self, times: Array) -> Array:

@@ -25,6 +25,8 @@ def exposure_in(thing: Any, source: Source, option: str, wanted: str | None) -> 
     with open_input(thing, source, counts=True) as table:
         if isinstance(table, Log):
             raise source.error("it is a log of events, and holds no exposure")
+        if not len(table.head.lines):
+            raise source.no_data("it holds no values")
         chosen = None if wanted is None else _columns.find_column(table, source, option, wanted)
         time = {}
         if len(table.names) > 1:
@@ -41,14 +43,12 @@ def exposure_in(thing: Any, source: Source, option: str, wanted: str | None) -> 
                     f"are {_columns.format_names(table, list(range(len(table.names))))}"
                 )
             (chosen,) = numeric
-        rows = rows_of(table, Layout("counts", time, [chosen]), source, numbers=True)
+        # Like gaps, and unlike counts, the values may have decimals and may not be missing.
+        rows = rows_of(table, Layout("gaps", time, [chosen]), source, numbers=True)
     order = slice(None) if rows.times is None else order_of(rows.times, source)
     values, lines = rows.values[chosen][order], rows.lines[order]
-    if not len(values):
-        raise source.no_data("it holds no values")
-    if np.isnan(values).any():
-        line = int(lines[np.isnan(values).argmax()])
-        raise source.error("the exposure is missing; write 0 if no event can come then", line)
+    if (values < 0).any():
+        raise source.error("an exposure cannot be negative", int(lines[values.argmin()]))
     times = None if rows.times is None or len(values) < 2 else rows.times.take(order)
     if times is not None:
         gaps = np.diff(times.values)

@@ -1,5 +1,6 @@
 """Event times together with a column of their marks."""
 
+import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
@@ -35,12 +36,12 @@ def marked(
             raise source.error(
                 "it is a log, but the rule needs a column of marks; give it a table, such as CSV"
             )
-        spelled = None if labels is None else {str(label): label for label in labels}
+        spelled = None if labels is None else {_composed(str(label)): label for label in labels}
         column = _column_of(table, source, wanted, spelled)
 
         def noted() -> Iterator[Any]:
             for block in table.blocks:
-                cells.extend(cell.strip() for cell in as_text(block.columns[column]))
+                cells.extend(_composed(cell) for cell in as_text(block.columns[column]))
                 lines.extend(block.lines.tolist())
                 yield block
 
@@ -71,6 +72,11 @@ def marked(
     return times, np.fromiter(map(spelled.get, texts), object, len(texts))
 
 
+def _composed(text: str) -> str:
+    """Some systems save an accented letter as two characters."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
 def _number_in(text: str) -> float | None:
     try:
         return float(text)
@@ -84,7 +90,7 @@ def _column_of(
     if wanted is not None:
         return _columns.find_column(table, source, "marks", wanted)
     every = list(range(len(table.names)))
-    fitting = [i for i in every if labels and set(table.sample(i)) <= set(labels)]
+    fitting = [i for i in every if labels and set(map(_composed, table.sample(i))) <= set(labels)]
     if len(fitting) != 1:
         raise source.error(
             f"the rule needs the mark of each event; name their column with "

@@ -199,9 +199,12 @@ cdef class EventPass(Pass):
             raise ValueError("atoms must have two rows")
         for ratio, chance in atoms.T.tolist():
             add_jump(self.cells, 0, ratio, 0, chance, &self.jumps[0, 0], &self.rung[0])
-        rows, columns = np.nonzero(self.jumps)
-        self.lower = (rows - columns).max(initial=2 * ORDER - 1)
-        self.upper = (columns - rows).max(initial=2 * ORDER - 1)
+        cdef Py_ssize_t i, j
+        self.lower = self.upper = 2 * ORDER - 1
+        for i in range(self.size):
+            for j in range(self.size):
+                if self.jumps[i, j]:
+                    self.lower, self.upper = max(self.lower, i - j), max(self.upper, j - i)
 
     cdef double cost_of_waiting(
         self, const Step* step, double b, const double* pair, double y
@@ -274,7 +277,8 @@ cdef class EventPass(Pass):
 
     cdef double excess_when_closed(self, const Step* step, double b) noexcept nogil:
         cdef double[2] change = [0, 0]
-        cdef double hazard = min(step.hazard, 300), y = (b + (1 + b) * expm1(hazard)) / self.later[0]
+        cdef double hazard = min(step.hazard, 300)
+        cdef double y = (b + (1 + b) * expm1(hazard)) / self.later[0]
         if not y < 1:
             return step.time * self.cost * b - step.hazard
         # Measured from the later U's own edge, the error of the cells cancels.

@@ -6,6 +6,7 @@ fine enough is measured afterwards, in `_refinement.py`.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -53,9 +54,8 @@ class Mesh:
     def totals(self, times: Array) -> Array:
         """The cumulative hazard at rising times. Levels share most of their evaluation."""
         known = self._totals
-        if len(new := np.setdiff1d(times, known[0], assume_unique=True)):
-            if self.is_smooth:
-                new = np.setdiff1d(np.union1d(new, self.times(2)), known[0], assume_unique=True)
+        wanted = max(times, self.times(2), key=len) if self.is_smooth else times  # which are nested
+        if len(new := wanted[np.append(known[0], -1)[np.searchsorted(known[0], wanted)] != wanted]):
             found = [new, self._process.law.cumulative_hazard(new)]
             known = self._totals = np.insert(known, np.searchsorted(known[0], new), found, axis=1)
         return np.maximum.accumulate(known[1, np.searchsorted(known[0], times)])
@@ -78,7 +78,7 @@ class Mesh:
         kinks = self._process.jumps.kinks() if jump >= first else []
         # A rough pass has so many steps that it pays to begin with narrower cells, and fewer.
         widest, spared = (1.0, 0.0) if self.is_smooth else (0.55, 1.5)
-        depths, floor = [0.0], max(self._depth() - spared, math.log(10)) + 0.5 * level
+        depths, floor = [0.0], max(self._depth - spared, math.log(10)) + 0.5 * level
         while depths[-1] < floor:
             width = min(max(first, depths[-1] / 2), widest)
             ahead = [kink for kink in kinks if first / 9 < kink - depths[-1] < 1.4 * width]
@@ -88,6 +88,7 @@ class Mesh:
         bottom = np.linspace(0, math.exp(-finer[-1]), 2**level, endpoint=False)
         return np.append(bottom, np.exp(-finer[::-1]))
 
+    @cached_property
     def _depth(self) -> float:
         """The log of the threshold over the odds below which the risk is as good as a cubic."""
         survey = self.survey
@@ -118,10 +119,9 @@ class Mesh:
         floor = min(0.1 * typical, survey.hazard_at(4.0) + self._drift / 2)
         shape = np.log(np.minimum(hazards, self._cost * self.ceilings(times[1:])) + floor + 1e-300)
         changes = np.append(np.diff(shape), 0)
-        # A jump of the hazard gets steps of its own from the timeline.
-        changes[
-            np.isin(times[1:], survey.breaks) | np.isin(np.roll(times[1:], -1), survey.breaks)
-        ] = 0
+        if len(survey.breaks):  # which get steps of their own from the timeline
+            ends_at_one = np.isin(times[1:], survey.breaks)
+            changes[ends_at_one | np.roll(ends_at_one, -1)] = 0
         bends, falls = abs(changes), np.maximum(-changes, 0) * np.exp(-totals[:-1] / 3)
         # Each term is the number of steps that one feature asks for in each surveyed interval.
         early = max(survey.time_of(_EARLY) - times[0], since[1])

@@ -91,7 +91,9 @@ def _resolved(law: Law, smooth: Survey) -> Survey:
     close = np.diff(times) < 0.3 * (times[:-1] - times[0])
     checked = np.flatnonzero(close & (totals[1:] < _CHECKED) & (totals[1:] > _NOTABLE))
     nodes = times[checked] + np.outer([0, _SPLIT, 1], np.diff(times)[checked])
-    hazards = _hazards(law, nodes.ravel()).reshape(nodes.shape)
+    nodes[2] = times[checked + 1]
+    distinct, which = np.unique(nodes, return_inverse=True)
+    hazards = _hazards(law, distinct)[which].reshape(nodes.shape)
     if not (_mismatches(nodes, hazards, np.diff(totals)[checked], _SUSPECT) > _NOTABLE).any():
         return smooth
 
