@@ -133,6 +133,14 @@ def test_strides_over_periods_agree_with_taking_each(rates, width, monkeypatch):
     assert_simulation_agrees(strided, 5000)
 
 
+def test_two_levels_that_agree_by_luck():
+    marks = stats.norm(), stats.norm(0.00199561, 1.19666)
+    exposure = Exposure([0.291418, 1, 1.59406], 1.01639)
+    model = Model(stats.uniform(12.6038, 37.8115), 18.904, 16.805, exposure=exposure, marks=marks)
+    rule, finer = (solve(model, delay_cost=0.0219839, rtol=rtol) for rtol in (1e-4, 1e-5))
+    assert abs(rule.risk - finer.risk) <= rule.error + finer.error
+
+
 def test_long_strides_settle_although_the_threshold_is_noisy():
     prior, day = PhaseType.erlang(2, 2 / 8760), Exposure([0, 1, 2, 0], 6)
     rule = solve(Model(prior, 2, 4, exposure=day), delay_cost=0.003)

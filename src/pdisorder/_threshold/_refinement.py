@@ -15,6 +15,7 @@ _MOST_WORK = 4e9  # in one pass: a few seconds
 _MOST_CELLS = 420
 _FINEST_TIME = 9
 _UNCONFIRMED = 3.0  # times the change between two levels, where no third confirms it
+_BY_LUCK = 9e-5  # the relative error that two levels which agree have hidden, on random models
 _ROUGH = 1e-7  # the relative error from placing the breaks and the threshold of a rough pass
 _COLLAPSE = 3.0  # the fall in the threshold from which random mixtures showed a kink
 
@@ -175,6 +176,9 @@ def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Arr
     # No level of refinement sees these.
     share = 2e-9 + 1e-14 * events + (0 if scheme.mesh.is_smooth else _ROUGH) + finest.unsettled
     errors = in_time + in_space + in_strides + share * (parts @ figures)
+    if not (scheme.mesh.is_smooth or time):
+        missing = max(_BY_LUCK * (parts @ figures)[0] - errors[0], 0)
+        errors[0], in_time[0] = errors[0] + missing, in_time[0] + missing
     if not np.isfinite(errors).all():
         raise ValueError(f"{scheme.model} is beyond the range of the solver at this delay_cost")
     estimate = Estimate(scheme, finest, levels, *figures.tolist(), *errors.tolist())
