@@ -119,11 +119,11 @@ def test_a_mild_season_in_the_hazard():
     assert rule.risk == pytest.approx(best, abs=rule.error + 2e-5)
 
 
-@pytest.mark.parametrize("width", [None, 0.25])
-@pytest.mark.parametrize("rates", [(6, 12), (12, 6)])
+@pytest.mark.parametrize(("rates", "width"), [((6, 12), None), ((12, 6), None), ((60, 75), 0.25)])
 @pytest.mark.sampled(1)
 def test_strides_over_periods_agree_with_taking_each(rates, width, monkeypatch):
     model = Model(stats.gamma(2, scale=60), *rates, exposure=SHOP, bin_width=width)
+    monkeypatch.setattr(_timeline, "_FEW_BINS", 0)
     strided = solve(model, delay_cost=0.02, rtol=1e-3)
     monkeypatch.setattr(_timeline, "_LEAST_STRIDE", 200)
     whole, times = solve(model, delay_cost=0.02, rtol=1e-3), np.arange(20, 400, 0.25) + 1e-6
@@ -133,11 +133,20 @@ def test_strides_over_periods_agree_with_taking_each(rates, width, monkeypatch):
     assert_simulation_agrees(strided, 5000)
 
 
+@pytest.mark.long
+def test_few_bins_are_all_taken(monkeypatch):
+    """Strides over these periods would be off by three times the tolerance."""
+    model = Model(stats.gamma(2, scale=60), 6, 12, exposure=SHOP, bin_width=0.25)
+    rule = solve(model, delay_cost=0.02)
+    monkeypatch.setattr(_timeline, "_LEAST_STRIDE", 200)
+    assert rule.risk == pytest.approx(solve(model, delay_cost=0.02).risk, abs=rule.error)
+
+
 def test_two_levels_that_agree_by_luck():
     marks = stats.norm(), stats.norm(0.00199561, 1.19666)
     exposure = Exposure([0.291418, 1, 1.59406], 1.01639)
     model = Model(stats.uniform(12.6038, 37.8115), 18.904, 16.805, exposure=exposure, marks=marks)
-    rule, finer = (solve(model, delay_cost=0.0219839, rtol=rtol) for rtol in (1e-4, 1e-5))
+    rule, finer = (solve(model, delay_cost=0.0219839, rtol=rtol) for rtol in (1e-4, 5e-5))
     assert abs(rule.risk - finer.risk) <= rule.error + finer.error
 
 

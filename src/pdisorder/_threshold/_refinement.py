@@ -163,7 +163,9 @@ def _estimate(scheme: Scheme, levels: Levels, kink: bool) -> tuple[Estimate, Arr
     in_strides = np.zeros(2)
     if coarse.period:
         shift = np.subtract(*(scheme.outcome(0, 0, strides + k).figures for k in (1, 0)))
-        in_strides, extrapolated = abs(parts @ shift) / 2, extrapolated + shift
+        # With whole counts the risk wavers from period to period, so the strides have no order.
+        margin = 1.0 if scheme.process.width else 0.5
+        in_strides, extrapolated = margin * abs(parts @ shift), extrapolated + shift
     if not scheme.mesh.is_smooth:
         # The levels' thresholds differ at random, which moves their false alarms but not the risk.
         moved = extrapolated[0] - finest.figures[0]

@@ -31,6 +31,7 @@ _STAGE = 1 - 0.5**0.5  # the share of a step that its first stage takes
 _PRECISION = {True: 3e-5, False: 2e-4}
 _BUSIEST = 1e11  # events in one step; rounding would swamp the step after that
 _WORTH_A_THREAD = 2e7  # of work, which is some 20 ms
+_SHORT_STRIDE = 8  # bins
 _MOST_BINS = 400_000
 _AT_ONCE = 1024  # bins whose transitions are held together
 
@@ -306,12 +307,17 @@ class CountScheme(Scheme):
         first, last = np.floor(edges * (1 + 1e-13) + 1e-9), np.ceil(edges * (1 - 1e-13) - 1e-9)
         breaks = np.concatenate([first - 1, first, last])
         breaks = breaks[breaks >= bins[0]]
+        if len(breaks):  # A short stride saves nothing, and is inexact where the threshold moves.
+            bins = np.union1d(bins, breaks)
+            gaps = np.diff(bins)
+            short = (gaps > 1) & (gaps <= _SHORT_STRIDE)
+            filled = bins[:-1][short, None] + np.minimum(
+                np.arange(_SHORT_STRIDE), gaps[short, None]
+            )
+            bins = np.union1d(bins, filled)
         if layout.period:
             each = round(layout.period / self.width)
-            breaks = breaks[np.isin(breaks // each, layout.periods)]
-            bins = np.union1d(bins, breaks)
             bins = bins[np.isin(bins // each, layout.periods) | np.isin(bins, first)]
-        bins = np.union1d(bins, breaks)
         bins = bins[bins * self.width < law.far]
         if len(bins) > _MOST_BINS:
             raise too_many(len(bins), "bins", _MOST_BINS)

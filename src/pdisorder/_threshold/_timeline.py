@@ -22,6 +22,7 @@ Flags = NDArray[np.bool_]
 # These were tuned on the reference tables and on random models. They decide the speed, and whether
 # a mesh is fine enough is measured afterwards.
 _LEAST_STRIDE = 3  # periods. A shorter stride takes more sweeps than the periods that it skips.
+_FEW_BINS = 10_000
 _MEMORY = 5.0  # the evidence after which the odds have all but forgotten where they began
 _LAYER = 1.5  # steps for each factor e in the distance from a break, if the break is a whole one
 _SHARE = 0.5  # of the steps that a smooth mesh would have, since each has two stages
@@ -113,6 +114,9 @@ class Timeline:
         late = np.interp(times, self._survey.times, self._survey.totals) - self._steps.alarms > _LAG
         times = times[~late | (np.arange(len(times))[::-1] % 2 == 0)]
         times = self._refined(times, ends, np.zeros(1, bool), level)
+        # Whole counts make the risk waver from period to period, so few bins are all taken.
+        if self._end - self._start < _FEW_BINS * self._process.width:
+            times = np.arange(self._start, self._end, self._period)
         # Strides begin and end clear of the start, of the end, and of the hazard's jumps.
         breaks = self._survey.breaks[self._survey.breaks < self._end]
         near = np.floor(np.append(ends, breaks) / self._period)[:, None] + np.arange(-1, 2)
