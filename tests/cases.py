@@ -8,9 +8,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import stats
 
-from pdisorder import Exposure, Model, PhaseType, solve
+from pdisorder import Exposure, Model, PhaseType, simulate, solve
 
 DATA = Path(__file__).parent / "data"
 
@@ -100,3 +101,10 @@ def random_prior(rng, order):
 
 def random_points(order, count, seed=0):
     return np.random.default_rng(seed).dirichlet(np.ones(order + 1), count)
+
+
+def assert_simulation_agrees(rule, runs=100_000, *, rng=11):
+    found = simulate(rule, runs, rng=rng)
+    for name in ("risk", "false_alarm", "mean_delay"):
+        slack = 4 * getattr(found, f"{name}_se") + rule.error
+        assert getattr(rule, name) == pytest.approx(getattr(found, name), abs=slack), name

@@ -42,7 +42,8 @@ class Observed(NamedTuple):
 class Process(ABC):
     """A Poisson process whose rate changes at a time with the distribution `law`.
 
-    `exposure` is None unless it varies. A constant one is a factor in the rates.
+    `exposure` is None unless it varies. A constant one is a factor in the rates. `closing` is the
+    same exposure if it is 0 at times, and otherwise None.
     """
 
     noun: str  # what the data consist of
@@ -54,6 +55,7 @@ class Process(ABC):
     ) -> None:
         self.law, self.marks = law, marks
         self.exposure = None if exposure is None else steps_of(exposure)
+        self.closing = self.exposure if self.exposure and not self.exposure.values.all() else None
         factor = 1.0 if exposure is None or self.exposure else float(exposure.values[0])
         self.rate_before, self.rate_after = factor * rates[0], factor * rates[1]
         self.drift = self.rate_after - self.rate_before
@@ -209,8 +211,8 @@ class EventProcess(Process):
     def check_exposed(self, times: Array, clock: Clock) -> None:
         """Refuse an event while the exposure is 0. It may come at either end of such a span."""
         self.check_reach(times[-1])
-        if self.exposure and not self.exposure.values.all():
-            index = self.exposure.first_closed(times, clock.resolution)
+        if self.closing:
+            index = self.closing.first_closed(times, clock.resolution)
             if index >= 0:
                 raise ValueError(
                     f"there is an event at {clock.time(float(times[index]))}, when the exposure is "
@@ -306,7 +308,7 @@ class CountProcess(Process):
 
     def check_exposed(self, counts: Array, first: int, clock: Clock) -> None:
         """Refuse events in a bin whose exposure is 0. The counts begin with the bin `first`."""
-        if self.exposure and not self.exposure.values.all():
+        if self.closing:
             filled = np.flatnonzero(counts > 0)
             closed = filled[self.bin_exposures((first + filled) * self.width) == 0]
             if len(closed):

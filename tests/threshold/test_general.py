@@ -1,7 +1,9 @@
 """`solve` with an exposure, with marks, and with a hazard that has a season."""
 
 import dataclasses
+import functools
 
+import cases
 import numpy as np
 import pytest
 from cases import GENERAL, coal_model, coal_rule, histogram, model_of, seasonal_prior
@@ -9,15 +11,10 @@ from numpy.testing import assert_allclose
 from observed import DAY, GAMMA, MODELS, SENSORS, SHOP, rule_of
 from scipy import integrate, optimize, stats
 
-from pdisorder import AccuracyWarning, Exposure, Model, PhaseType, simulate, solve
+from pdisorder import AccuracyWarning, Exposure, Model, PhaseType, solve
 from pdisorder._threshold import _breaks, _schemes, _survey, _timeline
 
-
-def assert_simulation_agrees(rule, runs):
-    found = simulate(rule, runs, rng=7)
-    for name in ("risk", "false_alarm", "mean_delay"):
-        slack = 4 * getattr(found, f"{name}_se") + rule.error
-        assert getattr(rule, name) == pytest.approx(getattr(found, name), abs=slack), name
+assert_simulation_agrees = functools.partial(cases.assert_simulation_agrees, rng=7)
 
 
 @pytest.mark.parametrize("name", GENERAL)

@@ -2,7 +2,16 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import COAL, SMALL, YEARLY, coal_model, model_of, random_prior, reference
+from cases import (
+    COAL,
+    SMALL,
+    YEARLY,
+    assert_simulation_agrees,
+    coal_model,
+    model_of,
+    random_prior,
+    reference,
+)
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
@@ -16,13 +25,6 @@ PRIORS = {
     "uniform": stats.uniform(0.5, 1),
     "Erlang-50": PhaseType.erlang(50, 50),
 }
-
-
-def assert_simulation_agrees(rule, runs=100_000):
-    found = simulate(rule, runs, rng=11)
-    for name in ("risk", "false_alarm", "mean_delay"):
-        slack = 4 * getattr(found, f"{name}_se") + rule.error
-        assert getattr(rule, name) == pytest.approx(getattr(found, name), abs=slack), name
 
 
 @pytest.mark.parametrize("name", SMALL)

@@ -194,7 +194,7 @@ def _events(rule: Rule, options: argparse.Namespace, source: Source) -> _Stream:
     if late := int((times > end).sum()):
         source.notes.append(f"left out {plural(late, 'event')} after --end")
     times = times[: len(times) - late]
-    if (exposure := process_of(rule.model).exposure) and len(times):
+    if (exposure := process_of(rule.model).closing) and len(times):
         clock = Clock(start, rule.model.time_unit)
         if (index := exposure.first_closed(clock.events(times), clock.resolution)) >= 0:
             raise source.error(

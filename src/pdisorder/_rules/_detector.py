@@ -239,8 +239,7 @@ class Detector(Live, Pickled):
         self._width, self._origin, self._epoch = process.width, math.nan, None
         self._reach = min(self._reach, process.farthest)
         self._labels = None if process.marks is None else process.marks.labels or {}
-        closes = process.exposure and not process.exposure.values.all()
-        self._exposure = process.exposure if closes else None
+        self._exposure = process.closing
         if clock.dated and not self._width:
             self._epoch, self._seconds, self._fraction, self._unit = clock.terms
         elif not self._width:

@@ -19,7 +19,7 @@ from ._bin_transitions import Binning, blur
 from ._breaks import too_many
 from ._mesh import Mesh
 from ._survey import Survey
-from ._timeline import Layout
+from ._timeline import Layout, filled
 
 Curve = Callable[[Array], Array]
 
@@ -308,13 +308,7 @@ class CountScheme(Scheme):
         breaks = np.concatenate([first - 1, first, last])
         breaks = breaks[breaks >= bins[0]]
         if len(breaks):  # A short stride saves nothing, and is inexact where the threshold moves.
-            bins = np.union1d(bins, breaks)
-            gaps = np.diff(bins)
-            short = (gaps > 1) & (gaps <= _SHORT_STRIDE)
-            filled = bins[:-1][short, None] + np.minimum(
-                np.arange(_SHORT_STRIDE), gaps[short, None]
-            )
-            bins = np.union1d(bins, filled)
+            bins = filled(np.union1d(bins, breaks), _SHORT_STRIDE)
         if layout.period:
             each = round(layout.period / self.width)
             bins = bins[np.isin(bins // each, layout.periods) | np.isin(bins, first)]

@@ -122,10 +122,7 @@ class Timeline:
         near = np.floor(np.append(ends, breaks) / self._period)[:, None] + np.arange(-1, 2)
         periods = np.union1d(np.floor(times / self._period), np.append(near, near[1, -1] + 1))
         periods = periods[periods >= math.floor(self._start / self._period)]
-        gaps = np.diff(periods)
-        short = gaps < _LEAST_STRIDE
-        filled = periods[:-1][short, None] + np.minimum(np.arange(_LEAST_STRIDE), gaps[short, None])
-        return np.union1d(periods, filled)
+        return filled(periods, _LEAST_STRIDE - 1)
 
     def _pieces(self, spans: Array) -> tuple[Array, Array]:
         """Return the edges of the pieces in these spans, and the relative jump at each edge."""
@@ -183,6 +180,14 @@ class Timeline:
             totals = np.interp(times[:-1], survey.times, survey.totals) - self._steps.alarms
             times = halved(times, piece, (totals < _LAG * remaining) & ~skipped[piece])
         return times
+
+
+def filled(numbers: Array, longest: int) -> Array:
+    """Add the whole numbers in each gap of these rising ones that is at most `longest`."""
+    gaps = np.diff(numbers)
+    short = (gaps > 1) & (gaps <= longest)
+    within = np.minimum(np.arange(longest), gaps[short, None])
+    return np.union1d(numbers, numbers[:-1][short, None] + within)
 
 
 def halved(

@@ -67,8 +67,8 @@ class RuleAdapter:
 
     def closed(self, times: Ticks) -> NDArray[np.bool_]:
         """Return which of these times lie where the rule's exposure is 0, so no event can come."""
-        exposure = curve_of(self.rule).process.exposure
-        if exposure is None or exposure.values.all():
+        exposure = curve_of(self.rule).process.closing
+        if exposure is None:
             return np.zeros(len(times), bool)
         clock = Clock(np.datetime64(self.start, "us"), self.rule.model.time_unit)
         elapsed = clock.elapsed("events", np.maximum(times, self.start).astype("M8[us]"))
