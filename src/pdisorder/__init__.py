@@ -13,9 +13,12 @@ from ._bracket._certify import certify
 from ._load import load
 from ._model import Model, Sample
 from ._monitor._baseline import Baseline
+from ._monitor._detection._forecast import Forecast
 from ._monitor._monitor import Monitor
 from ._monitor._multimonitor import MultiMonitor
+from ._monitor._power import Power
 from ._monitor._report import Alarm, Incident, Report
+from ._monitor._sensitivity import Sensitivity
 from ._observations._exposure import Exposure
 from ._prior._phase_type import PhaseType
 from ._reading import read_counts, read_events
@@ -42,16 +45,19 @@ __all__ = [
     "DataWarning",
     "Detector",
     "Exposure",
+    "Forecast",
     "Incident",
     "Model",
     "Monitor",
     "MultiMonitor",
     "PhaseType",
+    "Power",
     "RateEstimate",
     "Report",
     "Rule",
     "Run",
     "Sample",
+    "Sensitivity",
     "Simulation",
     "Stream",
     "Sweep",

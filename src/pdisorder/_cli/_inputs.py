@@ -65,6 +65,32 @@ def add_ignore(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_policy(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "what matters to you; a state keeps these, and none takes one back"
+    ).add_argument
+    add("--min-ratio", metavar="FACTOR", help="ring only for a change by this factor, up or down")
+    add("--min-excess", metavar="EVENTS", help="ring only for a change by so many events")
+    add(
+        "--always",
+        action="append",
+        metavar="RATIO/SPAN",
+        help="ring for counts at or beyond this ratio to normal for so long, such as 0.25/20min, "
+        "whatever the history showed; may be repeated",
+    )
+    add(
+        "--settle-after",
+        metavar="SPAN",
+        help="how long a steady change lasts before it is the new normal, or never",
+    )
+    add(
+        "--accept",
+        action="append",
+        metavar="TIME",
+        help="the level from this time on, or from now, is the new normal; may be repeated",
+    )
+
+
 def add_prometheus(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "how to ask Prometheus, with a query in place of a file"

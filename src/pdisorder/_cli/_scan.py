@@ -68,6 +68,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--state", metavar="FILE", help="go on from the last run, and report only what is new")
     _inputs.add_alertmanager(parser)
     _inputs.add_exit_code(parser)
+    _inputs.add_policy(parser)
 
 
 def run(options: argparse.Namespace) -> Report:

@@ -17,6 +17,7 @@ from .._base._calendar import SECOND
 from .._base._text import plural
 from .._base._warnings import DataWarning, warn
 from .._model import process_of
+from .._monitor._policy import Policy
 from .._monitor._report import Alarm, Incident, change_of, course_of
 from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
@@ -81,6 +82,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _inputs.add_alertmanager(parser)
     _inputs.add_ignore(parser)
     _inputs.add_exit_code(parser)
+    _inputs.add_policy(parser)
     _inputs.add_dates(parser)
     add("--time-column", metavar="NAME", help="the column or the JSON field of the times")
     add("--year", type=int, help="the first year of dates that have none")
@@ -100,6 +102,7 @@ def run(options: argparse.Namespace) -> Report:
                 f"resumed from {options.state}, with {plural(state.ledger.events, 'event')} counted"
             )
         ignore_spans(state, options.ignore, source)
+        take_policy(state, options, source)
         if had_rung := state.ledger.adapter.over:
             say(f"the alarm has already rung; remove {options.state} to begin again")
         many = state.ledger.has_many
@@ -194,6 +197,17 @@ def ignore_spans(state: State, spans: list[str] | None, source: Source) -> None:
     if not isinstance(adapter := state.ledger.adapter, MonitorAdapter):
         raise ValueError("--ignore is for a monitor; a rule cannot pass over a span")
     adapter.engine.ignore(spans_in(spans, adapter.calendar, source))
+
+
+def take_policy(state: State, options: argparse.Namespace, source: Source) -> None:
+    """The monitors heed these options from their next bin on."""
+    if not (given := [x for x in (*Policy._fields, "accept") if getattr(options, x) is not None]):
+        return
+    if not isinstance(adapter := state.ledger.adapter, MonitorAdapter):
+        raise ValueError(f"{source.flag(given[0])} is for a monitor; a rule knows its change")
+    engine, calendar = adapter.engine, adapter.calendar
+    engine.set_budget(engine.budget.asking(vars(options), calendar, source.flag))
+    engine.set_inputs(engine.settings.inputs.accepting(options.accept, calendar, source))
 
 
 def instants_for(state: State, source: Source) -> Instants:

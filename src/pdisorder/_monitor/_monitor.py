@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,24 +14,32 @@ from .._base._pickles import Pickled
 from .._base._types import Array, FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
+from .._reading._schema._frequency import MAX_BINS
 from .._reading._source import Source
-from .._reading._spans import spans_in
+from .._reading._spans import onsets_in, spans_in
 from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
 from ._crowding import notes_on_crowding
 from ._detection._budget import Budget
 from ._detection._figures import latest_alarm
+from ._detection._forecast import Forecast, forecast_of
 from ._detection._saving import monitor_from, monitor_record
 from ._detection._state import MonitorState
-from ._engine import Engine
+from ._detection._trials import limit_alarms
+from ._engine import Engine, survey_of
 from ._engine._fleet import prepare
 from ._engine._table import first_bin
+from ._engine._trials import experiment_of
+from ._policy import NO_POLICY, options_of, whole_bins
+from ._power import Power, checked_changes, power_of
 from ._report import Alarm, Report, Watched
 from ._statespace._counts import Given, given_counts, log_exposure
-from ._statespace._covariates import of_one_bin
+from ._statespace._covariates import checked, named, of_one_bin
 from ._statespace._remarks import effects_of
 from ._statespace._wild import warnings_on_covariates
 from ._track import Track, history_of
+
+_SOURCE = Source("the monitor")
 
 
 class Monitor(Pickled):
@@ -58,6 +67,17 @@ class Monitor(Pickled):
     false_alarm : float, optional
         The probability of an alarm before that change. Give it with `prior`, in place of
         `false_alarm_every`.
+    min_ratio, min_excess : float, optional
+        A change rings only once its counts differ from normal by this factor, up or down, and by
+        so many events. One that grows to that size rings then.
+    always : list of (ratio, duration), optional
+        Counts that stay at or beyond this ratio to normal in every bin for so long ring, whatever
+        the history, the direction and the least size say. These alarms are outside the budget.
+    settle_after : duration or "never", optional
+        How long a steady change lasts before it is the new normal. The default is a twelfth of the
+        history, from 32 to 300 bins.
+    accept : time or list of times, optional
+        Planned changes, as for the method `accept`.
 
     Examples
     --------
@@ -80,9 +100,20 @@ class Monitor(Pickled):
         ratio: float | None = None,
         prior: Any = None,
         false_alarm: float | None = None,
+        min_ratio: float | None = None,
+        min_excess: float | None = None,
+        always: Any = None,
+        settle_after: Any = None,
+        accept: Any = None,
     ) -> None:
         result = result_of(_checks.instance("baseline", baseline, Baseline))
         budget = Budget.of(result.calendar, false_alarm_every, direction, ratio, prior, false_alarm)
+        budget = budget.asking(
+            options_of(min_ratio, min_excess, always, settle_after), result.calendar
+        )
+        if accept is not None:
+            inputs = result.inputs.accepting(accept, result.calendar, _SOURCE, result.end)
+            result = dataclasses.replace(result, inputs=inputs)
         self._take_over(MonitorState(result, budget))
 
     @property
@@ -139,7 +170,9 @@ class Monitor(Pickled):
         if covariates is None and names and set(names) <= set(column_names(counts)):
             covariates = names
         given, state = given_counts("counts", counts, exposure, covariates), self._state
-        first, history, bins = state.index, history_of(state.recent), self._table_of(given)
+        first, bins, policy = state.index, self._table_of(given), state.budget.policy
+        history = history_of(state.recent, state.result.exposure is not None)
+        rang = [limit_alarms(state)] if policy.always else []
         notes = warnings_on_covariates(given, state.result)
         with self._engine.alone(first) as findings_of:
             findings = findings_of(update := state.advance(bins))
@@ -151,11 +184,12 @@ class Monitor(Pickled):
             ]
             if effects := effects_of(result):
                 summary.append(f"Allowed for {'; '.join(effects)}.")
-            track = Track(None, calendar, first, result.shown(bins, first), history)
+            summary += policy.describe(calendar, rang)
+            track = Track(None, calendar, first, result.shown(bins, first), **history)
             onsets = calendar.starts([x.onset for x in findings.incidents])
             notes += notes_on_crowding(calendar, onsets, (first, state.index), state.budget.every)
             incidents = findings.incidents, self._engine.open_incidents()
-            watched = Watched(self.direction, findings.ended)
+            watched = Watched(self.direction, findings.ended, policy, survey_of(self._engine))
             return Report(findings.alarms, notes, summary, [track], *incidents, watched)
 
     def update(
@@ -199,6 +233,82 @@ class Monitor(Pickled):
                 _warn(update.warnings)
         return next(iter(update.alarms), None)
 
+    def forecast(
+        self,
+        bins: Any,
+        *,
+        exposure: ArrayLike | None = None,
+        covariates: Any = None,
+        level: float = 0.95,
+    ) -> Forecast:
+        """Forecast the next counts from the seasons, the holidays, the trend and the latest counts.
+
+        A change that is under way is taken to go on, and the band then also holds the old normal.
+        The band widens with the horizon, but allows for no new change. The monitor stays as it is.
+
+        Parameters
+        ----------
+        bins : duration
+            How far to look ahead: a number of bins or, with dates, a `timedelta` or text.
+        exposure : float or array_like, optional
+            That of each bin to come. It is needed if, and only if, the history had one.
+        covariates : mapping, data frame or array_like, optional
+            Their values in each bin to come. They are needed if, and only if, the history had them.
+        level : float
+            The probability with which the band holds a count.
+
+        Returns
+        -------
+        Forecast
+            Its values are NaN for a bin whose exposure or covariate is missing.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> history = np.random.default_rng(0).poisson(np.tile([50, 50, 50, 50, 50, 20, 20], 100))
+        >>> Monitor(Baseline.fit(history, periods=[7])).forecast(7).expected.round(-1)
+        array([50., 50., 50., 50., 50., 20., 20.])
+        """
+        state, level = self._state, _checks.fraction("level", level)
+        size = _checks.integer("bins", whole_bins("bins", bins, self._engine.calendar), 1, MAX_BINS)
+        given = Given(np.zeros(size), exposure, None, checked(named(covariates), size))
+        table = state.table(given, state.index)
+        _warn(warnings_on_covariates(given, state.result))
+        return forecast_of(state, table, level)
+
+    def power(self, ratio: ArrayLike, duration: Any) -> Power:
+        """Estimate the chance that a change would ring while it lasts, and its delay.
+
+        The change is planted at up to 200 places in the stream's latest bins, and put to the
+        monitor's own tests and policy. So the real noise counts, and the chance is a mean over the
+        times at which a change could begin. Its standard error is about 0.04. The same call always
+        gives the same answer, and the monitor stays as it is.
+
+        Parameters
+        ----------
+        ratio : float or array_like
+            The factor on the rate. An outage is 0, and 1 gives the chance of a false alarm.
+        duration : duration or array_like
+            How long the change lasts, which is rounded up to whole bins. It is broadcast with
+            `ratio`.
+
+        Returns
+        -------
+        Power
+            With numbers, or with arrays of the broadcast shape.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> monitor = Monitor(Baseline.fit(np.random.default_rng(0).poisson(100, 1000)))
+        >>> monitor.power(2, 1)
+        Power(ratio=2, duration=1, chance=1, delay=1)
+        >>> monitor.power([1.02, 1.2], 12).chance.round(1)
+        array([0., 1.])
+        """
+        changes = checked_changes(ratio, duration, self._engine.calendar)
+        return power_of(experiment_of(self._engine, self._engine.names), *changes)
+
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, as for planned work.
 
@@ -210,7 +320,25 @@ class Monitor(Pickled):
             Times of the same kind as the stream's. The end is not included, and any bin that the
             span touches is ignored.
         """
-        self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
+        self._engine.ignore(spans_in((start, end), self._engine.calendar, _SOURCE))
+
+    def accept(self, time: Any = "now") -> None:
+        """Take the level from this time on as the new normal, and end the open alarm as settled.
+
+        The first count from then on sets the level, and cannot ring. A later change rings as usual,
+        even one back to the old level.
+
+        Parameters
+        ----------
+        time : date, text or number, optional
+            The default is the start of the next bin. A time to come is a planned change. A time
+            that is past leaves an alarm open whose change began after it.
+        """
+        state = self._state
+        spans = onsets_in(time, self._engine.calendar, _SOURCE, state.index)
+        with self._engine.alone(state.index) as findings_of:
+            self._engine.set_inputs(self._engine.settings.inputs.with_accepted(spans))
+            findings_of(state.accept(spans))
 
     def save(self, path: FilePath) -> None:
         """Write the monitor as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -220,8 +348,9 @@ class Monitor(Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        # Only the states of scans and watches need the next version.
-        _records.write_pieces(path, [_records.encode("monitor", self._record(), version=2)])
+        # Release 0.3.0 can read a monitor that has no policy, which it would not heed.
+        is_plain = self._state.budget.policy == NO_POLICY and not self._state.result.inputs.accepted
+        _records.write(path, "monitor", self._record(), version=2 if is_plain else None)
 
     def __repr__(self) -> str:
         budget = self._state.budget.describe(self._state.result.calendar)
@@ -282,6 +411,10 @@ def _warn(warnings: list[str]) -> None:
 def state_of(monitor: Monitor) -> MonitorState:
     """The inner interface of a monitor."""
     return monitor._state  # noqa: SLF001
+
+
+def engine_of(monitor: Monitor) -> Engine:
+    return monitor._engine  # noqa: SLF001
 
 
 def monitor_on(state: MonitorState) -> Monitor:

@@ -12,6 +12,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import _checks, _records
 from .._base._calendar import Calendar
@@ -46,7 +47,10 @@ from ._engine import (
 from ._engine._saving import checkpoints_of
 from ._engine._table import bin_in, first_bin, name_of, table_in
 from ._engine._task import Checkpoint
+from ._engine._trials import experiment_of
 from ._monitor import Monitor, monitor_on
+from ._policy import options_of
+from ._power import Power, checked_changes, power_of
 from ._report import Incident, Report, Watched, remarks_on_many, some_of
 from ._statespace._counts import Given
 
@@ -107,6 +111,11 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         ratio: float | None = None,
         prior: Any = None,
         false_alarm: float | None = None,
+        min_ratio: float | None = None,
+        min_excess: float | None = None,
+        always: Any = None,
+        settle_after: Any = None,
+        accept: Any = None,
         workers: int | None = None,
         executor: Executor | None = None,
     ) -> MultiMonitor:
@@ -128,6 +137,9 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             Values that all streams share, or names of columns. Each stream learns its own effects.
         false_alarm_every, direction, ratio, prior, false_alarm
             As for `Monitor`. The budget is for the incidents of all streams together.
+        min_ratio, min_excess, always, settle_after, accept
+            As for `Monitor`. A least size is that of one stream, or of the sum of several that
+            change together. A limit in `always` holds for each stream, each group and the total.
         workers : int, optional
             The number of processes for the fits, here and in `run`. The default is one for each
             processor.
@@ -152,7 +164,9 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         table = table.without(totals)
         calendar, size = table.calendar or Calendar(), len(table.block.counts)
         budget = Budget.of(calendar, false_alarm_every, direction, ratio, prior, false_alarm)
+        budget = budget.asking(options_of(min_ratio, min_excess, always, settle_after), calendar)
         inputs = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
+        inputs = inputs.accepting(accept, calendar, Source("history"), size)
         seasons = None if periods is None else candidate_periods(periods, calendar)
         engine = Engine(Settings.for_table(table, calendar, seasons, inputs), budget)
         histories = dict.fromkeys(table.names, size)
@@ -227,11 +241,13 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 "look for a stray date"
             )
         with self._advance(given, first, tracks=True) as (findings, warnings):
-            summary = (
+            policy, rang = engine.budget.policy, list(findings.limit_alarms.values())
+            summary = [
                 f"Watched {engine.calendar.span(engine.index - start)} of "
                 f"{plural(len(findings.tracks), 'stream')} for "
-                f"{engine.budget.describe(engine.calendar)}."
-            )
+                f"{engine.budget.describe(engine.calendar)}.",
+                *policy.describe(engine.calendar, rang, many=True),
+            ]
             onsets = engine.calendar.starts([x.onset for x in findings.incidents])
             bins, every = (start, engine.index), engine.budget.every
             notes = (
@@ -240,8 +256,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 + notes_on_crowding(engine.calendar, onsets, bins, every)
             )
             incidents = findings.incidents, findings.open_incidents
-            watched = Watched(self.direction, findings.ended)
-            return Report(findings.alarms, notes, [summary], findings.tracks, *incidents, watched)
+            watched = Watched(self.direction, findings.ended, policy, findings.survey)
+            return Report(findings.alarms, notes, summary, findings.tracks, *incidents, watched)
 
     def update(
         self, counts: Any, *, exposure: Any = None, covariates: Any = None
@@ -282,6 +298,27 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         with self._advance(given, self._engine.index, tracks=False) as (findings, _):
             return findings.incidents
 
+    def power(self, ratio: ArrayLike, duration: Any, *, streams: Any = None) -> Power:
+        """Estimate the chance that a change in some streams would ring while it lasts.
+
+        All tests count: those of the streams, of the groups and the total, and of the pool.
+
+        Parameters
+        ----------
+        ratio, duration
+            As for `Monitor.power`.
+        streams : str or list of str, optional
+            The streams that change, all by the same ratio. A group such as "region north" stands
+            for its streams. The default is all.
+
+        Returns
+        -------
+        Power
+            With numbers, or with arrays of the broadcast shape.
+        """
+        changes = checked_changes(ratio, duration, self._engine.calendar)
+        return power_of(experiment_of(self._engine, self._named(streams)), *changes)
+
     def ignore(self, start: Any, end: Any) -> None:
         """Let a span neither ring nor teach, in all streams.
 
@@ -291,6 +328,22 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As for `Monitor.ignore`.
         """
         self._engine.ignore(spans_in((start, end), self._engine.calendar, Source("the monitor")))
+
+    def accept(self, time: Any = "now") -> None:
+        """Take the level of every stream from this time on as the new normal.
+
+        The open incidents that had begun by then end as settled.
+
+        Parameters
+        ----------
+        time : date, text or number, optional
+            As for `Monitor.accept`.
+        """
+        engine, source = self._engine, Source("the monitor")
+        inputs = engine.settings.inputs.accepting(time, engine.calendar, source, engine.index)
+        with engine.transaction():
+            engine.set_inputs(inputs)
+            engine.catch_up(engine.index)
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `pdisorder.load`. It will go on exactly where it is.
@@ -324,6 +377,26 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MultiMonitor:
         return self.__copy__()
+
+    def _named(self, streams: Any) -> list[str]:
+        """Return the streams that these names of streams and of groups stand for."""
+        roster, names = self._engine.roster, list[str]()
+        if streams is None:
+            return self._engine.names
+        is_one = isinstance(streams, str) or not isinstance(streams, Iterable) or streams in self
+        for name in map(name_of, [streams] if is_one else streams):
+            if name in roster.places:
+                names.append(name)
+            elif name and name in roster.members:
+                names += [x for i in roster.members[name] if (x := roster.names[i]) in self]
+            else:
+                raise ValueError(
+                    f"streams names {name!r}, which is no stream or group; "
+                    f"there are {some_of(self._engine.names)}"
+                )
+        if not names:
+            raise ValueError("streams is empty; name the streams that change, or give None for all")
+        return list(dict.fromkeys(names))
 
     def _columns(self) -> list[str]:
         """Return the streams of a row that has no names."""

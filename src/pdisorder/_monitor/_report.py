@@ -22,6 +22,8 @@ from ._core._arrays import COUNT, EVIDENCE, EXPECTED
 from ._episode import QUIET_BINS, Figures, Span, combined, figures_of
 from ._near_misses import Run, near_misses, sum_of
 from ._page import fragment_of, page_of
+from ._policy import NO_POLICY, Flag, Policy
+from ._sensitivity import Sensitivity, Survey
 from ._track import Track
 
 _ENDINGS = {
@@ -308,6 +310,13 @@ def _near_miss(run: Run) -> Incident:
     )
 
 
+def _is_large(miss: Incident, policy: Policy) -> bool:
+    sign = span_of(miss).sign
+    ratios = np.array([miss.ratio, miss.latest_ratio or miss.ratio])
+    is_far = policy._replace(min_excess=0).is_large(ratios, 1, sign).any()
+    return not policy.has_least_size or (is_far and abs(miss.excess or 0) >= policy.min_excess)
+
+
 def _place_of(incident: Alarm | Incident) -> str:
     """Return the phrase, such as " in web-1", that follows "a rise" or "a fall"."""
     if isinstance(incident, Alarm):
@@ -380,6 +389,9 @@ class Watched(NamedTuple):
 
     direction: str = "both"
     ended: Sequence[Alarm | Incident] = ()  # in the report's bins, whenever they rang
+    policy: Policy = NO_POLICY
+    survey: Survey | None = None
+    flag: Flag = str
 
 
 @dataclass(frozen=True, eq=False)
@@ -416,7 +428,8 @@ class Report(Pickled):
     def near_misses(self) -> list[Incident]:
         """Records like incidents, of what lay far outside the band and did not ring.
 
-        They use no budget and page nobody. Of several streams there are at most 20.
+        They use no budget and page nobody. Of several streams there are at most 20. None is
+        smaller than the least size, if one was asked for.
         """
         spans: dict[str | None, list[tuple[int, int]]] = {}
         for x in (*self.alarms, *self.incidents, *self.open_incidents, *self._watched.ended):
@@ -424,7 +437,27 @@ class Report(Pickled):
             for name in names or [None]:
                 spans.setdefault(name, []).append((x.onset, x.end or 2**62))
         runs = near_misses(self._tracks, spans, self._watched.direction)
-        return sorted(map(_near_miss, runs), key=lambda x: x.time)
+        misses, policy = sorted(map(_near_miss, runs), key=lambda x: x.time), self._watched.policy
+        return [x for x in misses if _is_large(x, policy)]
+
+    @cached_property
+    def sensitivity(self) -> list[Sensitivity]:
+        """For a few durations, the least rise and fall that would ring 9 times in 10.
+
+        They are found as `Monitor.power` is, for the monitor at the end of these bins. Of several
+        streams they are given for a typical one, and then for the total.
+        """
+        return self._watched.survey.table() if self._watched.survey else []
+
+    @cached_property
+    def _curves(self) -> list[Sensitivity]:
+        return self._watched.survey.curves() if self._watched.survey else self.sensitivity
+
+    @cached_property
+    def _caught(self) -> list[str]:
+        """The line of the summary that says what would ring."""
+        survey = self._watched.survey
+        return [survey.sentence(self._watched.flag)] if survey else []
 
     @cached_property
     def ended_incidents(self) -> list[Incident]:
@@ -536,13 +569,16 @@ class Report(Pickled):
     def _pack(self) -> Record:
         record = super()._pack() | {"tracks": [track.record() for track in self._tracks]}
         del record["watched"]
-        return record | {"near_misses": self.near_misses, "ended_incidents": self.ended_incidents}
+        found = "near_misses", "ended_incidents", "sensitivity"
+        return record | {name: getattr(self, name) for name in found} | {"caught": self._caught}
 
     def _unpack(self, record: Record) -> None:
         if "incidents" not in record:  # release 0.2.0 knew only of alarms
             incidents = map(_incident_of, record["alarms"])
             record = record | {"incidents": sorted(incidents, key=lambda x: (x.time, x.streams))}
         super()._unpack(record | {"tracks": list(map(Track.from_record, record["tracks"]))})
+        if "sensitivity" in record:
+            vars(self).update(sensitivity=record["sensitivity"], _caught=record["caught"])
         if "near_misses" in record:
             vars(self).update({name: record[name] for name in ("near_misses", "ended_incidents")})
             return
@@ -575,7 +611,12 @@ def streams_that_matter(report: Report) -> list[str | None]:
 
 
 def summary_of(report: Report) -> list[str]:
-    return list(map(printable, report._summary))  # noqa: SLF001
+    return list(map(printable, report._summary + report._caught))  # noqa: SLF001
+
+
+def curves_of(report: Report) -> list[Sensitivity]:
+    """Return the report's sensitivity, for as many durations as a picture needs."""
+    return report._curves  # noqa: SLF001
 
 
 def _earlier_open(report: Report) -> list[Incident]:

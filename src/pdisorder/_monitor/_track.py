@@ -16,6 +16,7 @@ from ._core._arrays import (
     COVARIATES,
     EXCESS,
     EXPECTED,
+    EXPOSURE,
     GIVEN,
     IGNORED,
     columns_of,
@@ -25,9 +26,9 @@ from ._core._kernel import scores_of
 from ._episode import Series
 from ._upgrades import upgrade_track
 
-_BAND = 0.025, 0.975
 _MOST_HISTORY = 5000  # bins
 _NEVER = 2**62
+_SAVED = "count", "log_exposure", "expected", "overdispersion", "evidence", "ignored", "holiday"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Track:
     bins: Array
     history: Array = field(default_factory=lambda: np.empty(0))  # the counts just before
     growing_from: int = _NEVER  # the first bin whose count may still grow
+    exposures: Array | None = None  # of the history's bins, if the stream has an exposure
 
     @property
     def indices(self) -> NDArray[np.int64]:
@@ -53,6 +55,11 @@ class Track:
         scores = scores_of(counts, means, excess) / np.sqrt(np.minimum(1 + excess, 1))
         return np.where(self.bins[:, IGNORED] > 0, np.nan, scores)
 
+    @property
+    def exposure(self) -> Array | None:
+        """That of each bin, if the stream has one."""
+        return None if self.exposures is None else np.exp(self.bins[:, EXPOSURE])
+
     def series(self, start: int = 0, stop: int = _NEVER) -> Series:
         """Return these bins, as far as the track holds them."""
         start = max(start, self.first)
@@ -65,21 +72,21 @@ class Track:
             "calendar": self.calendar.record(),
             "first": self.first,
             "history": self.history,
-            "bins": columns_of(
-                self.bins, ("count", "expected", "overdispersion", "evidence", "ignored", "holiday")
-            ),
+            "exposures": self.exposures,
+            "bins": columns_of(self.bins, _SAVED),
         }
 
     @classmethod
     def from_record(cls, record: Any) -> Track:
         record = upgrade_track(record)
         calendar = Calendar.from_record(record["calendar"])
-        history = record.get("history", np.empty(0))
-        return cls(record["stream"], calendar, record["first"], table_from(record["bins"]), history)
+        history, exposures = record.get("history", np.empty(0)), record.get("exposures")
+        bins = table_from(record["bins"])
+        return cls(record["stream"], calendar, record["first"], bins, history, _NEVER, exposures)
 
     @cached_property
     def band(self) -> Array:
-        return _band(self.bins[:, EXPECTED], self.bins[:, EXCESS])
+        return band_of(self.bins[:, EXPECTED], self.bins[:, EXCESS])
 
     @property
     def drawn_band(self) -> Array:
@@ -87,7 +94,7 @@ class Track:
         means, excess = self.bins[:, EXPECTED], self.bins[:, EXCESS]
         rounded = np.exp(np.round(40 * np.log([means + 1e-9, 1 + excess])) / 40)
         pairs, which = np.unique(rounded[0] + 1j * rounded[1], return_inverse=True)
-        band = _band(pairs.real, pairs.imag - 1 + 1e-9 * (pairs.imag == 1))[:, which]
+        band = band_of(pairs.real, pairs.imag - 1 + 1e-9 * (pairs.imag == 1))[:, which]
         return np.asarray(np.maximum(band + np.rint(means - rounded[0]), 0))
 
 
@@ -105,15 +112,19 @@ def series_of(bins: Array, first: int, scale: float, growing_from: int = _NEVER)
     )
 
 
-def history_of(bins: Array) -> Array:
-    """Return the latest counts of a history, which are drawn before the watched bins."""
-    return bins[-_MOST_HISTORY:, GIVEN].copy()
+def history_of(bins: Array, exposed: bool) -> Record:
+    """Return the fields of a track for the latest bins of a history, which are drawn before it."""
+    bins = bins[-_MOST_HISTORY:]
+    exposures = np.exp(bins[:, EXPOSURE]) if exposed else None
+    return {"history": bins[:, GIVEN].copy(), "exposures": exposures}
 
 
-def _band(means: Array, excess: Array) -> Array:
+def band_of(means: Array, excess: Array, level: float = 0.95) -> Array:
+    """Return the two ends of the central interval that holds a count with this probability."""
     from scipy import stats
 
-    probabilities, spread = np.array(_BAND)[:, None], np.maximum(excess, 1e-12)
+    probabilities = np.round([[(1 - level) / 2], [(1 + level) / 2]], 15)
+    spread = np.maximum(excess, 1e-12)
     band = stats.nbinom.ppf(probabilities, means / spread, 1 / (1 + spread))
     if (underdispersed := excess <= 0).any():  # the negative binomial cannot be underdispersed
         deviations = np.sqrt(means * (1 + excess))

@@ -1,4 +1,4 @@
-"""From what a user gives as `ignore` to ranges of bins."""
+"""From what a user gives as `ignore` or `accept` to ranges of bins."""
 
 import datetime as dt
 import math
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base._calendar import Calendar
+from .._base._text import written
 from ._source import Source
 from ._values._dates import is_date, moment_of
 
@@ -26,6 +27,40 @@ def spans_in(value: Any, calendar: Calendar, source: Source) -> list[tuple[int, 
     if spans and _is_sequence(value) and not any(_is_span(x, calendar.dated) for x in spans):
         spans = [tuple(spans)]
     return [_bins_of(span, calendar, source) for span in spans]
+
+
+def onsets_in(
+    value: Any, calendar: Calendar, source: Source, now: int | None = None
+) -> list[tuple[int, int]]:
+    """For each time to accept, the bins from the one that holds it to the first that is whole.
+
+    "now" stands for the start of the bin `now`, or else for the time on the wall clock.
+    """
+    times = [] if value is None else list(value) if _is_sequence(value) else [value]
+    option, spans = source.flag("accept"), []
+    for time in times:
+        if now is not None and isinstance(time, str) and time.strip() == "now":
+            spans.append((now, now + 1))
+            continue
+        if not _is_time(time):
+            raise TypeError(f"{option} {time!r:.100} is not a time; give a date or a number")
+        shown = f"{option} {time}"
+        try:
+            moment = _moment(time, shown, calendar, source, "accept")
+            first, stop = _overlapped(moment, moment + calendar.dated, calendar)
+        except OverflowError:
+            raise ValueError(f"{shown} lies too far off; give a nearer time") from None
+        if first < 0:
+            raise ValueError(
+                f"{shown} lies before the data, which begin at {written(calendar.time(0))}"
+            )
+        spans.append((first, stop + int(moment - calendar.starts(first) > _SLACK * calendar.step)))
+    return spans
+
+
+def _is_time(value: Any) -> bool:
+    kinds = str | numbers.Real | dt.date | np.datetime64
+    return isinstance(value, kinds) and not isinstance(value, bool)
 
 
 def _is_sequence(value: Any) -> bool:
@@ -66,8 +101,7 @@ def _ends_of(span: Any, dated: bool) -> tuple[Any, ...]:
 def _bins_of(span: Any, calendar: Calendar, source: Source) -> tuple[int, int]:
     option = source.flag("ignore")
     ends = _ends_of(span, calendar.dated)
-    kinds = str | numbers.Real | dt.date | np.datetime64
-    if len(ends) != 2 or not all(isinstance(x, kinds) and not isinstance(x, bool) for x in ends):
+    if len(ends) != 2 or not all(map(_is_time, ends)):
         start, end = ("2020-03-16", "2020-06-01") if calendar.dated else (100, 120)
         example = f"{start}/{end}" if source.shell else repr((start, end))
         raise (ValueError if isinstance(span, str) or ends else TypeError)(
@@ -75,7 +109,7 @@ def _bins_of(span: Any, calendar: Calendar, source: Source) -> tuple[int, int]:
         )
     shown = f"{option} {ends[0]}/{ends[1]}"
     try:
-        start, end = (_moment(x, shown, calendar, source) for x in ends)
+        start, end = (_moment(x, shown, calendar, source, "ignore") for x in ends)
         if end < start:
             raise ValueError(f"{shown} ends before it begins; give the start first")
         if end == start:
@@ -85,7 +119,7 @@ def _bins_of(span: Any, calendar: Calendar, source: Source) -> tuple[int, int]:
         raise ValueError(f"{shown} reaches too far; give a nearer start or end") from None
 
 
-def _moment(value: Any, shown: str, calendar: Calendar, source: Source) -> Any:
+def _moment(value: Any, shown: str, calendar: Calendar, source: Source, option: str) -> Any:
     text = str(value).strip()
     if not calendar.dated:
         if not _NUMBER.fullmatch(text):
@@ -95,7 +129,7 @@ def _moment(value: Any, shown: str, calendar: Calendar, source: Source) -> Any:
         raise ValueError(f"{shown}: the data have dates, so give one such as 2020-03-16 for {text}")
     if is_date(text) and not re.search(r"\d{4}", text):  # "16 March" would pass for March 2016
         raise ValueError(f"{shown}: {text!r} needs a year of four digits, as in 2020-03-16")
-    return moment_of("ignore", text, True, calendar.zone, source)
+    return moment_of(option, text, True, calendar.zone, source)
 
 
 def _overlapped(start: Any, end: Any, calendar: Calendar) -> tuple[int, int]:

@@ -39,4 +39,9 @@ class Plan:
     prometheus_token_file: FilePath | None
     alertmanager: str | None
     alertmanager_token_file: FilePath | None
+    min_ratio: Any = None
+    min_excess: Any = None
+    always: Any = None
+    settle_after: Any = None
+    accept: Any = None
     keep: bool = False  # whether to keep the monitors even if there is no state file

@@ -1,6 +1,7 @@
 """What a scan takes from its state, and which changes of its options that state allows."""
 
 import datetime as dt
+import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from .._monitor._engine import (
     engines_in,
     names_in,
 )
+from .._monitor._policy import Policy
 from .._reading._source import Options, Source
 from .._reading._stream import Bins, Events
 from ._feeding import Batch
@@ -31,15 +33,18 @@ from ._state import Reading
 _DEFINING = "query", "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
 _CHOOSING = "column", "stream"  # whose effect shows in the names of the streams
 _OF_THE_READER = tuple(name for name in Options.__annotations__ if name != "year")
-_OF_THE_PLAN = "history", "bin_width", "periods", "false_alarm_every", "provisional"
+_OF_THE_PLAN: tuple[str, ...] = "history", "bin_width", "periods", "false_alarm_every", "provisional"
+_OF_THE_PLAN += Policy._fields
 
 
 def _storable(value: Any) -> Any:
     """Return an option's value in a form that JSON holds, and that the option accepts."""
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple | set | np.ndarray):
         return list(map(_storable, value))
     if isinstance(value, dt.timedelta | np.timedelta64):
         return f"{np.timedelta64(value) / np.timedelta64(1, 'us'):.0f} us"
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
     if isinstance(value, np.number):
         return value.item()
     return value if isinstance(value, str | int | float) else str(value)
@@ -158,10 +163,12 @@ class Saved:
             inputs = replace(inputs, holidays=asked.holidays)
         if batch.engine:
             return inputs
-        spans = [batch.clock.bins_of(old.calendar.starts(x)).tolist() for x in inputs.ignored]
-        return replace(
-            inputs, ignored=tuple((start, max(stop, start + 1)) for start, stop in spans)
-        )
+
+        def moved(spans: tuple[tuple[int, int], ...]) -> tuple[tuple[int, int], ...]:
+            ends = [batch.clock.bins_of(old.calendar.starts(x)).tolist() for x in spans]
+            return tuple((start, max(stop, start + 1)) for start, stop in ends)
+
+        return replace(inputs, ignored=moved(inputs.ignored), accepted=moved(inputs.accepted))
 
     def _check(self, name: str) -> None:
         old, new = self._reading.options.get(name), self._given.get(name)

@@ -28,13 +28,14 @@ from .._monitor._report import Report, Watched
 from .._reading._formats._opening import name_of
 from .._reading._formats._prometheus import query_of
 from .._reading._source import Options, Source
+from .._reading._spans import onsets_in
 from ._feeding import Batch, batches_of, feed, provisional_of, table_of
 from ._plan import BOTH, Plan
 from ._posting import post_incidents, server_of
 from ._resuming import Saved
 from ._state import Reading, save_scan
 from ._streams import streams_in, without_totals
-from ._summary import crowding_in, notes_of, summary_of
+from ._summary import crowding_in, note_acceptances, notes_of, summary_of
 
 
 def scan(
@@ -50,6 +51,11 @@ def scan(
     ratio: float | None = None,
     prior: Any = None,
     false_alarm: float | None = None,
+    min_ratio: float | None = None,
+    min_excess: float | None = None,
+    always: Any = None,
+    settle_after: Any = None,
+    accept: Any = None,
     end: Any = None,
     state: FilePath | None = None,
     holidays: Any = None,
@@ -82,6 +88,12 @@ def scan(
         As for `Baseline.fit`.
     false_alarm_every, direction, ratio, prior, false_alarm
         As for `Monitor`. The budget is for all streams together.
+    min_ratio, min_excess, always, settle_after
+        As for `Monitor`. A `state` keeps them, until a run gives another value or "none".
+    accept : time or list of times, optional
+        The level from each of these times on is the new normal, and an incident that is open then
+        ends as settled. A time to come is a planned change, and "now" is the end of the data. With
+        a `state`, more may be added in any run.
     end : date, number or "now", optional
         When observation ended, so that a silence up to it counts, as of a feed that has gone
         stale or a log that is empty. The default is the last entry.
@@ -140,6 +152,11 @@ def scan(
         prometheus_token_file,
         alertmanager,
         alertmanager_token_file,
+        min_ratio,
+        min_excess,
+        always,
+        settle_after,
+        accept,
     )
     with contextlib.nullcontext() if state is None else _files.locked(state):
         done = run_scan(source, Source.of(name_of(source), options, reported=True), plan)
@@ -189,7 +206,7 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
     saved.name_streams([bins.name for bins in streams])
     calendar, reading = streams[0].calendar or Calendar(), saved.reading(streams)
     asked = plan.false_alarm_every, plan.direction, plan.ratio, plan.prior, plan.false_alarm
-    budget = saved.budget(Budget.of(calendar, *asked))
+    budget = saved.budget(Budget.of(calendar, *asked)).asking(vars(plan), calendar, source.flag)
     inputs = CalendarInputs.of(calendar, len(streams[0].counts), plan.holidays, None, source)
 
     batches = batches_of(streams, saved.engines if saved.engine else [])
@@ -204,11 +221,14 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         table, first = table_of(batch, plan, source)
         share = budget if len(batches) == 1 else budget.shared_by(sum(sizes) / size)
         engine = _engine_for(batch, table, share, inputs, saved, source)
+        spans = onsets_in(plan.accept, batch.clock, source, first + len(table.block.counts))
+        engine.set_inputs(engine.settings.inputs.with_accepted(spans))
         try:
             found = feed(engine, batch, table, first, plan, source)
         except Damaged as error:
             raise ValueError(f"{plan.state} is cut off or damaged: {error}") from None
         failures |= found.failures
+        note_acceptances(spans, engine, found, source)
         if engine.names:
             provisional = provisional_of(batch, plan, source)
             findings[engine] = found
@@ -227,7 +247,13 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         [track for found in results for track in found.tracks],
         sorted((x for found in results for x in found.incidents), key=lambda x: x.time),
         sorted((x for found in results for x in found.open_incidents), key=lambda x: x.time),
-        Watched(budget.direction, [x for found in results for x in found.ended]),
+        Watched(
+            budget.direction,
+            [x for found in results for x in found.ended],
+            budget.policy,
+            max(results, key=lambda found: len(found.tracks)).survey,
+            Source("", shell=source.shell).flag,
+        ),
     )
     return Scan(report, source, saved, reading, server, findings, complete_until)
 

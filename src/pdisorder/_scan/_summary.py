@@ -49,7 +49,9 @@ def summary_of(
         )
     size = max(len(track.bins) for track in tracks)
     together = " in all streams together" if many else ""
-    return [*lines, f"Watched {calendar.span(size)} for {budget.describe(calendar)}{together}."]
+    lines.append(f"Watched {calendar.span(size)} for {budget.describe(calendar)}{together}.")
+    rang = [count for findings in results for count in findings.limit_alarms.values()]
+    return lines + budget.policy.describe(calendar, rang, many=many)
 
 
 def crowding_in(engine: Engine, findings: Findings, source: Source) -> list[str]:
@@ -59,6 +61,23 @@ def crowding_in(engine: Engine, findings: Findings, source: Source) -> list[str]
     calendar, every = engine.calendar, engine.budget.every
     onsets = [*engine.onsets(), *calendar.starts([x.onset for x in findings.incidents])]
     return notes_on_crowding(calendar, onsets, bins, every, source.option)
+
+
+def note_acceptances(
+    spans: list[tuple[int, int]], engine: Engine, findings: Findings, source: Source
+) -> None:
+    """Say where the accepted times of this run have not ended an open incident, and why."""
+    latest, flag = max((start for start, _ in spans), default=None), source.flag("accept")
+    if latest is None:
+        return
+    time = written(engine.calendar.time(latest))
+    if latest > engine.index:
+        source.note(f"{flag} {time} lies beyond the data, so it is taken as a planned change")
+    elif still_open := findings.open_incidents:
+        source.note(
+            f"the {still_open[-1].direction} since {written(still_open[-1].onset_time)} began after "
+            f"{flag} {time}, so it stays open; accept its own onset to end it"
+        )
 
 
 def notes_of(

@@ -12,7 +12,7 @@ from ..._base import _records
 from ..._base._types import Array, Record
 
 # A baseline or a monitor that was saved with another method is rebuilt from its history.
-METHOD = 3
+METHOD = 4
 
 # The columns of a table of bins, by the names under which they are saved. Any covariates follow.
 NAMES = (
@@ -60,8 +60,9 @@ SCORES, SUMS, FORECASTS, VARIANCES = (
 # so loose there that only the windows judge the bin, and a factor on each window's spread.
 PHASE_FACTOR, LOOSE, SCALES = 0, 1, slice(2, None)
 NO_PHASES = np.array([[1.0, 0.0, *[1.0] * len(WIDTHS)]])
-# What `watch` stops for. One bin may bring several.
-RANG, RETURNED, SETTLED, MISFIT = 1, 2, 4, 8
+# What `watch` stops for. One bin may bring several. LARGE says that a withheld change has reached
+# the least size, and LIMIT that the counts have been beyond a fixed limit for its duration.
+RANG, RETURNED, SETTLED, MISFIT, LARGE, LIMIT = 1, 2, 4, 8, 32, 64
 # A cursor may also have used up its prepared rows, or leave a count to the general path.
 SPENT, REFUSED = 16, -1
 
@@ -97,6 +98,8 @@ EPISODE = np.dtype(
             "former",  # the log of the level before the latest change that settled
             "remembered",  # the observed bins for which that is still recalled
             "fit",  # a moving average of the squared scores
+            "withheld",  # the bins since the onset of a change that is too small, with its sign
+            "stretch",  # the latest bins that have just reached a fixed limit
         )
     ]
 )

@@ -1,4 +1,4 @@
-# Random counts for the calibration, from a generator that gives the same draws everywhere.
+# Random counts for simulations, from a generator that gives the same draws everywhere.
 
 from libc.math cimport cos, exp, floor, log, log1p, sqrt
 from libc.stdint cimport uint64_t
@@ -26,3 +26,18 @@ cdef inline double negative_binomial(uint64_t* seed, double mean, double excess)
     spread = (1 + excess) / mean / 9
     root = 1 - spread + sqrt(-2 * spread * log(left)) * cos(6.283185307179586 * uniform(seed))
     return floor(mean * max(root * root * root, 0.0) + 0.5)
+
+
+cdef inline double binomial(uint64_t* seed, double trials, double chance) noexcept nogil:
+    """By inversion if successes or failures are few, and else by the normal approximation."""
+    cdef double left = uniform(seed), rare = min(chance, 1 - chance), count = 0, mass
+    if trials * rare >= 30:
+        mass = sqrt(-2 * trials * rare * (1 - rare) * log(left))
+        count = floor(trials * chance + mass * cos(6.283185307179586 * uniform(seed)) + 0.5)
+        return min(max(count, 0.0), trials)
+    left, mass = left if rare == chance else 1 - left, exp(trials * log1p(-rare))
+    while left > mass and count < min(trials, 1000.0):
+        left -= mass
+        mass *= (trials - count) / (count + 1) * (rare / (1 - rare))
+        count += 1
+    return count if rare == chance else trials - count

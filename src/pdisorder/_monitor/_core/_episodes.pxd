@@ -11,6 +11,8 @@ from pdisorder._monitor._core._kalman cimport (
 from pdisorder._monitor._core._odds cimport (
     FALL, RISE, SIZES, Odds, Sizes, absorb, accumulate, clear, propose, total,
 )
+from pdisorder._monitor._core._policy cimport MOST_BACK, Policy, large_stretch, limit_reached
+from pdisorder._monitor._core._table cimport Bin, Table, row_at
 from pdisorder._monitor._core._windows cimport (
     FROM_THE_FILTER, LONGEST, WINDOWS, Past, Sums, add_up, make_room, remember, score_sums,
 )
@@ -21,20 +23,14 @@ cdef enum:
     RETURNED = 2
     SETTLED = 4
     MISFIT = 8
-    MOST_BACK = 2048  # bins in which an onset is sought
+    LARGE = 32
+    LIMIT = 64
     SPARE_BINS = 30
     SPARE_EVENTS = 10
     TRICKLE = 3  # times the share of normal that is an outage
 
 
-# `_arrays.py` explains the fields of a bin, a phase and an episode, and `_settings.py` the rest.
-cdef struct Bin:
-    double count, exposure, profile
-    double jump, anomalous
-    double forecast, expected, excess, evidence, forecast_excess, in_episode
-    double phase
-
-
+# `_arrays.py` explains the fields of a phase and an episode, and `_settings.py` the rest.
 cdef struct Phase:
     double factor, loose
     double scales[WINDOWS]
@@ -42,13 +38,14 @@ cdef struct Phase:
 
 cdef struct Settings:
     Sizes sizes
+    Policy policy
     double odds[2]
     double clips[2]
     double limits[2][WINDOWS]
     double spreads[WINDOWS]
     double decays[FROM_THE_FILTER]
     double ar_variance, normal_rate, outage
-    double patience, hindsight, recall, steady_share
+    double settle_after, settle_by, hindsight, recall, steady_share
     double return_evidence, return_span, return_score, escalation, deepening
     double least_fit, most_fit, fit_rate
     double rejection, peak_drop
@@ -57,7 +54,7 @@ cdef struct Settings:
 cdef struct Episode:
     double sign, age, lapse, departure, previous, onset, observed, expected
     double since_move, moved, usual, back, since_back, end
-    double former, remembered, fit
+    double former, remembered, fit, withheld, stretch
 
 
 # The latest bins, with sums over those that were observed.
@@ -73,8 +70,8 @@ cdef struct Watch:
     Past* past
     const Settings* settings
     const Phase* phases
-    double* table  # whose rows begin with a bin's fields
-    Py_ssize_t columns, at, cycle
+    Table table
+    Py_ssize_t cycle
     const double* harmonics
     double hazard, score, log_normal
     Sums sums
@@ -82,28 +79,32 @@ cdef struct Watch:
 
 
 cdef inline Bin* bin_at(const Watch* w, Py_ssize_t at) noexcept nogil:
-    return <Bin*>(w.table + at * w.columns)
+    return row_at(&w.table, at)
+
+
+cdef inline Bin* current(const Watch* w) noexcept nogil:
+    return row_at(&w.table, w.table.at)
 
 
 cdef inline const Phase* phase_of(const Watch* w) noexcept nogil:
-    cdef double phase = bin_at(w, w.at).phase
+    cdef double phase = current(w).phase
     return w.phases + (<Py_ssize_t>phase if 0 < phase < w.cycle else 0)
 
 
 cdef inline double steady_count(const Watch* w) noexcept nogil:
     """The count, or NaN at a phase whose timing is loose. Only the windows judge that."""
-    return NAN if phase_of(w).loose else bin_at(w, w.at).count
+    return NAN if phase_of(w).loose else current(w).count
 
 
 cdef inline void predict(Watch* w, Kalman* f) noexcept nogil:
-    forecast(f, w.harmonics, bin_at(w, w.at).exposure + bin_at(w, w.at).profile)
+    forecast(f, w.harmonics, current(w).exposure + current(w).profile)
 
 
 cdef inline void move_on(Watch* w) noexcept nogil:
     """Forecast the next bin. The normal and the former level share the filter's trend."""
     cdef Kalman* f = &w.filter
     cdef double level = f.state[LEVEL]
-    advance(f, not isnan(bin_at(w, w.at).count))
+    advance(f, not isnan(current(w).count))
     if not w.episode.sign:
         w.held.state[LEVEL] += f.state[LEVEL] - level
         w.episode.former += f.state[LEVEL] - level
@@ -118,7 +119,7 @@ cdef inline void expect(Watch* w, const Kalman* f) noexcept nogil:
     cdef const Settings* s = w.settings
     cdef const Phase* phase = phase_of(w)
     cdef const double* p = f.state + f.size
-    cdef Bin* bin = bin_at(w, w.at)
+    cdef Bin* bin = current(w)
     cdef double seasonal = max(f.variance - p[LEVEL] - 2 * p[AR] - p[AR * f.size + AR], 0.0)
     cdef double variance = tamed(f.variance + s.spreads[FROM_THE_FILTER] * (not w.episode.sign))
     cdef double scale = phase.scales[FROM_THE_FILTER]
@@ -141,7 +142,7 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     """Add the count to the odds and to the windows."""
     cdef const Settings* s = w.settings
     cdef Kalman* f = &w.filter
-    cdef Bin* bin = bin_at(w, w.at)
+    cdef Bin* bin = current(w)
     cdef double count = steady_count(w)
     cdef int window
     bin.forecast = f.mean * phase_of(w).factor
@@ -184,8 +185,8 @@ cdef inline Segment locate(const Watch* w, int sign, bint by_normal) noexcept no
     cdef Segment best = Segment(0, 0, 0, 0), tried = best
     cdef double gain, most = 0
     cdef const Bin* bin
-    while tried.length < min(w.episode.since_move, w.at + 1, MOST_BACK):
-        bin, tried.length = bin_at(w, w.at - tried.length), tried.length + 1
+    while tried.length < min(w.episode.since_move, w.table.at + 1, MOST_BACK):
+        bin, tried.length = bin_at(w, w.table.at - tried.length), tried.length + 1
         if isnan(bin.count):
             continue
         tried.observed += bin.count
@@ -257,7 +258,7 @@ cdef inline void copy_state(Kalman* to, const Kalman* f) noexcept nogil:
 
 cdef inline void mark(Watch* w, Py_ssize_t length, double anomalous) noexcept nogil:
     cdef Py_ssize_t at
-    for at in range(max(w.at + 1 - length, 0), w.at + 1):
+    for at in range(max(w.table.at + 1 - length, 0), w.table.at + 1):
         bin_at(w, at).anomalous = anomalous
 
 
@@ -324,7 +325,7 @@ cdef inline bint is_normal(const Watch* w, Segment found) noexcept nogil:
 cdef inline bint has_returned(Watch* w, double count) noexcept nogil:
     """Page's test of the normal against a change of one standard deviation."""
     cdef Episode* e = w.episode
-    cdef double mean = bin_at(w, w.at).expected, excess = w.held.excess
+    cdef double mean = current(w).expected, excess = w.held.excess
     cdef double step = sqrt((1 + excess) / mean)
     if isnan(count):
         return False
@@ -352,8 +353,8 @@ cdef inline int move_outside(Watch* w, Segment found, int sign) noexcept nogil:
     ):
         return ring(w, found, sign)
     jump = follow(w, found)
-    if found.length <= min(w.at, MOST_BACK - 1):
-        bin_at(w, w.at - found.length).jump += jump
+    if found.length <= min(w.table.at, MOST_BACK - 1):
+        bin_at(w, w.table.at - found.length).jump += jump
     w.held.state[LEVEL] = w.filter.state[LEVEL]
     return 0
 
@@ -382,7 +383,7 @@ cdef inline int move_within(Watch* w, Segment found, int sign) noexcept nogil:
 cdef inline Segment latest(const Watch* w, Py_ssize_t skipped, Py_ssize_t length) noexcept nogil:
     cdef Segment found = Segment(0, 0, 0, 0)
     cdef Py_ssize_t at
-    for at in range(max(w.at + 1 - skipped - length, 0), w.at + 1 - skipped):
+    for at in range(max(w.table.at + 1 - skipped - length, 0), w.table.at + 1 - skipped):
         if not isnan(bin_at(w, at).count):
             found.length += 1
             found.observed += bin_at(w, at).count
@@ -410,15 +411,15 @@ cdef inline int grow_older(Watch* w) noexcept nogil:
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
     e.age = 0 if e.moved < s.outage * e.usual else e.age + 1
-    if (e.lapse if s.hindsight else e.age) < s.patience:
+    if (e.lapse if s.hindsight else e.age) < s.settle_after:
         return 0
-    cdef Py_ssize_t half = <Py_ssize_t>min(max(s.patience, e.lapse / 2), MOST_BACK) // 2
-    if not (s.hindsight or e.age >= s.recall or is_steady(w, half) and is_steady(w, half // 2)):
+    cdef Py_ssize_t half = <Py_ssize_t>min(max(s.settle_after, e.lapse / 2, 4.0), MOST_BACK) // 2
+    if not (s.hindsight or e.age >= s.settle_by or is_steady(w, half) and is_steady(w, half // 2)):
         return 0
-    cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.at, MOST_BACK - 1)
+    cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.table.at, MOST_BACK - 1)
     mark(w, steady, 0)
     e.former = w.held.state[LEVEL] + e.lapse * w.held.state[SLOPE]
-    bin_at(w, w.at - steady).jump += w.filter.state[LEVEL] - e.former
+    bin_at(w, w.table.at - steady).jump += w.filter.state[LEVEL] - e.former
     copy_state(&w.held, &w.filter)
     e.sign, e.end, e.since_move, e.remembered = 0, 0, 0, s.recall
     return SETTLED
@@ -435,15 +436,52 @@ cdef inline void hold(Watch* w) noexcept nogil:
     predict(w, f)
 
 
+cdef inline int ring_at_limit(Watch* w, Py_ssize_t length, int sign) noexcept nogil:
+    """The latest bins have passed a fixed limit, and no episode is open on their side."""
+    cdef int events = go_back(w, length) if w.episode.sign else 0
+    cdef const Bin* bin = current(w)
+    cdef Segment found = latest(w, 0, length)
+    # The filter may have moved within these bins, so only its latest forecast counts.
+    found.length, found.forecast = length, found.expected * bin.forecast / bin.expected
+    return events | ring(w, found, sign)
+
+
+cdef inline int decide(Watch* w) noexcept nogil:
+    """Act on the tests of an observed bin. Returns its events."""
+    cdef Episode* e = w.episode
+    cdef const Bin* bin = current(w)
+    cdef double count = steady_count(w)
+    cdef int sign = 0, passed
+    cdef Py_ssize_t reached = limit_reached(&w.settings.policy, &w.table, &passed)
+    cdef int events = LIMIT if reached else 0
+    if reached:
+        e.stretch = passed * reached
+        if e.sign != passed:
+            return events | ring_at_limit(w, passed * reached, passed)
+    cdef Segment found = test(w, &sign)
+    if e.sign and e.sign != passed:
+        if found.length and is_normal(w, found):
+            events |= go_back(w, found.length)
+            found = test(w, &sign)
+        elif has_returned(w, count):
+            events |= go_back(w, e.since_back)
+            found = test(w, &sign)
+    if found.length:
+        return events | (move_within(w, found, sign) if e.sign else move_outside(w, found, sign))
+    learn_from(w, count)
+    e.moved, e.usual = e.moved + bin.count, e.usual + bin.expected
+    return events
+
+
 cdef inline int step(Watch* w) noexcept nogil:
     """Take in one bin. Returns its events."""
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
-    cdef Bin* bin = bin_at(w, w.at)
-    cdef Segment found
-    cdef int sign = 0, events = 0
+    cdef Bin* bin = current(w)
+    cdef int events = 0
     cdef double count = steady_count(w)
     move_on(w)
+    e.withheld += (e.withheld > 0) - (e.withheld < 0)
     bin.anomalous = bin.in_episode = fabs(e.sign)
     bin.jump, e.since_move, e.since_back = 0, e.since_move + 1, e.since_back + 1
     if e.sign:
@@ -451,21 +489,12 @@ cdef inline int step(Watch* w) noexcept nogil:
     expect(w, &w.held if e.sign else &w.filter)
     weigh(w)
     if not isnan(bin.count):
-        found = test(w, &sign)
-        if e.sign and found.length and is_normal(w, found):
-            events = go_back(w, found.length)
-            found = test(w, &sign)
-        elif e.sign and has_returned(w, count):
-            events = go_back(w, e.since_back)
-            found = test(w, &sign)
-        if found.length:
-            events |= move_within(w, found, sign) if e.sign else move_outside(w, found, sign)
-        else:
-            learn_from(w, count)
-            e.moved, e.usual = e.moved + bin.count, e.usual + bin.expected
+        events = decide(w)
         e.remembered = max(e.remembered - 1, 0.0)
         if e.sign and not events:
             events = grow_older(w)
+        if e.withheld * e.sign > 0 and large_stretch(&s.policy, &w.table, e.withheld):
+            events |= LARGE
         if not e.sign:
             move_normal(w)
         if not (e.sign or isnan(count)):

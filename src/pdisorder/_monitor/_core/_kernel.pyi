@@ -27,6 +27,27 @@ class Kernel:
         thresholds: Array,
         most_steps: int,
     ) -> Array: ...
+    def try_changes(
+        self,
+        states: Array,
+        bins: Array,
+        harmonics: Array,
+        hazard: float,
+        places: NDArray[np.intp],
+        lengths: NDArray[np.intp],
+        planted: Array,
+        sign: int,
+    ) -> tuple[NDArray[np.intp], Array]: ...
+
+def plant(
+    bins: Array,
+    places: NDArray[np.intp],
+    lengths: NDArray[np.intp],
+    seeds: NDArray[np.uint64],
+    ratio: float,
+    scale: float,
+) -> Array: ...
+def first_large(policy: Record, bins: Array, first: int, withheld: float) -> tuple[int, int]: ...
 
 class Cursor:
     at: int

@@ -9,10 +9,10 @@ from libc.string cimport memcpy
 
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._monitor._core._densities cimport ABREAST, log_peaks, quick_log, score
-from pdisorder._monitor._core._draws cimport negative_binomial, uniform
+from pdisorder._monitor._core._draws cimport binomial, negative_binomial, uniform
 from pdisorder._monitor._core._episodes cimport (
-    MOST_BACK, Bin, Episode, Phase, Settings, Watch, bin_at, expect, learn_from, move_normal,
-    move_on, predict, steady_count, step, weigh,
+    LARGE, LIMIT, RANG, Episode, Phase, Settings, Watch, bin_at, current, expect, learn_from,
+    move_normal, move_on, predict, steady_count, step, weigh,
 )
 from pdisorder._monitor._core._kalman cimport (
     FIRST_HARMONIC, LEVEL, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
@@ -21,6 +21,8 @@ from pdisorder._monitor._core._kalman cimport (
 from pdisorder._monitor._core._odds cimport (
     ALTERNATIVES, FALL, RISE, SIZES, Sizes, accumulate, clear, propose, total,
 )
+from pdisorder._monitor._core._policy cimport MOST_BACK, Policy, large_stretch
+from pdisorder._monitor._core._table cimport Bin, Table
 from pdisorder._monitor._core._windows cimport LONGEST, WINDOWS, Past, Sums
 
 import numpy as np
@@ -33,7 +35,7 @@ cdef tuple numbers = (float, int, np.integer)
 
 
 cdef enum:
-    LEARN, LEARN_ABREAST, REPLAY, WATCH, SIMULATE
+    LEARN, LEARN_ABREAST, REPLAY, WATCH, SIMULATE, TRY
     LONGEST_RUN = 2000  # bins of one simulated run
     REFUSED = -1
     SPENT = 16
@@ -64,17 +66,21 @@ cdef struct Job:
     uint64_t seed
     Py_ssize_t alternative, levels, steps
     const double* thresholds
+    # For a trial, which has one hazard for all bins.
+    const double* planted
+    int sign
 
 
 cdef inline Bin* turn_to(Job* job, Py_ssize_t at) noexcept nogil:
     cdef Watch* w = &job.watch
-    w.at, w.harmonics = at, job.harmonics + (at - job.first) * (w.filter.size - FIRST_HARMONIC)
-    return bin_at(w, at)
+    w.harmonics = job.harmonics + (at - job.first) * (w.filter.size - FIRST_HARMONIC)
+    w.table.at = at
+    return current(w)
 
 
 cdef inline void take_jump(Watch* w, int abreast) noexcept nogil:
     """A shift that is known from an earlier pass. Its size is an estimate."""
-    cdef double jump = bin_at(w, w.at).jump
+    cdef double jump = current(w).jump
     if jump:
         shift_level(&w.filter, jump, min(jump * jump / 4, w.filter.noise.vague), abreast)
 
@@ -196,6 +202,30 @@ cdef inline void simulate(Job* job) noexcept nogil:
     job.steps += age
 
 
+cdef inline void try_change(Job* job) noexcept nogil:
+    """Watch planted counts until an alarm rings on the side of `sign`, or on either if that is 0.
+
+    `steps` gets the bins that this took, or 0 if none rang, and `output` the score of each bin.
+    """
+    cdef Watch* w = &job.watch
+    cdef Episode* e = w.episode
+    cdef Py_ssize_t k
+    cdef int events
+    job.steps = 0
+    for k in range(job.stop - job.first):
+        turn_to(job, job.first + k).count = job.planted[k]
+        events = step(w)
+        job.output[k] = NAN if isnan(steady_count(w)) else w.score
+        if e.withheld * e.sign <= 0:
+            e.withheld = 0
+        if events & RANG and w.settings.sizes.watched[SIZES * (e.sign < 0)]:
+            e.withheld = e.withheld or e.sign * (e.onset + 1)
+            events |= LARGE * (large_stretch(&w.settings.policy, &w.table, e.withheld) > 0)
+        if events & (LARGE | LIMIT) and e.sign * job.sign >= 0:
+            job.steps = k + 1
+            return
+
+
 cdef inline void any_task "vector_body"(void* work) noexcept nogil:
     cdef Job* job = <Job*>work
     if job.task == LEARN:
@@ -206,8 +236,10 @@ cdef inline void any_task "vector_body"(void* work) noexcept nogil:
         replay(job)
     elif job.task == WATCH:
         watch(job)
-    else:
+    elif job.task == SIMULATE:
         simulate(job)
+    else:
+        try_change(job)
 
 
 cdef int prepare(
@@ -222,7 +254,7 @@ cdef int prepare(
     ):
         raise ValueError("the model, the bins and the harmonics do not match")
     job.task, job.events, job.first, job.stop = task, 0, first, first + harmonics.shape[0]
-    job.watch.filter.size, job.watch.table, job.watch.columns = size, &bins[0, 0], bins.shape[1]
+    job.watch.filter.size, job.watch.table = size, Table(&bins[0, 0], bins.shape[1], first)
     job.watch.hazard, job.watch.score = NAN, 0
     job.harmonics = &harmonics[0, 0] if size > FIRST_HARMONIC else &bins[0, 0]
     return 0
@@ -355,6 +387,104 @@ cdef class Kernel:
                 run_vectorised(self.width, &job)
                 run += 1
         return np.asarray(rates) / run
+
+    def try_changes(
+        self, const double[:, ::1] states, double[:, ::1] bins, harmonics, double hazard,
+        const Py_ssize_t[::1] places, const Py_ssize_t[::1] lengths,
+        const double[:, ::1] planted, int sign,
+    ):
+        """Watch each row of `planted` counts from its place in the table, and from its state.
+
+        Returns the bins until each rang or else 0, and the scores. The table is left as it was,
+        but for the marks of episodes.
+        """
+        cdef Job job
+        cdef Py_ssize_t i, size = places.shape[0], columns = bins.shape[1]
+        cdef double[::1] state = np.empty(states.shape[1])
+        self.prepare(&job, TRY, state, bins, harmonics, 0)
+        if not size == states.shape[0] == lengths.shape[0] == planted.shape[0]:
+            raise ValueError("each trial needs a state, a place, a length and its counts")
+        check_stretches(places, lengths, planted.shape[1], job.stop)
+        cdef const double[:, ::1] regressors = harmonics
+        cdef double[:, ::1] rows = np.empty((planted.shape[1] + 1, columns))
+        cdef double[:, ::1] scores = np.full((size, planted.shape[1]), np.nan)
+        cdef Py_ssize_t[::1] delays = np.zeros(size, np.intp)
+        cdef const double* all_harmonics = job.harmonics
+        job.sign, job.watch.hazard = sign, hazard
+        with nogil:
+            for i in range(size):
+                job.first, job.stop = places[i], places[i] + lengths[i]
+                job.harmonics = all_harmonics + job.first * regressors.shape[1]
+                job.planted, job.output = &planted[i, 0], &scores[i, 0]
+                memcpy(&state[0], &states[i, 0], state.shape[0] * sizeof(double))
+                memcpy(&rows[0, 0], &bins[job.first, 0], lengths[i] * columns * sizeof(double))
+                run_vectorised(self.width, &job)
+                memcpy(&bins[job.first, 0], &rows[0, 0], lengths[i] * columns * sizeof(double))
+                delays[i] = job.steps
+        return np.asarray(delays), np.asarray(scores)
+
+
+cdef int check_stretches(
+    const Py_ssize_t[::1] places, const Py_ssize_t[::1] lengths, Py_ssize_t longest, Py_ssize_t stop
+) except -1:
+    cdef Py_ssize_t i
+    for i in range(places.shape[0]):
+        if not (0 <= lengths[i] <= longest and 0 <= places[i] <= stop - lengths[i]):
+            raise ValueError("a stretch lies outside the table")
+    return 0
+
+
+def plant(
+    const double[:, ::1] bins, const Py_ssize_t[::1] places, const Py_ssize_t[::1] lengths,
+    const uint64_t[::1] seeds, double ratio, double scale,
+):
+    """The counts of some stretches as they would be if their rate were `ratio` times as high.
+
+    A fall drops events at random. A rise adds events at a rate that is drawn from its posterior,
+    given the count and its forecast. The table counts each event `scale` times.
+    """
+    cdef Py_ssize_t i, k, size = places.shape[0], longest = np.max(lengths, initial=1)
+    if not size == lengths.shape[0] == seeds.shape[0] or 8 * bins.shape[1] < sizeof(Bin):
+        raise ValueError("the bins, the stretches and the seeds do not match")
+    check_stretches(places, lengths, longest, bins.shape[0])
+    cdef double[:, ::1] planted = np.full((size, longest), np.nan)
+    cdef const Bin* bin
+    cdef uint64_t seed
+    cdef double count, weight, rate
+    with nogil:
+        for i in range(size):
+            for k in range(lengths[i]):
+                bin, seed = <const Bin*>&bins[places[i] + k, 0], seeds[i] + k
+                count = floor(bin.count / scale + 0.5)
+                if isnan(count):
+                    continue
+                if ratio <= 1:
+                    planted[i, k] = scale * binomial(&seed, count, ratio)
+                    continue
+                weight = max(bin.forecast_excess / (1 + bin.forecast_excess), 1e-9)
+                rate = (ratio - 1) * (weight * bin.count + (1 - weight) * bin.forecast) / scale
+                count += negative_binomial(&seed, rate, (ratio - 1) * weight)
+                planted[i, k] = scale * count
+    return np.asarray(planted)
+
+
+def first_large(Policy policy, double[:, ::1] bins, Py_ssize_t first, double withheld):
+    """The first row from `first` on at which a withheld change shows the least size.
+
+    `withheld` is as in an episode at that row. Returns the row and the length of the stretch that
+    shows the size, or the number of rows and 0.
+    """
+    if not 0 <= first < bins.shape[0] or 8 * bins.shape[1] < sizeof(Bin) or not withheld:
+        raise ValueError("the change does not lie in the bins")
+    cdef Table table = Table(&bins[0, 0], bins.shape[1], first)
+    cdef Py_ssize_t length = 0
+    with nogil:
+        while table.at < bins.shape[0]:
+            length = large_stretch(&policy, &table, withheld)
+            if length:
+                break
+            table.at, withheld = table.at + 1, withheld + (1 if withheld > 0 else -1)
+    return table.at, length
 
 
 cdef class Cursor:

@@ -10,6 +10,7 @@ import numpy as np
 from ..._base import _checks, _records
 from ..._base._types import Array, Record
 from .. import _constants as c
+from .._policy import NO_POLICY, Policy
 from .._tuning import TUNED, Tuning
 from ._arrays import ALTERNATIVES, AR, FROM_THE_FILTER, NO_PHASES, WIDTHS, Noise
 
@@ -85,11 +86,17 @@ def settings_for(
     thresholds: Thresholds,
     hindsight: bool = False,
     tuning: Tuning = TUNED,
+    policy: Policy = NO_POLICY,
+    scale: float = 1.0,
 ) -> Record:
-    """The fields of the kernel's `Settings`. With `hindsight`, whatever has lasted settles."""
-    persistence = Noise(*noise).persistence
+    """The fields of the kernel's `Settings`. With `hindsight`, whatever has lasted settles.
+
+    The model counts each event `scale` times.
+    """
+    persistence, settle_after = Noise(*noise).persistence, policy.settle_after or thresholds.patience
     return {
         "sizes": sizes,
+        "policy": policy.fields(scale),
         "odds": thresholds.odds,
         "clips": thresholds.clips,
         "limits": thresholds.limits.tolist(),
@@ -103,7 +110,8 @@ def settings_for(
         "normal_rate": 1 / thresholds.patience,
         "outage": c.OUTAGE,
         "hindsight": hindsight,
-        "patience": thresholds.patience,
+        "settle_after": settle_after,
+        "settle_by": c.RECALL * settle_after,
         "recall": c.RECALL * thresholds.patience,
         "steady_share": c.STEADY_SHARE,
         "return_evidence": math.log(tuning.return_odds),

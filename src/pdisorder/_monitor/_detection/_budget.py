@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._base import _checks
+from ..._base import _checks, _records
 from ..._base._calendar import DAY, Calendar
 from ..._base._types import Array, Record
 from ..._prior._hazard import Law, law_of, prior_from_record
 from .. import _constants as c
+from .._policy import NO_POLICY, Flag, Policy
 
 DIRECTIONS = ("both", "rise", "fall")
 LEAST_EVERY, MOST_EVERY = 5, 1e15
@@ -30,7 +32,8 @@ class Budget:
     """A limit on false alarms, with the `direction` and any known `ratio` of the change.
 
     The limit is either `every`, an in-control average run length in bins, or `false_alarm`, the
-    probability of an alarm before a change whose time has the distribution `prior`.
+    probability of an alarm before a change whose time has the distribution `prior`. The
+    `policy` travels with the budget, though it has no part in the thresholds.
     """
 
     every: float | None
@@ -38,6 +41,7 @@ class Budget:
     ratio: float | None
     prior: Any
     false_alarm: float | None
+    policy: Policy = NO_POLICY
 
     @classmethod
     def of(
@@ -89,6 +93,14 @@ class Budget:
         chance = self.false_alarm and float(f"{self.false_alarm / streams:.13g}")
         return replace(self, every=every, false_alarm=chance)
 
+    def asking(self, options: Mapping[str, Any], calendar: Calendar, flag: Flag = str) -> Budget:
+        """Return the budget with the user's options of a policy, as for `Policy.asked`."""
+        return replace(self, policy=self.policy.asked(options, calendar, flag))
+
+    def has_thresholds_of(self, other: Budget) -> bool:
+        """Return whether the two differ at most in their policies."""
+        return self.record() | {"policy": None} == other.record() | {"policy": None}
+
     @cached_property
     def law(self) -> Law:
         return law_of(self.prior)
@@ -134,10 +146,12 @@ class Budget:
             "ratio": self.ratio,
             "false_alarm": self.false_alarm,
             "prior": prior,
+            **({} if self.policy == NO_POLICY else {"policy": self.policy.record()}),
         }
 
     @classmethod
     def from_record(cls, record: Record) -> Budget:
         prior = prior_from_record(x) if isinstance(x := record["prior"], dict) else x
         every, direction, ratio = record["every"], record["direction"], record["ratio"]
-        return cls.of(Calendar(), every, direction, ratio, prior, record["false_alarm"])
+        budget = cls.of(Calendar(), every, direction, ratio, prior, record["false_alarm"])
+        return replace(budget, policy=Policy.from_record(_records.optional(record, "policy", {})))

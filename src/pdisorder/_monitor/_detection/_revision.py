@@ -53,4 +53,6 @@ def revise(
     earlier.prior_start, earlier.turn = min(state.prior_start, earlier.index), state.turn
     if state.alarm and state.alarm.end is not None and state.alarm.end <= earlier.index:
         earlier.alarm, earlier.context = state.alarm, state.context
+    if state.found and state.found.end is not None and state.found.end <= earlier.index:
+        earlier.found = state.found
     return earlier, as_given(merged[earlier.index - low :]), change

@@ -46,6 +46,7 @@ def monitor_from(record: Record) -> MonitorState:
         saved.clear()  # its keys are not unknown, but of no use
         since_fit = recent[max(len(recent) - (index - result.end), 0) :]
         state = _rebuild(MonitorState(result, budget), since_fit, index, alarm)
+        state.found = alarm
     state.index, state.alarm = index, alarm
     state.context = Context.from_record(_records.optional(record, "episode"))
     state.prior_start = _checks.integer("prior_start", record["prior_start"], least=0, most=index)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -25,7 +24,10 @@ from .._core._arrays import (
     EXPECTED,
     FIRST_HARMONIC,
     FORECAST,
+    JUMP,
+    LARGE,
     LEVEL,
+    LIMIT,
     MISFIT,
     PHASE,
     RANG,
@@ -35,14 +37,15 @@ from .._core._arrays import (
     parts_of,
     table_of,
 )
-from .._core._kernel import LOOKBACK, Cursor, Kernel
+from .._core._kernel import LOOKBACK, Cursor, Kernel, first_large
 from .._core._settings import Thresholds, sizes_for
 from .._episode import NO_CONTEXT
-from .._report import Alarm, alarm_at
+from .._report import Alarm, alarm_at, alarm_from, alarm_record
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from .._statespace._wild import without_wild
+from . import _accepting
 from ._budget import Budget
 from ._calibration import calibrate
 from ._figures import add_figures
@@ -53,6 +56,7 @@ _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
 _LEAST_PAUSE = 16  # of a window, which passes between a fit and one that a misfit asks for
 _PREPARED = 256  # bins, whose seasons are worked out together for counts that come one by one
+_FAR = 2**60  # a bin that does not come
 
 
 class News(NamedTuple):
@@ -93,7 +97,11 @@ class Savepoint(NamedTuple):
 
 
 class MonitorState:
-    """One stream's monitor. It begins at the end of the history, and `index` is its next bin."""
+    """One stream's monitor. It begins at the end of the history, and `index` is its next bin.
+
+    `found` is the latest alarm of the tests, and `alarm` the latest that was told. They differ
+    while a change is smaller than the least size, which so has no effect on the tests or the fits.
+    """
 
     result: FitResult
     thresholds: Thresholds
@@ -103,12 +111,14 @@ class MonitorState:
     _repeats: Repeats | None = None  # if the open alarm is one of a series
     context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
     _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
+    _restarts = False  # whether the next count sets the level, as the user has accepted a change
 
     def __init__(
         self, result: FitResult, budget: Budget, thresholds: Thresholds | None = None
     ) -> None:
         self.budget, self.prior_start = budget, result.end
         self.alarm: Alarm | None = None
+        self.found: Alarm | None = None
         history, cycles = result.fit.bins, (int(_CYCLES * period) for period in result.candidates)
         self.window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
         self._crowd = 0.0  # recent alarms, beyond those that the budget explains
@@ -116,6 +126,7 @@ class MonitorState:
         self.index = result.end
         self.keep(history)
         self._adopt(result, thresholds or calibrate(result, budget))
+        self._accept_in_history()
 
     @property
     def index(self) -> int:
@@ -139,6 +150,11 @@ class MonitorState:
         """The direction of the open episode, which need not be a watched one."""
         episode = self._parts.episode
         return None if not episode["sign"] else "rise" if episode["sign"] > 0 else "fall"
+
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """Those of the filter, and those of the normal, whose covariance is for an episode."""
+        return self._parts.moments, self._parts.normal
 
     def keep(self, recent: Array) -> None:
         """These are the latest bins, and get room to grow."""
@@ -200,12 +216,14 @@ class MonitorState:
 
     def set_budget(self, budget: Budget) -> None:
         """Go on under another budget."""
-        if budget is not self.budget and budget.record() != self.budget.record():
+        if budget is self.budget or budget.record() == self.budget.record():
+            return
+        if not budget.has_thresholds_of(self.budget):
             same = (budget.direction, budget.ratio) == (self.budget.direction, self.budget.ratio)
             before, self.thresholds = self.thresholds, calibrate(self.result, budget)
             self._parts.odds[:] *= same * self._shares_of(before)
-            self.budget, self.cursor.stop = budget, 0
-            self._kernel = self._kernel_for(self.thresholds)
+        self.budget, self.cursor.stop = budget, 0
+        self._kernel = self._kernel_for(self.thresholds)
 
     def take_holidays(self, holidays: Mapping[str, Sequence[int]]) -> None:
         """Fit again if these change its calendar. In an episode or a long gap it cannot as yet."""
@@ -229,6 +247,26 @@ class MonitorState:
         if np.isnan(inputs.blank(recent, self.index - len(recent))[:, COUNT]).sum() > before:
             self._refit_at = self.index
 
+    def accept(self, spans: Sequence[tuple[int, int]]) -> UpdateResult:
+        """Take the level in each of these ranges of bins as the new normal, now or when it comes.
+
+        The filter has followed the counts since a range that is past, so its level stands for that.
+        """
+        update, inputs = UpdateResult(), self.result.inputs
+        if not (new := set(spans) - set(inputs.accepted)):
+            return update
+        self.result = dataclasses.replace(self.result, inputs=inputs.with_accepted(spans))
+        self.cursor.stop = 0
+        past = max((start for start, stop in new if stop <= self.index), default=None)
+        if past is not None and self._is_covered_by(past):
+            if not self.episode:
+                _accepting.loosen(self._parts, self.recent[-1])
+            self._settle(update)
+            self._restarts |= bool(np.isnan(self.recent[past - self.index :, COUNT]).all())
+        self._accept_if_due(update)
+        add_figures(self, update)
+        return update
+
     def advance(self, bins: Array) -> UpdateResult:
         """Take in a table of bins, and write the forecasts into it."""
         update, done = UpdateResult(), 0
@@ -238,7 +276,10 @@ class MonitorState:
         if len(bins):
             self._do_what_is_due(update)
         while done < len(bins):
-            done += self._take(self._kernel, bins[done : done + self._until_due()], update)
+            size = self._until_due()
+            if self._restarts:
+                self._restart_at(bins[done])
+            done += self._take(self._kernel, bins[done : done + size], update)
             self._do_what_is_due(update)
         return update
 
@@ -248,7 +289,7 @@ class MonitorState:
         This may move the rows of the table, so earlier savepoints are void.
         """
         cursor, result = self.cursor, self.result
-        if result.inputs.covariates or self._is_stale() or self._refit_is_due():
+        if result.inputs.covariates or self._restarts or self._is_stale() or self._refit_is_due():
             return
         size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_due())
         if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, _PREPARED):
@@ -287,7 +328,7 @@ class MonitorState:
 
     @property
     def _ringing(self) -> Alarm | None:
-        return self.alarm if self.alarm and self.alarm.end is None else None
+        return self.found if self.found and self.found.end is None else None
 
     @property
     def _pause(self) -> int | None:
@@ -301,17 +342,23 @@ class MonitorState:
     @property
     def _refit_bin(self) -> int:
         """A series of episodes holds a fit off until that could take it for a season."""
-        if not (self._repeats and self.alarm):
+        if not (self._repeats and self.found):
             return self._refit_at
         seasons = [p for p in self.result.candidates if p <= len(self.result.fit.bins)]
-        lasting = max(self.thresholds.patience, (c.RECURRENCES + 1) * max(seasons, default=0))
-        return max(self._refit_at, self.alarm.onset + int(lasting))
+        lasting = max(self._patience, (c.RECURRENCES + 1) * max(seasons, default=0))
+        return max(self._refit_at, self.found.onset + int(min(lasting, _FAR)))
+
+    @property
+    def _patience(self) -> float:
+        """The bins for which a change must last before a fit may take it for normal."""
+        return max(self.thresholds.patience, self.budget.policy.settle_after or 0)
 
     def _refit_is_due(self) -> bool:
         cycle, phase = self.turn
         return self.index >= self._refit_bin and not ((self.index - phase) % cycle or self.episode)
 
     def _do_what_is_due(self, update: UpdateResult) -> None:
+        self._accept_if_due(update)
         if self._repeats and self._repeats.end and self.index >= (self._pause or 0):
             self._end_alarm(self._repeats.end, "returned", update)
         elif self._repeats and self.index >= self._repeats.deadline:
@@ -323,10 +370,54 @@ class MonitorState:
             self._refit(update)
 
     def _until_due(self) -> int:
-        """How many bins can be taken before a fit, or the end of an alarm, may be due."""
+        """How many bins can be taken before a fit, an acceptance or an alarm's end is due."""
+        if self._restarts:
+            return 1
         (cycle, phase), due = self.turn, max(self._refit_bin, self.index + 1)
-        stop = sys.maxsize // 2 if self.episode else due + (phase - due) % cycle
-        return max(min(stop, self._repeats.deadline if self._repeats else stop) - self.index, 1)
+        stops = [start for start, _ in self.result.inputs.accepted if start > self.index]
+        stops.append(_FAR if self.episode else due + (phase - due) % cycle)
+        stops.append(self._repeats.deadline if self._repeats else _FAR)
+        return max(min(stops) - self.index, 1)
+
+    def _accept_in_history(self) -> None:
+        """The fit follows any accepted change but one near its end, which may be an outbreak."""
+        accepted, bins = self.result.inputs.accepted, self.result.fit.bins
+        if past := [start for start, stop in accepted if stop <= self.index]:
+            marked = int(np.append(bins[::-1, ANOMALOUS], 0).argmin())
+            self._restarts = marked > 0 and max(past) >= self.index - marked - c.TOGETHER
+            if max(past) >= self.index - self.thresholds.patience:
+                _accepting.loosen(self._parts, bins[-1])
+                _accepting.settle(self._parts)
+        self._accept_if_due(UpdateResult())
+
+    def _accept_if_due(self, update: UpdateResult) -> None:
+        if any(start <= self.index < stop for start, stop in self.result.inputs.accepted):
+            self._settle(update)
+            self._restarts = True
+
+    def _is_covered_by(self, accepted: int) -> bool:
+        """Whether no change is under way that began after this bin."""
+        if self._repeats and self.found:
+            return _accepting.covers(accepted, self._repeats.start, self._repeats.start)
+        return not self.episode or _accepting.covers(
+            accepted, *_accepting.first_alarm(self._parts, self.recent, self.index)
+        )
+
+    def _settle(self, update: UpdateResult) -> None:
+        """End any episode. The next fit waits until the new level has shown its spread."""
+        self.recent[-1, JUMP] += _accepting.settle(self._parts)
+        self._refit_at = self.index + int(self.thresholds.patience)
+        if self._ringing:
+            self._end_alarm(self.index, "settled", update)
+
+    def _restart_at(self, row: Array) -> None:
+        """Set the level to the count of the next bin, unless that is missing."""
+        if not np.isnan(row[COUNT]):
+            unseen = row[None].copy()
+            unseen[0, COUNT], harmonics = np.nan, self._regressors(unseen)
+            self._kernel.watch(self._state.copy(), unseen, harmonics, self._hazards(1), 0)
+            self.recent[-1, JUMP] += _accepting.restart_at(self._parts, row[COUNT], unseen[0])
+            self._refit_at, self._restarts = self.index + int(self.thresholds.patience), False
 
     def _hazards(self, size: int) -> Array:
         if self._ringing:  # the prior's clock stands still
@@ -334,8 +425,9 @@ class MonitorState:
         return self.budget.hazards(self.index - self.prior_start, size)
 
     def _kernel_for(self, thresholds: Thresholds) -> Kernel:
-        sizes = sizes_for(self.budget.direction, self.budget.ratio, self.result.fit.tuning)
-        return self.result.fit.kernel(sizes, thresholds)
+        budget, result = self.budget, self.result
+        sizes = sizes_for(budget.direction, budget.ratio, result.fit.tuning)
+        return result.fit.kernel(sizes, thresholds, budget.policy, result.inputs.scale)
 
     def _regressors(self, bins: Array) -> Array:
         """Those of the next bins, which get their profile and their phases."""
@@ -366,7 +458,11 @@ class MonitorState:
 
     def _report(self, events: int, update: UpdateResult) -> None:
         episode = self._parts.episode
-        overrun = bool(events & RANG) and self._ring(update)
+        overrun = bool(events & RANG) and self._ring(update, is_asked=bool(events & LIMIT))
+        if events & LARGE:
+            self._tell_if_large(update)
+        if events & LIMIT:
+            self._tell_of_limit(update)
         if self._ringing and events & (RETURNED | SETTLED) and not events & RANG:
             end = self.index - int(episode["end"])
             if self._repeats and events & RETURNED:
@@ -388,9 +484,12 @@ class MonitorState:
             self._warn("alarms come far more often than the budget allows", update)
             self._begin_again(update)
 
-    def _ring(self, update: UpdateResult) -> bool:
-        """Report the episode that has just begun. Returns whether there are far too many."""
-        episode, old, repeats = self._parts.episode, self.alarm, self._repeats
+    def _ring(self, update: UpdateResult, *, is_asked: bool) -> bool:
+        """Report the episode that has just begun. Returns whether there are far too many.
+
+        One that a fixed limit has `is_asked` for rings on either side, and is outside the budget.
+        """
+        episode, old, repeats = self._parts.episode, self.found, self._repeats
         onset, escalation = self.index - 1 - int(episode["onset"]), self._escalation()
         # The episodes of a series differ in size by chance, and more so the larger they are.
         size = abs(math.log(old.ratio + 1e-300, c.ESCALATION)) if old else 0
@@ -398,38 +497,76 @@ class MonitorState:
         if is_alike and repeats and repeats.expects(onset):
             self._repeats = repeats.continued(onset, self.index - 1)
             return False
+        deepens = self._ringing and self._ringing.direction == self.episode
         if self._ringing and repeats and repeats.end:
             self._end_alarm(repeats.end, "returned", update)
         elif self._ringing:
             self._end_alarm(onset, "superseded", update)
-        if self.budget.direction not in ("both", self.episode):
+        if not (self.budget.direction in ("both", self.episode) or is_asked or deepens):
             return False
-        overrun = escalation < 1 / 2 and self._count_alarm()
+        overrun = not is_asked and escalation < 1 / 2 and self._count_alarm()
+        self._crowd = self._crowd_now() if is_asked else self._crowd
         if old and is_alike:
             marks = self.recent[: old.onset - self.index, ANOMALOUS]
             series = Repeats.after(old, onset, self.result.candidates, marks)
             self._repeats = series and series.continued(onset, self.index - 1)
-        self._open_alarm(onset, episode["observed"], episode["expected"], update)
+        self._open_alarm(self._alarm_of(onset, episode["observed"], episode["expected"]), update)
         return overrun
 
     def _outlast(self, repeats: Repeats, update: UpdateResult) -> None:
         """A repeat has lasted far longer than the others, so it rings, if the change is clear."""
-        alarm, onset = self.alarm, repeats.onset
+        alarm, onset = self.found, repeats.onset
         if not alarm or alarm.onset == onset or 1 / c.ESCALATION < alarm.ratio < c.ESCALATION:
             self._repeats = repeats._replace(longest=self.index - onset)
             return
         self._end_alarm(onset, "superseded", update)
-        bins = self.recent[onset - self.index :, [COUNT, EXPECTED]]
-        observed, expected = bins[np.isfinite(bins[:, 0])].sum(axis=0)
-        self._open_alarm(onset, observed, expected, update)
+        self._open_alarm(self._alarm_since(onset), update)
 
-    def _open_alarm(
-        self, onset: int, observed: float, expected: float, update: UpdateResult
-    ) -> None:
+    def _alarm_since(self, onset: int) -> Alarm:
+        bins = self.recent[onset - self.index :, [COUNT, EXPECTED]]
+        return self._alarm_of(onset, *bins[np.isfinite(bins[:, 0])].sum(axis=0))
+
+    def _alarm_of(self, onset: int, observed: float, expected: float) -> Alarm:
         scale, rise = self.result.inputs.scale, self.episode == "rise"
         sums = float(round(observed / scale)), float(expected / scale)
-        self.alarm = alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
-        update.news.append(News(self.index - 1, self.alarm))
+        return alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
+
+    def _open_alarm(self, alarm: Alarm, update: UpdateResult) -> None:
+        self.found, episode = alarm, self._parts.episode
+        if not self.budget.policy.has_least_size:
+            self._tell(alarm, update)
+            return
+        episode["withheld"] = episode["withheld"] or episode["sign"] * (self.index - alarm.onset)
+        self._tell_if_large(update)
+
+    def _tell_if_large(self, update: UpdateResult) -> None:
+        if withheld := self._parts.episode["withheld"]:
+            policy, bins = self.budget.policy.fields(self.result.inputs.scale), self.recent
+            if length := first_large(policy, bins, len(bins) - 1, withheld)[1]:
+                self._tell(self._alarm_since(self.index - length), update)
+
+    def _tell_of_limit(self, update: UpdateResult) -> None:
+        """Counts that have passed a fixed limit ring, unless the open alarm was as far out."""
+        new, old = self._alarm_since(self.index - int(self._parts.episode["stretch"])), self.alarm
+        self.found = self._ringing or new
+        if old is None or old.end is not None:
+            self._tell(new, update)
+        elif old.bin < new.bin and any(
+            x.sign * old.ratio < x.sign * x.ratio <= x.sign * new.ratio
+            for x in self.budget.policy.always
+        ):
+            self._tell(new, update)
+
+    def _tell(self, alarm: Alarm, update: UpdateResult) -> None:
+        self._tell_end(alarm.onset, "superseded", update)
+        self.alarm = alarm
+        update.news.append(News(self.index - 1, alarm))
+
+    def _tell_end(self, end: int, outcome: str, update: UpdateResult) -> None:
+        self._parts.episode["withheld"] = 0
+        if self.alarm and self.alarm.end is None:
+            self.alarm = self._ended(self.alarm, end, outcome)
+            update.news.append(News(self.index - 1, self.alarm))
 
     def _escalation(self) -> float:
         """How much further from normal the new episode is than the open alarm. 1 is clearly so."""
@@ -443,7 +580,7 @@ class MonitorState:
         """Episodes that run on for cycle after cycle are a new kind of stream, with no history."""
         length = int(np.append(self.recent[::-1, ANOMALOUS], 0).argmin())
         cycle = min(self.result.candidates, default=0)
-        if length >= max(self.thresholds.patience, c.RECURRENCES * cycle):
+        if length >= max(self._patience, c.RECURRENCES * cycle):
             self.keep(self.recent)  # a savepoint keeps the old table
             self.learns_from, self.recent[-length:, MARKS] = self.index - length, 0
             result = self.result.again(as_given(self.learnable), self.index)
@@ -451,12 +588,17 @@ class MonitorState:
             self._end_alarm(self.index, "settled", update)
 
     def _end_alarm(self, end: int, outcome: str, update: UpdateResult) -> None:
-        assert self.alarm
-        end = max(end, self.alarm.bin + 1)
-        ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
-        self.alarm, self.prior_start = Alarm(**vars(self.alarm) | ending), self.index
+        assert self.found
+        self.found, self.prior_start = self._ended(self.found, end, outcome), self.index
         self._repeats = None
-        update.news.append(News(self.index - 1, self.alarm))
+        # A change that only deepens goes on as it was, told or withheld, until it is told anew.
+        if not (outcome == "superseded" and self.episode == self.found.direction):
+            self._tell_end(end, outcome, update)
+
+    def _ended(self, alarm: Alarm, end: int, outcome: str) -> Alarm:
+        end = max(end, alarm.bin + 1)
+        ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
+        return Alarm(**vars(alarm) | ending)
 
     def _count_alarm(self) -> bool:
         """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
@@ -470,7 +612,7 @@ class MonitorState:
 
     def _crowd_now(self) -> float:
         every = min(self.budget.every or math.inf, c.CROWD * self.window)
-        pause = self.index - self.alarm.bin if self.alarm else 0
+        pause = self.index - self.found.bin if self.found else 0
         return max(self._crowd - c.CROWD * pause / every, 0)
 
     def _warn(self, cause: str, update: UpdateResult) -> None:
@@ -518,6 +660,8 @@ class MonitorState:
             "turn": list(self.turn),
             "repeats": self._repeats and list(self._repeats),
             **({"learns_from": self.learns_from} if self.learns_from else {}),
+            "found": self.found and alarm_record(self.found),
+            "restarts": self._restarts,
         }
 
     def resume(self, record: Record) -> None:
@@ -533,6 +677,8 @@ class MonitorState:
         if record["repeats"]:
             places = (x and _checks.integer("repeats", x, most=1e16) for x in record["repeats"])
             self._repeats = Repeats(*places)
+        self.found = record["found"] and alarm_from(self.result.calendar, record["found"])
+        self._restarts = bool(record["restarts"])
         cycle, phase = record["turn"]
         self.turn = _checks.integer("turn", cycle), _checks.integer("turn", phase, least=0)
 

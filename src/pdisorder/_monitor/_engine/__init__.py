@@ -12,6 +12,7 @@ This is how a count becomes an incident. `_advance` takes these steps in each ca
    incidents. `_reported` keeps back those that an earlier call has returned.
 
 Before the first call, `_totals` finds the streams that only add up others, which are left out.
+`_trials` plants changes in the latest bins, to find what the tests would catch.
 
 The latest counts may be revised. So the monitors and the pool stop at the last bin that is final,
 and copies of them judge the rest anew in each call. A revision of an earlier bin takes its monitor
@@ -40,10 +41,11 @@ from ._state import Findings
 from ._table import Block, Table
 from ._task import Provisional, Settings
 from ._totals import note_on_totals, totals_among
+from ._trials import survey_of
 
 __all__ = [
     "DIRECTIONS", "ENOUGH_BINS", "ENOUGH_CYCLES", "GRACE", "Block", "Budget", "CalendarInputs",
     "Damaged", "Engine", "Findings", "Provisional", "Settings", "Table", "TaskExecutor",
     "candidate_periods", "checksums_of_many", "checksums_of_one", "encoded", "engines_in",
-    "head_of", "names_in", "note_on_totals", "texts_of", "totals_among",
+    "head_of", "names_in", "note_on_totals", "survey_of", "texts_of", "totals_among",
 ]  # fmt: skip

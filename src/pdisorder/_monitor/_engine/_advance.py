@@ -11,6 +11,7 @@ import numpy as np
 from ..._base._text import plural, with_progress
 from ..._reading._schema._frequency import MAX_STREAMS
 from .._core._kernel import LOOKBACK
+from .._detection._trials import Snapshot
 from .._multistream._panel import BUSY, Members
 from .._multistream._pool import WINDOW
 from .._multistream._sums import budget_of_stream, turn_of
@@ -23,6 +24,7 @@ from ._state import EngineState, Findings
 from ._sum_monitors import Context, SumMonitors, watch_sums
 from ._table import Table
 from ._task import Outcome, Provisional, Share, Task
+from ._trials import survey_of, typical_column
 
 _ZERO_HISTORY = 256  # bins with no events, to which a new key's monitor is fitted
 _LONGEST_WAIT = 64  # bins for which the sums and the pool wait for a stream that is behind
@@ -75,6 +77,10 @@ class Advance:
         self._enrol(histories)
         self._shares = [(start, budget_of_stream(state.budget, n), n) for start, n in state.shares]
         self._cells_from = self._lay_out_panel()
+        self._typical: int | None = None
+        if tracks and (watched := list(state.roster.places.values())):
+            self._typical = watched[typical_column(self._feed.block.counts[:, watched])]
+        self._snapshot: tuple[str, Snapshot] | None = None
 
     @property
     def _is_scan(self) -> bool:
@@ -109,6 +115,7 @@ class Advance:
         collate(state, outcomes, self._findings, before.final, changed, before.final < before.index)
         if self._tracks:
             self._findings.open_incidents = state.open_incidents()
+            self._findings.survey = survey_of(state, self._snapshot)
         return self._findings
 
     def _columns(self) -> Members:
@@ -236,6 +243,7 @@ class Advance:
             alone=self._is_scan and state.panel.width == 1,
             cells_from=self._cells_from,
             track_from=self._before.index if self._tracks else None,
+            is_typical=i == self._typical,
             storage=state.storage,
         )
 
@@ -261,6 +269,10 @@ class Advance:
             (findings.fits if has_history(entry) else findings.new_keys)[name] = outcome.fit
         if outcome.failure:
             findings.failures[name] = outcome.failure
+        if outcome.snapshot:
+            self._snapshot = name, outcome.snapshot
+        if outcome.limit_alarms:
+            findings.limit_alarms[name] = outcome.limit_alarms
         if outcome.track:
             findings.tracks.append(outcome.track)
         if outcome.update.warnings:

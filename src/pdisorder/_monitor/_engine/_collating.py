@@ -37,11 +37,12 @@ def collate(
         joint = state.joint.fork()[0]
     # Bins that are judged again may hold earlier alarms of streams that this call has not touched.
     messages = _messages(state, range(len(state.roster.names)) if replayed else outcomes, first)
+    accepted = [start for start, _ in state.settings.inputs.accepted]
 
     def judge(joint: Joint, panel: Panel, due: list[Message], stop: int) -> list[IncidentDraft]:
         """Judge the bins before `stop`, add to the timeline, and return the drafts that began."""
         drafts = []
-        for at, draft, rang in joint.advance(panel, due, stop):
+        for at, draft, rang in joint.advance(panel, due, stop, accepted):
             if rang:
                 drafts.append(draft)
             incident = draft.incident(panel, at + 1, state.calendar, state.roster.names)
@@ -92,7 +93,11 @@ def _report_alarms(
 
 
 def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Message]:
-    """Return the starts and ends of alarms in these streams and all sums, from bin `first` on."""
+    """Return the starts and ends of alarms in these streams and all sums, from bin `first` on.
+
+    An alarm may also end between two calls, as when the user accepts its change. That end is dated
+    with the bin before `first`, and giving it twice does no harm.
+    """
     roster, messages = state.roster, []
     for i in sorted(i for i in streams if state.streams.members[i].news):
         # What a new key's monitor finds in its first events is known only once it has entered.
@@ -100,11 +105,11 @@ def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Me
         messages += [
             Message(max(at, entered), Signal.of(OWN, roster.names[i], np.array([i]), alarm))
             for at, alarm in state.streams.members[i].news
-            if max(at, entered) >= first
+            if max(at, entered) >= first - (alarm.end is not None)
         ]
     for name, member in zip(state.sums.names, state.sums.fleet.members, strict=True):
         for at, alarm in member.news:
-            if at >= first:
+            if at >= first - (alarm.end is not None):
                 members = roster.members.get(name, NOBODY)
                 members = members[roster.active_at(alarm.bin)[members]]
                 if len(members) or alarm.end is not None:

@@ -166,10 +166,11 @@ class Engine(EngineState):
 
     def set_budget(self, budget: Budget) -> None:
         if budget.record() != self.budget.record():
-            self.budget, self.joint = budget, None
+            joint = self.joint if budget.has_thresholds_of(self.budget) else None
+            self.budget, self.joint = budget, joint and joint.under(budget)
 
     def set_inputs(self, inputs: CalendarInputs) -> None:
-        """Give the monitors these holidays and ignored spans in the next call."""
+        """Give the monitors these holidays, ignored spans and accepted changes in the next call."""
         self.settings = replace(self.settings, inputs=inputs)
 
     def ignore(self, spans: Sequence[tuple[int, int]]) -> None:

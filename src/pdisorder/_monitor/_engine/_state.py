@@ -14,6 +14,7 @@ from .._multistream._incidents import IncidentDraft
 from .._multistream._joint import Joint
 from .._multistream._panel import Panel
 from .._report import Alarm, Incident
+from .._sensitivity import Survey
 from .._track import Track
 from ._fleet import Fleet
 from ._reported import Reported
@@ -115,6 +116,8 @@ class Findings:
     timeline: list[Alarm | Incident] = field(default_factory=list)  # as each rang, and as it ended
     open_incidents: list[Incident] = field(default_factory=list)  # if tracks were asked for
     tracks: list[Track] = field(default_factory=list)
+    survey: Survey | None = None  # of what would ring, if tracks were asked for
+    limit_alarms: dict[str, int] = field(default_factory=dict)  # that the history would have had
     fits: dict[str, FitSummary] = field(default_factory=dict)  # of new streams with a history
     new_keys: dict[str, FitSummary] = field(default_factory=dict)  # that have earned a monitor
     warnings: dict[str, list[str]] = field(default_factory=dict)

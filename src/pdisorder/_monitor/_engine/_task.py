@@ -31,6 +31,7 @@ from .._detection._figures import open_alarm
 from .._detection._revision import changed_rows, revise
 from .._detection._saving import monitor_from, monitor_record
 from .._detection._state import MonitorState, News, UpdateResult
+from .._detection._trials import Snapshot, limit_alarms
 from .._multistream._panel import GROWING, Cells, cells_of
 from .._report import Alarm
 from .._statespace._counts import Given
@@ -155,6 +156,7 @@ class Task:
     # What the outcome is to hold.
     cells_from: int | None = None
     track_from: int | None = None
+    is_typical: bool = False  # whether the report's sensitivity is to be that of this stream
     storage: str = "memory"  # or "disk" for the text of its checkpoint, or "none"
 
     @property
@@ -189,6 +191,8 @@ class Outcome:
     cells: tuple[int, Cells] | None = None  # for the panel, with the index of the first
     track: Track | None = None
     fit: FitSummary | None = None
+    snapshot: Snapshot | None = None
+    limit_alarms: int = 0  # how often its history would have rung at the user's fixed limits
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
     damage: str | None = None  # to the text of the checkpoint
@@ -216,9 +220,12 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
     outcome, resumed_at = Outcome(), old.monitor.index if old else task.watched_from
     monitor, table = _fit(task, outcome) if old is None else _resume(task, old, outcome)
     first = outcome.restart = monitor.index
+    outcome.update.extend(monitor.accept(task.settings.inputs.accepted))
     start = first if task.cells_from is None else min(task.cells_from, first)
     earlier = monitor.recent[max(len(monitor.recent) - (first - start), 0) :].copy()
-    history = history_of(monitor.recent[:0] if task.track_from is None else monitor.recent)
+    history = monitor.recent[: 0 if task.track_from is None else None].copy()
+    if task.track_from is not None and monitor.budget.policy.always:
+        outcome.limit_alarms = limit_alarms(monitor)
     growing_from = _watch(task, monitor, table, outcome)
     outcome.final, outcome.window, outcome.alarm = monitor.index, monitor.window, monitor.alarm
     result, later = monitor.result, table[monitor.index - first :]
@@ -246,16 +253,18 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
             onsets = (x.onset for x in outcome.update.alarms if x.bin >= outcome.changed)
             start = min([resumed_at, outcome.changed, *onsets])
         skipped = max(start - first, 0)
-        history = np.append(history, table[:skipped, GIVEN])
+        history = np.concatenate([history, table[:skipped]]) if skipped else history
         shown = result.shown(table[skipped:].copy(), first + skipped)
         outcome.track = Track(
             task.name or None,
             result.calendar,
             first + skipped,
             shown,
-            history,
-            first + growing_from,
+            growing_from=first + growing_from,
+            **history_of(history, task.settings.exposed),
         )
+    if task.is_typical:
+        outcome.snapshot = Snapshot.of(monitor)
     if task.storage != "none" and not task.retires:
         checkpoint = Checkpoint(monitor, pending if len(pending) else None)
         on_disk = task.storage == "disk"
@@ -386,11 +395,12 @@ def _watch(task: Task, monitor: MonitorState, table: Array, outcome: Outcome) ->
         return whole
     news, low = _judge_provisional(task, trial, table[whole:], provisional.may_grow)
     rung = {x.at for x in news if x.alarm.end is None}
+    accepted = {start - 1 for start, _ in task.settings.inputs.accepted}
     for item in news:
         # A count that may still grow cannot show that a rise is over. One that is known to be
         # short cannot show that anything is.
         may_end = not (provisional.may_grow and item.alarm.direction == "rise")
-        if item.at in rung or (may_end and not provisional.are_short):
+        if item.at in rung | accepted or (may_end and not provisional.are_short):
             update.news.append(item)
     if low and np.isfinite(table[whole:, GIVEN]).sum() > 1:
         outcome.notes.append(

@@ -39,7 +39,7 @@ _PEAK_SPAN = 20  # The thresholds are fitted to the maxima of spans of this many
 _LEAST_SLOPE = 0.9  # of a threshold on the log of the budget. For normal scores it is 1.
 
 
-def settings() -> Record:
+def settings(patience: float | None = None) -> Record:
     """Return the fields of the kernel's `Settings`."""
     return {
         "shift": c.SHIFT,
@@ -50,7 +50,7 @@ def settings() -> Record:
         "loading_error": c.LOADING_ERROR,
         "gain": c.POOL_GAIN,
         "return_evidence": math.log(c.POOL_RETURN_ODDS),
-        "patience": c.POOL_PATIENCE,
+        "patience": patience or c.POOL_PATIENCE,
         "rest": c.REST,
         "rest_gain": c.REST_GAIN / c.REST,
     }

@@ -81,7 +81,9 @@ class IncidentDraft:
         if self.end is None:
             return None
         latest = {x.key: x.alarm for x in self.signals if x.alarm and x.alarm.end == x.end}
-        if any(x.outcome == "settled" for x in latest.values()):
+        if any(x.outcome == "settled" for x in latest.values()) or any(
+            x.accepted for x in self.signals
+        ):
             return "settled"
         last = {x.outcome for x in latest.values() if x.end == self.end}
         return "superseded" if last == {"superseded"} else "returned"
@@ -170,14 +172,22 @@ class Collator:
         self._last: dict[tuple[str, str], tuple[IncidentDraft, Signal]] = {}  # of each source
         self._unsettled: deque[Signal] = deque()
         self._far_larger: dict[tuple[IncidentDraft, int], bool] = {}  # a cache for the current bin
+        self._is_told: Callable[[IncidentDraft], bool] = lambda _: True
 
     def take(
-        self, messages: Iterable[Message], panel: Panel, start: int, stop: int
+        self,
+        messages: Iterable[Message],
+        panel: Panel,
+        start: int,
+        stop: int,
+        is_told: Callable[[IncidentDraft], bool] = lambda _: True,
     ) -> Iterable[Change]:
         """Assign the messages' signals to events, and yield each start and end of an event.
 
-        When a change is yielded, its event holds only the signals up to the change's bin.
+        When a change is yielded, its event holds only the signals up to the change's bin. A
+        monitor's alarm joins only an event that `is_told` to the user.
         """
+        self._is_told = is_told
         ordered = deque(sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind))))
         while True:
             checks = {x: x.next_check(start) for x in self.events if x.end is None}
@@ -225,9 +235,12 @@ class Collator:
     def _take(self, signal: Signal, panel: Panel, at: int) -> IncidentDraft | None:
         event, last = self._last.get(signal.key, (None, None))
         if signal.end is not None:
-            if last is None or last.bin != signal.bin:
+            # The pool's signals each have a key of their own, and ring later if they are withheld.
+            if last is None or (signal.alarm and last.bin != signal.bin):
                 return None
-            last.end, last.alarm = min(signal.end, last.end or signal.end), signal.alarm
+            end = max(signal.end, last.bin + 1)
+            last.end, last.alarm = min(end, last.end or end), signal.alarm
+            last.accepted = signal.accepted and last.end == end
             return event
         parent = self._event_for(signal, panel, event, last)
         if parent is None and signal.kind != OWN and _is_side_effect(signal, self.events, panel):
@@ -256,6 +269,7 @@ class Collator:
             for event in reversed(self.events)
             if event.sign == signal.sign
             and event is not excluded
+            and (signal.alarm is None or self._is_told(event))
             and any(x.key != signal.key for x in event.signals)
             and not self._is_far_larger(event, signal, panel)
         ]

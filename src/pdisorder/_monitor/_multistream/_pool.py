@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
+from .._detection._accepting import covers
 from .._detection._budget import Budget
 from . import _factor, _pooling
-from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, SOME, STATE_ROWS
+from ._factor import AGE, ALL, ANY, EVIDENCE, LEVEL, RETURN, SOME, STATE_ROWS
 from ._panel import COMMON, COMMON_FLAGGED, Members, Panel
 from ._signals import IDIOSYNCRATIC, SHARED, Message, Signal
 
@@ -47,18 +48,26 @@ class Pool:
         self._state = np.zeros((STATE_ROWS, streams + 1))
         self._open: list[Signal] = []
         self._due = index
+        self._accepted: frozenset[int] = frozenset()  # the accepted bins that it has heeded
 
-    def advance(self, panel: Panel, stop: int) -> list[Message]:
+    @property
+    def tests(self) -> tuple[Array, Array]:
+        """The factor model, and the thresholds by side and test."""
+        return self._model, self._thresholds
+
+    def advance(self, panel: Panel, stop: int, accepted: Sequence[int] = ()) -> list[Message]:
         """Test the panel's bins up to `stop`, and write their residuals into it."""
         messages: list[Message] = []
         if panel.width < 2:
             self.index, self._due = stop, next_fit(self.origin, stop)
             return messages
-        settings = _factor.settings()
+        settings = _factor.settings(self.budget.policy.settle_after)
         while True:
+            for start in [x for x in accepted if x <= self.index and x not in self._accepted]:
+                messages += [Message(self.index - 1, x) for x in self._accept(start)]
             if self.index >= self._due:
                 self._refit(panel)
-            rows = self.index, min(stop, self._due)
+            rows = self.index, min(stop, self._due, *(x for x in accepted if x > self.index))
             cells, shared = panel.cells(*rows), panel.shared(*rows)
             if not len(cells):
                 return messages
@@ -86,6 +95,18 @@ class Pool:
         pool = copy.copy(self)
         vars(pool).update(_state=self._state.copy(), _open=self._open.copy())
         return pool
+
+    def _accept(self, start: int) -> list[Signal]:
+        """Forget the evidence, and end the signals that had begun by this bin."""
+        self._accepted |= {start}
+        self._state[LEVEL] = self._state[EVIDENCE : EVIDENCE + 2] = 0
+        ended = [x for x in self._open if covers(start, x.onset, x.bin)]
+        for signal in ended:
+            columns = signal.members if signal.kind == IDIOSYNCRATIC else _COMMON_COLUMN
+            for row in (AGE, RETURN):
+                self._state[row + (signal.sign < 0), columns] = 0
+            self._open.remove(signal)
+        return [dataclasses.replace(x, end=self.index, accepted=True) for x in ended]
 
     def _refit(self, panel: Panel) -> None:
         rows, streams = (self.index - WINDOW, self.index), panel.watched(self.index - 1)
@@ -160,6 +181,7 @@ class Pool:
             "thresholds": _records.packed(self._thresholds),
             "state": _records.packed(self._state),
             "open": [signal.record() for signal in self._open],
+            "accepted": sorted(self._accepted),
         }
 
     @classmethod
@@ -171,4 +193,5 @@ class Pool:
             values = _checks.finite(name, _records.unpacked(record[name]))
             vars(pool)[f"_{name}"] = values.reshape(vars(pool)[f"_{name}"].shape)
         pool._open = [Signal.from_record(x, Calendar(), streams) for x in record["open"]]
+        pool._accepted = frozenset(map(int, _records.optional(record, "accepted", ())))
         return pool

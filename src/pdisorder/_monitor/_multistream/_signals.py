@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import _checks
+from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from .. import _constants as c
@@ -40,6 +40,7 @@ class Signal:
     alarm: Alarm | None = None
     strengths: dict[int, float] | None = None  # the affected streams' scores, once they are final
     leads: bool = False  # An event's first signal must name at least one stream.
+    accepted: bool = False  # whether the user's acceptance has ended a signal of the pool
 
     @classmethod
     def of(cls, kind: str, source: str, members: Members, alarm: Alarm) -> Signal:
@@ -108,6 +109,7 @@ class Signal:
     def record(self) -> Record:
         fields = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end", "leads")}
         return fields | {
+            "accepted": self.accepted,
             "kind": self.kind,
             "source": self.source,
             "members": self.members.tolist(),
@@ -134,6 +136,7 @@ class Signal:
             record["alarm"] and alarm_from(calendar, record["alarm"]),
             record["strengths"] and {stream(i): float(x) for i, x in record["strengths"]},
             bool(record["leads"]),
+            bool(_records.optional(record, "accepted")),
         )
 
 

@@ -13,6 +13,7 @@ from .._core._arrays import (
 )
 from .._core._kernel import Kernel, log_likelihoods
 from .._core._settings import Thresholds, settings_for
+from .._policy import NO_POLICY, Policy
 from .._tuning import TUNED, Tuning
 from ._days import Days
 from ._effects import Effects
@@ -39,8 +40,11 @@ class Fit:
     def regressors(self, bins: Array, places: Array) -> Array:
         return regressors_of(bins, places, self.frequencies, self.standards, self.effects)
 
-    def kernel(self, sizes: Record, thresholds: Thresholds) -> Kernel:
-        settings = settings_for(self.noise, self.drift, sizes, thresholds, tuning=self.tuning)
+    def kernel(
+        self, sizes: Record, thresholds: Thresholds, policy: Policy = NO_POLICY, scale: float = 1.0
+    ) -> Kernel:
+        choices: Record = {"tuning": self.tuning, "policy": policy, "scale": scale}
+        settings = settings_for(self.noise, self.drift, sizes, thresholds, **choices)
         return Kernel(self.noise, self.drift, settings, _simd.width())
 
     def filter(self, bins: Array, harmonics: Array) -> Array:

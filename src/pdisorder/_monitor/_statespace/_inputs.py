@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import _checks
+from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from ..._reading._holidays import holidays_in
 from ..._reading._source import Source
-from ..._reading._spans import spans_in
+from ..._reading._spans import onsets_in, spans_in
 from .. import _constants as c
 from .._core._arrays import COUNT, COVARIATES, EXPOSURE, GIVEN, IGNORED
 
@@ -29,6 +29,7 @@ class CalendarInputs:
     ignored: tuple[tuple[int, int], ...] = ()  # ranges of bins
     covariates: tuple[str, ...] = ()  # the names of a table's last columns
     scale: float = 1.0  # the model counts each event this many times
+    accepted: tuple[tuple[int, int], ...] = ()  # ranges of bins whose level is the new normal
 
     @classmethod
     def of(
@@ -71,6 +72,15 @@ class CalendarInputs:
     def with_spans(self, spans: Sequence[tuple[int, int]]) -> CalendarInputs:
         return replace(self, ignored=tuple(sorted({*self.ignored, *spans})))
 
+    def accepting(
+        self, times: Any, calendar: Calendar, source: Source, now: int | None = None
+    ) -> CalendarInputs:
+        """With the level from each of these times on as normal. "now" stands for the bin `now`."""
+        return self.with_accepted(onsets_in(times, calendar, source, now))
+
+    def with_accepted(self, spans: Sequence[tuple[int, int]]) -> CalendarInputs:
+        return replace(self, accepted=tuple(sorted({*self.accepted, *spans})))
+
     def prepare(self, bins: Array, first: int) -> Array:
         """Write the counts that the model is to see into a table that begins with this bin."""
         bins[:, COUNT] = bins[:, GIVEN] * self.scale
@@ -90,6 +100,7 @@ class CalendarInputs:
             "ignored": list(map(list, self.ignored)),
             "covariates": list(self.covariates),
             "scale": self.scale,
+            **({"accepted": list(map(list, self.accepted))} if self.accepted else {}),
         }
 
     @classmethod
@@ -98,11 +109,13 @@ class CalendarInputs:
             return [_checks.integer(name, value, least=-(2**62), most=2**62) for value in values]
 
         spans = (whole("ignored", span) for span in record["ignored"])
+        accepted = (whole("accepted", x) for x in _records.optional(record, "accepted", ()))
         return cls(
             {str(name): sorted(whole("holidays", days)) for name, days in record["holidays"]},
             tuple((start, stop) for start, stop in spans),
             tuple(map(str, record["covariates"])),
             _checks.positive("scale", record["scale"]),
+            tuple((start, stop) for start, stop in accepted),
         )
 
 

@@ -13,16 +13,20 @@ Escalation
     A move further away rings again if it multiplies the level by `escalation`, or the departure
     from normal by `deepening`. The filter follows any other move in silence.
 Settling
-    After `patience` observed bins the new level becomes the normal, but only once the two halves of
+    After `settle_after` observed bins the new level becomes the normal, but only once the two halves of
     those bins, or of the later half of a longer episode, are alike. The last two quarters must be
     alike too, since the halves also are when a wave peaks between them. The table then gets the
-    jump for later fits. A level that keeps moving settles after `recall` bins, and an outage never
-    does. With `hindsight`, which is for the screening of a history, any episode settles once it has
-    lasted for `patience` bins.
+    jump for later fits. A level that keeps moving settles after `settle_by` bins, and an outage
+    never does. With `hindsight`, which is for the screening of a history, any episode settles once
+    it has lasted for `settle_after` bins.
 Recall
     The former level is remembered for `recall` observed bins more. A move towards it that does not
     go clearly beyond it undoes that change, so the filter and the normal follow in silence. An
     outage rings even so.
+
+Limits
+    Counts that have passed one of the user's fixed limits open an episode as a move would, and it
+    cannot return while they stay there. `_policy` explains those, and the least size.
 
 Outside an episode, a move that only brings the filter back towards the normal is silent too. A side
 that is not watched has its episodes as well, which keep its changes out of what is normal.
@@ -39,9 +43,12 @@ from .._arrays import (
     EVIDENCE,
     EXPECTED,
     FALL,
+    FORECAST,
     IN_EPISODE,
     JUMP,
+    LARGE,
     LEVEL,
+    LIMIT,
     MISFIT,
     RANG,
     RETURNED,
@@ -54,6 +61,7 @@ from .._arrays import (
 from ._densities import clipped, log_ratio, score
 from ._evidence import LOOKBACK, Evidence, Move
 from ._filter import Filter
+from ._policy import large_stretch, limits_passed
 
 _SLACK = 0.25  # the share of the way to the former level by which a move may overshoot it
 # Up to this many times the share of normal that is an outage, a trickle of events is no recovery.
@@ -73,6 +81,7 @@ class Watch:
         self._bins, self._row, self._harmonics, self._hazard = bins, bins[-1], harmonics, hazard
         e, evidence, row = self._episode, self._evidence, self._row
         e["since_back"] += 1
+        e["withheld"] += np.sign(e["withheld"])
         evidence.advance(row, harmonics)
         row[[ANOMALOUS, IN_EPISODE]], row[JUMP] = abs(e["sign"]), 0
         evidence.weigh(hazard)
@@ -82,28 +91,48 @@ class Watch:
         return events
 
     def _decide(self) -> int:
-        e, evidence, row, events = self._episode, self._evidence, self._row, 0
-        move = evidence.find_move(self._bins)
-        if e["sign"] and move and self._ends_at_normal(move):
-            events, move = self._go_back(move.length), evidence.find_move(self._bins)
-        elif e["sign"] and self._update_pages_test():
-            events, move = self._go_back(int(e["since_back"])), evidence.find_move(self._bins)
-
-        if move:
-            events |= self._move_within(move) if e["sign"] else self._move_outside(move)
+        e, evidence, policy = self._episode, self._evidence, self._settings["policy"]
+        side, length = limits_passed(policy, self._bins)
+        events = LIMIT if length else 0
+        if length:
+            e["stretch"] = length
+        if length and e["sign"] != side:
+            events |= self._ring_at_limit(side, length)
         else:
-            evidence.learn()
-            e["moved"] += row[COUNT]
-            e["usual"] += row[EXPECTED]
+            events |= self._act_on_tests(may_return=bool(e["sign"] and e["sign"] != side))
 
         e["remembered"] = max(e["remembered"] - 1, 0)
         if e["sign"] and not events:
             events = self._grow_older()
+        if e["withheld"] * e["sign"] > 0 and large_stretch(policy, self._bins, e["withheld"]):
+            events |= LARGE
         if not e["sign"]:
             self._normal.move_towards(self._filter, self._evidence.windows.level_variance)
             if not evidence.loose:
                 events |= self._check_fit()
         return events
+
+    def _act_on_tests(self, *, may_return: bool) -> int:
+        e, evidence, row, events = self._episode, self._evidence, self._row, 0
+        move = evidence.find_move(self._bins)
+        if may_return and move and self._ends_at_normal(move):
+            events, move = self._go_back(move.length), evidence.find_move(self._bins)
+        elif may_return and self._update_pages_test():
+            events, move = self._go_back(int(e["since_back"])), evidence.find_move(self._bins)
+        if move:
+            return events | (self._move_within(move) if e["sign"] else self._move_outside(move))
+        evidence.learn()
+        e["moved"] += row[COUNT]
+        e["usual"] += row[EXPECTED]
+        return events
+
+    def _ring_at_limit(self, sign: int, length: int) -> int:
+        """The filter may have moved within these bins, so only its latest forecast counts."""
+        events = self._go_back(length) if self._episode["sign"] else 0
+        bins = self._bins[-length:, [COUNT, EXPECTED]]
+        observed, expected = bins[~np.isnan(bins[:, 0])].sum(axis=0)
+        forecast = expected * self._row[FORECAST] / self._row[EXPECTED]
+        return events | self._ring(Move(sign, length, observed, forecast, expected))
 
     def _ring(self, move: Move) -> int:
         e = self._episode
@@ -228,11 +257,11 @@ class Watch:
         """Settle the episode, if its time has come."""
         e, settings = self._episode, self._settings
         e["age"] = 0 if e["moved"] < settings["outage"] * e["usual"] else e["age"] + 1
-        if e["lapse" if settings["hindsight"] else "age"] < settings["patience"]:
+        if e["lapse" if settings["hindsight"] else "age"] < settings["settle_after"]:
             return 0
-        half = int(min(max(settings["patience"], e["lapse"] / 2), LOOKBACK)) // 2
+        half = int(min(max(settings["settle_after"], e["lapse"] / 2, 4), LOOKBACK)) // 2
         is_steady = self._is_steady(half) and self._is_steady(half // 2)
-        if not (settings["hindsight"] or e["age"] >= settings["recall"] or is_steady):
+        if not (settings["hindsight"] or e["age"] >= settings["settle_by"] or is_steady):
             return 0
         steady = int(min(e["since_move"], len(self._bins) - 1, LOOKBACK - 1))
         self._mark(steady, anomalous=False)
