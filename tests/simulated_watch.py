@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pdisorder import Incident
 from pdisorder._cli import _inputs, _parser
-from pdisorder._cli._watch import _report, fresh_state, ignore_spans, instants_for
+from pdisorder._cli._watch import _report, fresh_state, ignore_spans, instants_for, take_policy
 from pdisorder._watch._loop import Callbacks, Watch, message_of
 from pdisorder._watch._state import StateFile
 
@@ -62,6 +62,7 @@ def watch(arguments, now, pieces):
         file = StateFile(options.state, stack) if options.state else None
         state = (file and file.resumed(state, feed.clock())) or state
         ignore_spans(state, options.ignore, source)
+        take_policy(state, options, source)
         instants = None if options.arrival else instants_for(state, source)
         running = Watch(state, source, instants, file, callbacks, clock=feed.clock)
         running.run(feed)

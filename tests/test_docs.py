@@ -49,6 +49,7 @@ def test_the_readme(capsys):
     [
         "docs/tutorial.md",
         "docs/monitor.md",
+        "docs/power-and-policy.md",
         "docs/calendars.md",
         "docs/streams.md",
         "docs/proof.md",

@@ -11,9 +11,11 @@ from pdisorder import Baseline, Monitor, PhaseType
 from pdisorder._base._simd import INSTRUCTION_SETS
 from pdisorder._monitor._core import _arrays as at
 from pdisorder._monitor._core import _kernel, _reference
-from pdisorder._monitor._core._arrays import MISFIT, RANG, RETURNED, SETTLED
+from pdisorder._monitor._core._arrays import LARGE, LIMIT, MISFIT, RANG, RETURNED, SETTLED
+from pdisorder._monitor._core._reference._policy import large_stretch
 from pdisorder._monitor._core._settings import Thresholds, settings_for, sizes_for
 from pdisorder._monitor._monitor import state_of
+from pdisorder._monitor._policy import Limit, Policy
 from pdisorder._monitor._statespace import _fit
 
 Backend = namedtuple("Backend", "kernel log_likelihoods")
@@ -41,6 +43,7 @@ def settings(model, direction="both", ratio=None, **changes):
         "normal_rate": 0.01,
         "outage": 0.03,
         "recall": 3 * PATIENCE,
+        "settle_by": 3 * PATIENCE,
         "return_evidence": 5.0,
         "return_span": 16.0,
         "return_score": 2.0,
@@ -391,6 +394,16 @@ STORIES = {
         {"direction": "rise", "ratio": 1.3, "odds": (100, 1e5), "limits": only()},
         hazard=0.01,
     ),
+    "a fixed limit that no test reaches": Story(
+        steps((0.4, 1), (np.nan, 2), (0.4, 6), (1, 30)),
+        [(RANG | LIMIT, 34), (RETURNED, 39, 60)],
+        {"odds": NEVER, "limits": only(), "policy": Policy(always=(Limit(0.6, 3),)).fields()},
+    ),
+    "a fixed limit within an episode, and beyond its other side": Story(
+        steps((0.3, 6), (3, 6)),
+        [(RANG, 30), (LIMIT, 33), (RETURNED | RANG | LIMIT, 36)],
+        {"policy": Policy(always=(Limit(0.6, 4), Limit(2, 1))).fields()},
+    ),
     "sparse counts": Story(
         steps((1, 50), (30, 20), (1, 60)), [(RANG, 80, 86), (RETURNED, 100, 115)], mean=0.2
     ),
@@ -425,6 +438,45 @@ def assert_same_watch(ours, theirs):
 @pytest.mark.parametrize("name", STORIES)
 def test_the_reference_watches_the_same(name):
     assert_same_watch(told(name, COMPILED), told(name, PLAIN))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_withheld_change_shows_its_size_as_in_the_reference(sign):
+    rng, policy, lengths = np.random.default_rng(0), Policy(1.5, 40).fields(), set()
+    for _ in range(60):
+        means = 60 * np.repeat(rng.uniform(1.1, [1.6, 2.5]), 20) ** sign
+        bins = at.table_of(np.where(rng.random(40) < 0.1, np.nan, rng.poisson(means)), 0.0)
+        bins[:, at.EXPECTED], bins[:, at.FORECAST] = 60, means
+        plain = [large_stretch(policy, bins[: k + 1], sign * (k + 1)) for k in range(40)]
+        row = int(np.append(np.array(plain) > 0, True).argmax())
+        assert _kernel.first_large(policy, bins, 0, sign) == (row, [*plain, 0][row])
+        lengths.add("never" if row == 40 else "whole" if plain[row] == row + 1 else "part")
+    assert lengths == {"never", "whole", "part"}
+
+
+@BACKENDS
+def test_the_kernel_stops_where_a_withheld_change_becomes_large(backend):
+    model, counts = known(100, 1e-9), [180] * 3 + [400] * 2
+    kernel, state = kernel_of(backend, model, {"policy": Policy(3).fields()})
+    bins, harmonics = flat(counts)
+    assert kernel.watch(state, bins, harmonics, np.full(5, np.nan), 0) == (1, RANG)
+    at.parts_of(state, 3).episode["withheld"] = 1
+    stop, events = kernel.watch(state, bins, harmonics[1:], np.full(4, np.nan), 1)
+    assert (stop, events & LARGE) == (4, LARGE)
+
+
+@pytest.mark.parametrize("ratio", [0, 0.1, 0.6, 1, 1.5, 20])
+@pytest.mark.parametrize("mean", [0.3, 8, 5000])
+def test_planted_counts_have_the_law_of_a_changed_rate(mean, ratio):
+    """A gamma rate times the ratio gives negative binomial counts of the same shape."""
+    size, shape = 100_000, 6
+    bins = at.table_of(np.random.default_rng(0).negative_binomial(shape, 6 / (6 + mean), size), 0.0)
+    bins[:, at.FORECAST], bins[:, at.FORECAST_EXCESS] = mean, mean / shape
+    stretch = np.array([0]), np.array([size]), np.array([7], np.uint64)
+    (planted,) = _kernel.plant(bins, *stretch, ratio, 1)
+    assert planted.mean() == pytest.approx(ratio * mean, rel=0.06 if mean < 1 else 0.015)
+    variance = ratio * mean + (ratio * mean) ** 2 / shape
+    assert planted.var() == pytest.approx(variance, rel=0.07 if mean < 1 else 0.03)
 
 
 def test_a_fading_state_is_autoregressive():

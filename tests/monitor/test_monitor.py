@@ -1,4 +1,5 @@
 import copy
+import gc
 import pickle
 import tracemalloc
 
@@ -94,6 +95,7 @@ def test_a_live_monitors_memory_does_not_grow():
     try:
         for count in counts:
             monitor.update(count)
+        gc.collect()  # which also empties the lists of free objects
         kept, _ = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

@@ -1,13 +1,14 @@
 """The page in Debian's headless Chromium."""
 
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
-from pdisorder import Baseline, Monitor, scan
+from pdisorder import Baseline, Monitor, MultiMonitor, scan
 
 NAME = "</script><b>x</b><img src=x onerror=alert(1)>"
 DRAWN = "name => document.getElementById('chart').data.find(x => x.name == name)"
@@ -72,3 +73,37 @@ def test_the_title_counts_an_incident_that_is_still_open(shown, tmp_path):
     assert page.title() == page.inner_text("h1") == "1 open incident, none new"
     assert page.inner_text("#open").startswith("Still open: a rise")
     assert page.locator("#incidents").is_hidden()
+
+
+def test_hundreds_of_incidents_can_be_sorted_and_filtered(shown):
+    counts = np.random.default_rng(0).poisson(400, (12_500, 2))
+    counts[500::100, 0], counts[550::100, 1] = 2000 + 10 * np.arange(120), 0
+    counts[6000, 0] = 90_000
+    monitors = MultiMonitor.fit({"up": counts[:400, 0], "down": counts[:400, 1]}, min_ratio=3)
+    with warnings.catch_warnings(action="ignore"):
+        report = monitors.run(counts[400:])
+    page, listed = shown(report), len(report.incidents) + len(report.near_misses)
+    assert page.inner_text("#found") == f"{listed} of {listed} shown"
+    page.select_option("#order", "excess")
+    assert "90,000" in page.locator("#incidents button").first.inner_text()
+    page.fill("#find", "DOWN")
+    falls = sum(x.streams == ["down"] for x in report.incidents)
+    assert 0 < falls == page.locator("#incidents button").count()
+    page.select_option("#side", "rise")
+    assert page.inner_text("#found") == f"0 of {listed} shown"
+
+
+def test_it_shows_a_rate_a_log_scale_and_the_sensitivity(shown):
+    rng = np.random.default_rng(0)
+    exposure = rng.integers(1000, 9000, 400)
+    counts = rng.poisson(0.05 * exposure) * (np.arange(400) != 390)
+    monitor = Monitor(Baseline.fit(counts[:300], exposure=exposure[:300]))
+    page = shown(report := monitor.run(counts[300:], exposure=exposure[300:]))
+    assert page.evaluate(DRAWN, "history")["y"][:300] == pytest.approx((counts / exposure)[:300])
+    page.uncheck("#rate")
+    assert page.evaluate(DRAWN, "count")["y"][:100] == counts[300:].tolist()
+    page.check("#log")
+    assert page.evaluate("document.getElementById('chart').layout.yaxis.type") == "log"
+    assert 0 < page.evaluate(DRAWN, "count")["y"][90] < counts[:390].min()
+    rises = page.evaluate("document.getElementById('power').data[0]")
+    assert dict(zip(rises["x"], rises["y"], strict=True))[8] == report.sensitivity[1].rise

@@ -106,3 +106,30 @@ def test_a_stream_that_the_only_monitor_is_not_for_brings_a_warning(scanned, tmp
         outcome = at_once([file, "--stream", "b"], LATER, log(wide[CUT:]))
     assert outcome == at_once([file], LATER, log(wide[CUT:]))
     assert outcome == at_once([file, "--stream", "a"], LATER, log(wide[CUT:]))
+
+
+@pytest.mark.parametrize("hosts", ["a", "abc"])
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], [("incident", CUT - 1), ("returned", CUT + 5)]),
+        (["--min-ratio", "5"], []),
+        (["--min-excess", "300"], [("incident", CUT + 1), ("returned", CUT + 5)]),
+        (
+            ["--min-ratio", "5", "--always", "3/4min"],
+            [("incident", CUT + 2), ("returned", CUT + 5)],
+        ),
+        (["--accept", "2024-05-06T05:19Z", "--accept", "2024-05-06T05:25Z"], []),
+        (
+            ["--accept", "2024-05-06T05:22Z", "--accept", "2024-05-06T05:25Z"],
+            [("incident", CUT - 1), ("settled", CUT + 2)],
+        ),
+    ],
+)
+def test_a_watch_heeds_a_policy(hosts, flags, expected, scanned, tmp_path):
+    """The stream "a" has about 120 extra events a minute, for six minutes from 05:19."""
+    wide, file = counts(hosts, a=4), tmp_path / "m.json"
+    scanned(wide[: CUT - 5].to_csv(), "-o", file)
+    later = at_once([file, "--by", "host", *flags], LATER, log(wide[CUT - 5 :]))
+    found = later.incidents if len(hosts) > 1 else later.news
+    assert [(x["outcome"] or "incident", x["end"] or x["bin"]) for x in found] == expected

@@ -9,11 +9,14 @@ from .._simulation._compare import LEAST_FALSE_ALARMS, compare
 from .._simulation._simulate import simulate
 from . import _inputs
 from ._report import Report, unit_of
+from ._sensitivity import engines_saved_in, report_on
 
-SUMMARY = "simulate a rule, beside the classic ones"
-EXAMPLES = """CUSUM, Shiryaev-Roberts and Shiryaev's rule are tuned to the same false alarms.
+SUMMARY = "say what a monitor would catch, or simulate a rule beside the classic ones"
+EXAMPLES = """For a monitor it prints the least changes that would ring, by duration and by budget.
+For a rule, CUSUM, Shiryaev-Roberts and Shiryaev's rule are tuned to the same false alarms.
 
-example:
+examples:
+  pdisorder evaluate monitor.json
   pdisorder evaluate rule.json --runs 100000"""
 
 _USUAL_RUNS = 20_000
@@ -21,14 +24,18 @@ _AFFORDABLE = 3e8  # events or bins in all runs, for when --runs is not given
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    _inputs.add_rule(parser)
     add = parser.add_argument
+    add("rule", help="a monitor from `pdisorder scan -o`, or a rule from `pdisorder solve -o`")
     add("--runs", type=int, metavar="N", help="streams (default: 20000, or what suits the rule)")
     add("--seed", type=int, default=0, metavar="N", help="for the random streams (default: 0)")
     add("--workers", type=int, metavar="N", help="threads (default: all processors)")
 
 
 def run(options: argparse.Namespace) -> Report:
+    if engines := engines_saved_in(options.rule):
+        if options.runs is not None or options.seed:
+            raise ValueError("--runs and --seed are for a rule; a monitor is tried on its history")
+        return report_on(engines, options.workers)
     rule = _inputs.rule_in(options.rule)
     model, runs, notes = rule.model, options.runs, []
     needed = math.ceil(1.01 * LEAST_FALSE_ALARMS / max(rule.false_alarm, 1e-100))

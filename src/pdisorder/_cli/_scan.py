@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+from dataclasses import asdict
 
 from .. import plot
 from .._base import _files
@@ -13,7 +14,7 @@ from .._monitor._report import fields_of, lines_of, streams_that_matter, summary
 from .._reading._formats._several import paths_in
 from .._scan._plan import BOTH, Plan
 from .._scan._scan import Scan, run_scan
-from . import _inputs, _picture, _priors, _read
+from . import _inputs, _picture, _priors, _read, _table
 from ._report import Report, say
 
 SUMMARY = "learn what is normal in a file, and report its alarms"
@@ -22,6 +23,7 @@ EXAMPLES = """A duration is a number of bins, or text such as '30 days'.
 examples:
   pdisorder scan cases.csv --plot cases.png
   pdisorder scan app.log --match ERROR --state app.json --exit-code
+  pdisorder scan requests.csv --min-ratio 1.5 --always 0.25/20min --table bins.csv
   pdisorder scan --prometheus http://localhost:9090 http_requests_total --html out.html"""
 
 _MOST_DRAWN = 3  # streams
@@ -64,6 +66,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--html", metavar="FILE", help="write one web page of the incidents, which needs no network"
     )
+    add("--table", metavar="FILE", help="write each bin's count, normal, band and evidence")
+    add("--forecast", metavar="SPAN", help="add the bins to come, for so long, to that table")
     add("-o", "--output", metavar="FILE", help="save the monitor here")
     add("--state", metavar="FILE", help="go on from the last run, and report only what is new")
     _inputs.add_alertmanager(parser)
@@ -74,13 +78,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Report:
     files, source = _inputs.files_of(options)
     taken = [] if options.prometheus else paths_in(files) or options.file
-    for path in (options.state, options.output, options.plot, options.html):
+    for path in (options.state, options.output, options.plot, options.html, options.table):
         _inputs.protect(path, *taken)
         taken = [*taken, path]
     with contextlib.ExitStack() as stack:
         if options.state:
             stack.enter_context(_files.locked(options.state))
         done = run_scan(files, source, _plan(options))
+        forecasts = None if options.forecast is None else done.forecasts(options.forecast)
         held = stack.pop_all()
 
     def keep() -> None:
@@ -95,6 +100,8 @@ def run(options: argparse.Namespace) -> Report:
                     _draw(done, options.plot)
                 if options.html:
                     done.report.save(options.html)
+                if options.table:
+                    _table.write(options.table, done.report, forecasts)
             if options.state:
                 done.save_state(options.state)
 
@@ -105,10 +112,14 @@ def run(options: argparse.Namespace) -> Report:
         "open_incidents": list(map(fields_of, report.open_incidents)),
         "ended_incidents": list(map(fields_of, report.ended_incidents)),
         "near_misses": list(map(fields_of, report.near_misses)),
+        "sensitivity": list(map(asdict, report.sensitivity)) if options.json else [],
         "streams": [track.stream for track in tracks_of(report)],
         "summary": summary_of(report),
     }
-    return Report(fields, lines_of(report), report.notes, bool(report.incidents), keep)
+    notes = list(report.notes)
+    if forecasts and not all(engine.admits_keys for engine in done.findings):
+        notes.append("the bins to come are forecast at a typical exposure, and mean covariates")
+    return Report(fields, lines_of(report), notes, bool(report.incidents), keep)
 
 
 def _plan(options: argparse.Namespace) -> Plan:
@@ -116,9 +127,13 @@ def _plan(options: argparse.Namespace) -> Plan:
         _picture.check(options.plot)
     if options.html:
         require_plotly()
-    for path in filter(None, (options.plot, options.html, options.output)):
+    if options.table:
+        _table.check(options.table)
+    elif options.forecast is not None:
+        raise ValueError("--forecast adds the bins to come to a table; name its file with --table")
+    for path in filter(None, (options.plot, options.html, options.output, options.table)):
         os.stat(os.path.dirname(path) or ".")
-    own: Record = {"executor": None, "keep": bool(options.output)}
+    own: Record = {"executor": None, "keep": bool(options.output or options.forecast)}
     own["prior"] = options.prior and _priors.prior_of(options.prior)
     if options.periods:
         own["periods"] = [x for text in options.periods for x in text.split(",") if x != "none"]

@@ -413,8 +413,10 @@ def state_of(monitor: Monitor) -> MonitorState:
     return monitor._state  # noqa: SLF001
 
 
-def engine_of(monitor: Monitor) -> Engine:
-    return monitor._engine  # noqa: SLF001
+def engine_of(monitor: Any) -> Engine:
+    """The engine of a `Monitor` or a `MultiMonitor`."""
+    engine: Engine = monitor._engine  # noqa: SLF001
+    return engine
 
 
 def monitor_on(state: MonitorState) -> Monitor:

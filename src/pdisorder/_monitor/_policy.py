@@ -66,7 +66,9 @@ class Policy(NamedTuple):
                 changes[name] = check(flag(name), value, calendar)
         return self._replace(**changes)
 
-    def describe(self, calendar: Calendar, rang: Sequence[int], *, many: bool = False) -> list[str]:
+    def describe(
+        self, calendar: Calendar, rang: Sequence[int] | None, *, many: bool = False
+    ) -> list[str]:
         """Return a sentence on each thing asked. Some histories `rang` so often at the limits."""
         sizes, lines = [], []
         if self.min_ratio > 1:
@@ -76,12 +78,8 @@ class Policy(NamedTuple):
         if sizes:
             lines.append(f"A change rings only once it differs from normal {' and '.join(sizes)}.")
         if limits := " or ".join(x.describe(calendar) for x in self.always):
-            times = {0: "not have rung", 1: "have rung once"}
-            often = times.get(sum(rang), f"have rung {sum(rang):,} times")
-            where = f", in {plural(len(rang), 'stream')}" if many and rang else ""
-            lines.append(
-                f"Counts {limits} always ring, outside the budget; the history would {often}{where}."
-            )
+            history = "" if rang is None else f"; the history would {_rung(rang, many)}"
+            lines.append(f"Counts {limits} always ring, outside the budget{history}.")
         if self.settle_after == math.inf:
             lines.append("No change becomes the new normal until it is accepted.")
         elif self.settle_after is not None:
@@ -124,6 +122,13 @@ def length_of(bins: float, calendar: Calendar) -> str:
 def whole_bins(name: str, value: Any, calendar: Calendar) -> int:
     """Return a duration in bins, rounded up."""
     return max(math.ceil(calendar.bins_in(name, value) - 1e-9), 1)
+
+
+def _rung(rang: Sequence[int], many: bool) -> str:
+    if not (total := sum(rang)):
+        return "not have rung"
+    where = f", in {plural(len(rang), 'stream')}" if many else ""
+    return f"have rung {'once' if total == 1 else f'{total:,} times'}{where}"
 
 
 def _is_word(value: Any, word: str) -> bool:

@@ -22,11 +22,11 @@ Indices: TypeAlias = NDArray[np.intp]
 
 TRIALS = 200  # which give a chance to about 0.035
 LARGEST_RATIO = 1e6
-# A change that has not rung within this many bins has long been taken for normal.
-LONGEST_TRIAL = 1024
-# Most trials ring early or never. So only the first few may run for longest, the k-th for this
-# many of them over k, and each for at least the second number of bins.
-_LONG_TRIALS, _SHORTEST_TRIAL = 8, 48
+# All trials run for the first of these lengths. Most ring by then or never, so only as many of the
+# rest run for each later length as take so many bins in all. By the last, a change that has not
+# rung has long been taken for normal.
+_LENGTHS, _MOST_STEPS = (24, 96, 384), 3900
+LONGEST_TRIAL = _LENGTHS[-1]
 
 
 class Experiment(Protocol):
@@ -85,7 +85,9 @@ def checked_changes(ratio: Any, duration: Any, calendar: Calendar) -> tuple[Arra
         given = given.astype("m8[us]")
     bins = [min(whole_bins("duration", x, calendar), 2**53) for x in given.ravel().tolist()]
     try:
-        ratios, durations = np.broadcast_arrays(ratios, np.array(bins, np.intp).reshape(given.shape))
+        ratios, durations = np.broadcast_arrays(
+            ratios, np.array(bins, np.intp).reshape(given.shape)
+        )
     except ValueError:
         raise ValueError(
             f"ratio has shape {ratios.shape} and duration has {given.shape}, which do not "
@@ -96,15 +98,25 @@ def checked_changes(ratio: Any, duration: Any, calendar: Calendar) -> tuple[Arra
 
 def power_of(experiment: Experiment, ratios: Array, durations: Indices) -> Power:
     chances, delays = np.empty(ratios.shape), np.empty(ratios.shape)
-    trials = np.arange(len(experiment.room))
-    longest = np.clip(_LONG_TRIALS * LONGEST_TRIAL // (trials + 1), _SHORTEST_TRIAL, LONGEST_TRIAL)
     for ratio in np.unique(ratios).tolist():
         own = ratios == ratio
-        lengths = np.minimum(np.minimum(experiment.room, longest), durations[own].max())
-        curve = _rung_by(experiment.delays(ratio, trials, lengths), lengths)
+        curve = _rung_by(*_tried(experiment, ratio, int(durations[own].max())))
         chances[own] = found = curve[np.minimum(durations[own], len(curve) - 1)]
         delays[own] = np.where(found > 0, curve.searchsorted(found / 2 - 1e-12), np.nan)
     return Power(*(x if x.ndim else x.item() for x in (ratios, durations, chances, delays)))
+
+
+def _tried(experiment: Experiment, ratio: float, duration: int) -> tuple[Indices, Indices]:
+    """Return each trial's delay or else 0, and the bins for which it could run."""
+    room, trials = np.minimum(experiment.room, duration), np.arange(len(experiment.room))
+    delays, lengths = np.zeros((2, len(trials)), np.intp)
+    for length in _LENGTHS:
+        trials = trials[(delays[trials] == 0) & (lengths[trials] < room[trials])]
+        trials = trials[: _MOST_STEPS // length if length > _LENGTHS[0] else None]
+        if len(trials):
+            lengths[trials] = np.minimum(room[trials], length)
+            delays[trials] = experiment.delays(ratio, trials, lengths[trials])
+    return delays, lengths
 
 
 def _rung_by(delays: Indices, lengths: Indices) -> Array:

@@ -528,7 +528,8 @@ class Report(Pickled):
         """Write one web page that needs no network. It needs the `html` extra.
 
         It lists the new incidents, the earlier ones that are open or have just ended, and the near
-        misses. A click on one shows its counts, forecast, band and history.
+        misses, which can be sorted and filtered. A click on one shows its counts, forecast, band
+        and history, as a rate if there is an exposure. It also draws the `sensitivity`.
 
         Parameters
         ----------
@@ -544,11 +545,13 @@ class Report(Pickled):
         incidents = [
             {"kind": kind, "text": text, "direction": x.direction, "streams": x.streams}
             | {"open": kind != "near" and x.end is None}
+            | {"ratio": x.ratio, "excess": x.excess or 0}
             | {"bins": [x.onset, x.bin + 1, last if x.end is None else x.end]}
             for kind, text, x in listed
         ]
         shown = [tracks[name] for name in streams_that_matter(self)]
-        page = page_of(summary_of(self), list(map(printable, self.notes)), incidents, shown)
+        notes = list(map(printable, self.notes))
+        page = page_of(summary_of(self), notes, incidents, shown, self._curves)
         with _files.replacing(path) as file:
             file.write(page.encode())
 

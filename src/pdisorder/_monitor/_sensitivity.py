@@ -12,11 +12,14 @@ import numpy as np
 from .._base._calendar import DAY, HOUR, MINUTE, MONTH, SECOND, WEEK, YEAR, Calendar
 from .._base._pickles import Pickled
 from .._base._text import printable
+from .._base._types import Array
 from ._policy import Flag, Policy, length_of
 from ._power import LONGEST_TRIAL, Experiment, Indices
 
 CHANCE = 0.9
-TRIALS = 80  # which give that chance to about 0.035
+TRIALS = 50  # which give that chance to about 0.04
+OUTAGE_DRAWN = 0.005  # the ratio at which a logarithmic axis shows an outage
+_PILOT, _COARSE = 4, 8  # So many trials, at every so many ratios, give the search its first guess.
 _ROUND_LENGTHS = (
     *(n * SECOND for n in (1, 10)),
     *(n * MINUTE for n in (1, 5, 15)),
@@ -94,19 +97,32 @@ class Subject:
         lengths = np.minimum(self._experiment.room[trials], duration)
         return self._experiment.delays(ratio, trials, lengths) > 0
 
-    def _least(self, ratios: np.ndarray, duration: int) -> float | None:
-        """Bisect the ratios. A trial that rings for one change is taken to ring for a larger."""
+    def _least(self, ratios: Array, duration: int) -> float | None:
+        """A few trials give a guess, which spares most of the rest."""
         trials = self._trials(duration)
+        usual = int(abs(np.log(ratios + 1e-9) ** 2 - 0.1).argmin())
+        guess = self._search(ratios[::_COARSE], trials[:_PILOT], duration, usual // _COARSE, 1)
+        guess = min(max(guess * _COARSE - _COARSE // 2, 0), len(ratios) - 1)
+        found = self._search(ratios, trials, duration, guess, _COARSE)
+        return float(ratios[found]) if found < len(ratios) else None
+
+    def _search(self, ratios: Array, trials: Indices, duration: int, guess: int, step: int) -> int:
+        """Return the place of the least ratio that rings often enough, or else the number of ratios.
+
+        It takes growing steps from the guess, and then bisects. A trial that rings for one change
+        is taken to ring for a larger one, so each step runs only those that are undecided.
+        """
         needed, low, high = max(math.ceil(CHANCE * len(trials)), 1), 0, len(ratios)
-        middle = int(abs(np.log(ratios + 1e-9) ** 2 - 0.1).argmin())  # Most answers lie near here.
         while low < high:
-            rang = self._ring(float(ratios[middle]), trials, duration)
+            rang = self._ring(float(ratios[guess]), trials, duration)
             if rang.sum() >= needed:
-                high, trials = middle, trials[rang]
+                high, trials = guess, trials[rang]
+                guess = max(high - step, (low + high) // 2)
             else:
-                low, needed, trials = middle + 1, needed - int(rang.sum()), trials[~rang]
-            middle = (low + high) // 2
-        return float(ratios[low]) if low < len(ratios) else None
+                low, needed, trials = guess + 1, needed - int(rang.sum()), trials[~rang]
+                guess = min(guess + step, (low + high) // 2)
+            step *= 2
+        return low
 
 
 @dataclass(frozen=True)
@@ -140,20 +156,21 @@ class Survey:
 
     def curves(self) -> list[Sensitivity]:
         """Return a table with enough durations to draw, which include those of `durations`."""
-        more = (x for x in (2, 3, 16, 64, 128) if x <= self.longest)
-        return self.table(sorted({*self.durations, *more}))
+        named = self.durations
+        more = [*(x // k for x in named for k in (2, 3) if x % k == 0), 2, _STEP * named[-1]]
+        return self.table(sorted({*named, *(x for x in more if x <= self.longest)}))
 
     def sentence(self, flag: Flag = str) -> str:
         """Return what would ring at the middle duration, and if an outage would not, why not."""
         first, duration = self.subjects[0], self.durations[:2][-1]
         found, lasting = first.at(duration), f"that lasts {length_of(duration, self.calendar)}"
-        place = self._place_of(first)
+        place = self.place_of(first.stream)
         changes = _changes(found)
         text = f"It would catch {changes} {lasting}{place}, 9 times in 10" if changes else ""
         for other in self.subjects[1:]:
             if more := _changes(other.at(duration)):
                 text += f", and {more}" if text else f"It would catch {more} {lasting}"
-                text += self._place_of(other) + ("" if changes else ", 9 times in 10")
+                text += self.place_of(other.stream) + ("" if changes else ", 9 times in 10")
         sentences = [f"{text}."] if text else []
         if found.rise is None and self.direction != "fall":
             sentences.append(f"It could miss even a very large rise {lasting}{place}.")
@@ -161,18 +178,17 @@ class Survey:
             sentences.append(self._on_outages(first, duration, flag))
         return " ".join(sentences)
 
-    def _place_of(self, subject: Subject) -> str:
+    def place_of(self, stream: str | None) -> str:
+        """Return the phrase that says where a change is, if there are several streams."""
         if not self.is_of_many:
             return ""
-        if subject.stream is None:
-            return " in the total"
-        return f" in a typical stream ({printable(subject.stream)})"
+        return " in the total" if stream is None else f" in a typical stream ({printable(stream)})"
 
     def _on_outages(self, subject: Subject, duration: int, flag: Flag) -> str:
         chance, events = subject.unseen_outage(duration)
         text = (
             f"It could miss even an outage that lasts {length_of(duration, self.calendar)}"
-            f"{self._place_of(subject)}, which rings {min(round(10 * chance), 8)} times in 10"
+            f"{self.place_of(subject.stream)}, which rings {min(round(10 * chance), 8)} times in 10"
         ).replace(" 1 times", " once")
         longest = self.durations[-1]
         if longest > duration and subject.unseen_outage(longest)[0] >= CHANCE:

@@ -56,9 +56,10 @@ class Track:
         return np.where(self.bins[:, IGNORED] > 0, np.nan, scores)
 
     @property
-    def exposure(self) -> Array | None:
-        """That of each bin, if the stream has one."""
-        return None if self.exposures is None else np.exp(self.bins[:, EXPOSURE])
+    def exposure(self) -> Array:
+        """That of each bin, or NaN if the count is missing or the stream has no exposure."""
+        is_known = np.isfinite(self.bins[:, COUNT]) & (self.exposures is not None)
+        return np.where(is_known, np.exp(self.bins[:, EXPOSURE]), np.nan)
 
     def series(self, start: int = 0, stop: int = _NEVER) -> Series:
         """Return these bins, as far as the track holds them."""

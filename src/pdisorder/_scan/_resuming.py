@@ -33,7 +33,13 @@ from ._state import Reading
 _DEFINING = "query", "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
 _CHOOSING = "column", "stream"  # whose effect shows in the names of the streams
 _OF_THE_READER = tuple(name for name in Options.__annotations__ if name != "year")
-_OF_THE_PLAN: tuple[str, ...] = "history", "bin_width", "periods", "false_alarm_every", "provisional"
+_OF_THE_PLAN: tuple[str, ...] = (
+    "history",
+    "bin_width",
+    "periods",
+    "false_alarm_every",
+    "provisional",
+)
 _OF_THE_PLAN += Policy._fields
 
 

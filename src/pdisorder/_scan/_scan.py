@@ -19,14 +19,17 @@ from .._monitor._engine import (
     Damaged,
     Engine,
     Findings,
+    Forecast,
     Settings,
     Table,
     TaskExecutor,
     candidate_periods,
 )
+from .._monitor._policy import whole_bins
 from .._monitor._report import Report, Watched
 from .._reading._formats._opening import name_of
 from .._reading._formats._prometheus import query_of
+from .._reading._schema._frequency import check_size
 from .._reading._source import Options, Source
 from .._reading._spans import onsets_in
 from ._feeding import Batch, batches_of, feed, provisional_of, table_of
@@ -183,6 +186,19 @@ class Scan:
         if self.server:
             for engine, findings in self.findings.items():
                 post_incidents(self.server, engine, findings, self.saved, self.source)
+
+    def forecasts(self, span: Any) -> dict[str | None, Forecast]:
+        """Return each stream's forecast for so long after its bins in the report."""
+        found, flag = {}, self.source.flag("forecast")
+        for engine, findings in self.findings.items():
+            size = whole_bins(flag, span, engine.calendar)
+            check_size(size, len(findings.tracks), Source(flag))
+            for track in findings.tracks:
+                if (name := track.stream or "") in engine.roster.places:
+                    first = track.first + len(track.bins)
+                    bins = range(first, first + size)
+                    found[track.stream] = engine.forecast(name, self.complete_until[engine], bins)
+        return found
 
     def save_state(self, path: FilePath) -> None:
         save_scan(path, self.reading, list(self.complete_until))

@@ -75,8 +75,8 @@ def note_acceptances(
         source.note(f"{flag} {time} lies beyond the data, so it is taken as a planned change")
     elif still_open := findings.open_incidents:
         source.note(
-            f"the {still_open[-1].direction} since {written(still_open[-1].onset_time)} began after "
-            f"{flag} {time}, so it stays open; accept its own onset to end it"
+            f"the {still_open[-1].direction} since {written(still_open[-1].onset_time)} began "
+            f"after {flag} {time}, so it stays open; accept its own onset to end it"
         )
 
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = 1200  # of bins, beyond which a line would blur
+# Of a long history, at most so many times the watched bins are drawn, or at least so many bins.
+_HISTORY_SHARE, _LEAST_HISTORY = 10, 300
 _STRIP = 0.16  # the share of the height that the evidence takes
 _MARKS: list[tuple[int, str, dict[str, Any]]] = [
     (HOLIDAY, "holiday", {"color": "#009e73", "alpha": 0.3, "zorder": 0}),
@@ -28,7 +30,7 @@ _MARKS: list[tuple[int, str, dict[str, Any]]] = [
 def report(report: Report, *, stream: str | None = None, ax: Axes | None = None) -> Axes:
     """The counts against their forecast and its band, with the alarms, and the evidence below.
 
-    Holidays and ignored spans are marked.
+    The history comes first, in grey. Holidays and ignored spans are marked.
 
     Parameters
     ----------
@@ -47,7 +49,9 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
     track = _chosen(_checks.instance("report", report, Report), stream)
     calendar, last = track.calendar, track.first + len(track.bins)
     # Of a long series, each run of bins is drawn as the range of its counts.
-    starts = np.arange(0, len(track.bins), -(-len(track.bins) // _COLUMNS))
+    history = track.history[-max(_HISTORY_SHARE * len(track.bins), _LEAST_HISTORY) :]
+    step = -(-(len(history) + len(track.bins)) // _COLUMNS)
+    starts = np.arange(0, len(track.bins), step)
     edges, long = (
         calendar.times(np.append(track.first + starts, last)),
         len(starts) < len(track.bins),
@@ -71,7 +75,10 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
         )
     else:
         ax.step(edges, counts, where="post", color=DATA, lw=0.8, label="count")
-    top = 1.08 * max(np.nanmax(counts, initial=1), np.quantile(band[1], 0.99))
+    begin = _draw_history(ax, track, history, step)
+    # An old spike may run off the top, so that it does not flatten the bins that were watched.
+    usual = np.quantile(np.append(history[np.isfinite(history)], 0), 0.995)
+    top = 1.08 * max(np.nanmax(counts, initial=1), np.quantile(band[1], 0.99), usual)
     floor = -_STRIP * top
     ax.fill_between(
         edges,
@@ -101,7 +108,7 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
         ax.axvline(rung, color=ALARM, lw=0.6)
         ax.plot([rung], [0.975 * top], marker, color=ALARM, label=None if i else "alarm")
     width = spoken(calendar.step) if calendar.dated else "a bin"
-    ax.set(ylim=(floor, top), xlim=(edges[0], edges[-1]), ylabel=f"count in {width}")
+    ax.set(ylim=(floor, top), xlim=(begin, edges[-1]), ylabel=f"count in {width}")
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.ticklabel_format(axis="y", style="plain")
     label_times(ax, calendar)
@@ -118,6 +125,17 @@ def report(report: Report, *, stream: str | None = None, ax: Axes | None = None)
         fontsize="small",
     )
     return ax
+
+
+def _draw_history(ax: Axes, track: Track, history: np.ndarray, step: int) -> Any:
+    """Draw the range of the counts in each run of `step` bins, and return when they begin."""
+    starts = np.arange(0, len(history), step)
+    edges = track.calendar.times(np.append(starts - len(history), 0) + track.first)
+    if len(history):
+        low, high = (pick.reduceat(history, starts) for pick in (np.fmin, np.fmax))
+        low, high = np.append(low, low[-1]), np.append(high, high[-1])
+        ax.fill_between(edges, low, high, step="post", color="0.68", lw=0.8, label="history")
+    return edges[0]
 
 
 def _events_of(report: Report, track: Track) -> list[Alarm | Incident]:

@@ -443,7 +443,9 @@ def plant(
     A fall drops events at random. A rise adds events at a rate that is drawn from its posterior,
     given the count and its forecast. The table counts each event `scale` times.
     """
-    cdef Py_ssize_t i, k, size = places.shape[0], longest = np.max(lengths, initial=1)
+    cdef Py_ssize_t i, k, size = places.shape[0], longest = 1
+    for i in range(lengths.shape[0]):
+        longest = max(longest, lengths[i])
     if not size == lengths.shape[0] == seeds.shape[0] or 8 * bins.shape[1] < sizeof(Bin):
         raise ValueError("the bins, the stretches and the seeds do not match")
     check_stretches(places, lengths, longest, bins.shape[0])

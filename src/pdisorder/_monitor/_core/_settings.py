@@ -93,7 +93,10 @@ def settings_for(
 
     The model counts each event `scale` times.
     """
-    persistence, settle_after = Noise(*noise).persistence, policy.settle_after or thresholds.patience
+    persistence, settle_after = (
+        Noise(*noise).persistence,
+        policy.settle_after or thresholds.patience,
+    )
     return {
         "sizes": sizes,
         "policy": policy.fields(scale),

@@ -64,6 +64,12 @@ def restart_at(parts: Parts, count: float, row: Array) -> float:
     variance = min(_DOUBT * (1 + row[FORECAST_EXCESS] * ratio) / (count + 1), 1)
     parts.moments[0, LEVEL] += math.log(ratio)
     settle(parts)
+    parts.episode["former"] = parts.moments[0, LEVEL]  # The kernel keeps this up with the trend.
     parts.moments[0, LEVEL] -= variance / 2  # which the forecast's mean gains from the variance
     parts.moments[1 + LEVEL, LEVEL] += variance
     return math.log(ratio)
+
+
+def moved_since_restart(parts: Parts) -> float:
+    """Return what the later counts have added to the jump, which one count gave only roughly."""
+    return float(parts.normal[0, LEVEL] - parts.episode["former"])

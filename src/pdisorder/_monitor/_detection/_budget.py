@@ -93,6 +93,11 @@ class Budget:
         chance = self.false_alarm and float(f"{self.false_alarm / streams:.13g}")
         return replace(self, every=every, false_alarm=chance)
 
+    @property
+    def is_possible(self) -> bool:
+        """Whether a user could ask for this budget, which may have come from `shared_by`."""
+        return self.every >= LEAST_EVERY if self.every else (self.false_alarm or 1) < 1
+
     def asking(self, options: Mapping[str, Any], calendar: Calendar, flag: Flag = str) -> Budget:
         """Return the budget with the user's options of a policy, as for `Policy.asked`."""
         return replace(self, policy=self.policy.asked(options, calendar, flag))

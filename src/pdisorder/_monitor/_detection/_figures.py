@@ -13,7 +13,8 @@ from .._report import Alarm, span_of
 from .._track import series_of
 
 if TYPE_CHECKING:
-    from ._state import MonitorState, UpdateResult
+    from ._alarms import UpdateResult
+    from ._state import MonitorState
 
 
 def add_figures(monitor: MonitorState, update: UpdateResult) -> None:

@@ -1,16 +1,12 @@
-"""A monitor's way through its stream: the kernel's state, the recent bins, alarms and refits."""
+"""A monitor's way through its stream: taking in bins, accepting changes, and fitting again."""
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._base import _checks, _records
 from ..._base._calendar import YEAR
@@ -34,168 +30,58 @@ from .._core._arrays import (
     RETURNED,
     SETTLED,
     as_given,
-    parts_of,
     table_of,
 )
-from .._core._kernel import LOOKBACK, Cursor, Kernel, first_large
+from .._core._kernel import LOOKBACK, Cursor, Kernel
 from .._core._settings import Thresholds, sizes_for
 from .._episode import NO_CONTEXT
-from .._report import Alarm, alarm_at, alarm_from, alarm_record
+from .._report import alarm_from, alarm_record
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from .._statespace._wild import without_wild
 from . import _accepting
+from ._alarms import Alarms, UpdateResult
 from ._budget import Budget
 from ._calibration import calibrate
 from ._figures import add_figures
+from ._recent import PREPARED
 from ._repeats import Repeats
 from ._replays import History, phases_at
 
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
 _LEAST_PAUSE = 16  # of a window, which passes between a fit and one that a misfit asks for
-_PREPARED = 256  # bins, whose seasons are worked out together for counts that come one by one
 _FAR = 2**60  # a bin that does not come
 
 
-class News(NamedTuple):
-    """An alarm as it rang, or as it ended, and the bin that showed this."""
+class MonitorState(Alarms):
+    """One stream's monitor. It begins at the end of the history, and `index` is its next bin."""
 
-    at: int
-    alarm: Alarm
-
-
-@dataclass
-class UpdateResult:
-    """The alarms that rang or ended in some bins, and the warnings about those bins."""
-
-    news: list[News] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    described: int = 0  # how many of the news `add_figures` has dealt with
-
-    @property
-    def alarms(self) -> list[Alarm]:
-        """The alarms that rang, each with its end if that is known."""
-        latest = {alarm.bin: alarm for _, alarm in self.news}
-        return [latest[alarm.bin] for _, alarm in self.news if alarm.end is None]
-
-    def extend(self, later: UpdateResult) -> None:
-        self.news += later.news
-        self.warnings += later.warnings
-
-
-class Savepoint(NamedTuple):
-    """What it takes to put a monitor back. Its table only grows, but for the marks of episodes."""
-
-    attributes: Record
-    state: Array
-    row: int
-    bin: int
-    marked: NDArray[np.intp]  # the rows that are marked, of those that the kernel may yet mark
-    marks: Array
-
-
-class MonitorState:
-    """One stream's monitor. It begins at the end of the history, and `index` is its next bin.
-
-    `found` is the latest alarm of the tests, and `alarm` the latest that was told. They differ
-    while a change is smaller than the least size, which so has no effect on the tests or the fits.
-    """
-
-    result: FitResult
     thresholds: Thresholds
     # One of many streams fits again only in every so many bins, so that they take turns.
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
-    learns_from = 0  # the first bin that a fit may use
-    _repeats: Repeats | None = None  # if the open alarm is one of a series
     context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
-    _prepared: Savepoint | None = None  # from before the bins that the cursor has taken
     _restarts = False  # whether the next count sets the level, as the user has accepted a change
+    _restarted: int | None = None  # the bin that has set the level, if no fit has come since
 
     def __init__(
         self, result: FitResult, budget: Budget, thresholds: Thresholds | None = None
     ) -> None:
         self.budget, self.prior_start = budget, result.end
-        self.alarm: Alarm | None = None
-        self.found: Alarm | None = None
         history, cycles = result.fit.bins, (int(_CYCLES * period) for period in result.candidates)
         self.window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
-        self._crowd = 0.0  # recent alarms, beyond those that the budget explains
         self.cursor = Cursor()
         self.index = result.end
         self.keep(history)
         self._adopt(result, thresholds or calibrate(result, budget))
         self._accept_in_history()
 
-    @property
-    def index(self) -> int:
-        return self.cursor.index
-
-    @index.setter
-    def index(self, index: int) -> None:
-        self.cursor.index, self.cursor.stop = index, 0
-
-    @property
-    def recent(self) -> Array:
-        return self._bins[max(self.cursor.at - self.window, 0) : self.cursor.at]
-
-    @property
-    def learnable(self) -> Array:
-        """The recent bins that a fit may use."""
-        return self.recent[max(len(self.recent) - (self.index - self.learns_from), 0) :]
-
-    @property
-    def episode(self) -> str | None:
-        """The direction of the open episode, which need not be a watched one."""
-        episode = self._parts.episode
-        return None if not episode["sign"] else "rise" if episode["sign"] > 0 else "fall"
-
-    @property
-    def moments(self) -> tuple[Array, Array]:
-        """Those of the filter, and those of the normal, whose covariance is for an episode."""
-        return self._parts.moments, self._parts.normal
-
-    def keep(self, recent: Array) -> None:
-        """These are the latest bins, and get room to grow."""
-        spare = np.zeros((max(len(recent) // 4, _PREPARED), recent.shape[1]))
-        self._bins = np.concatenate([recent, spare])
-        self.cursor.at, self.cursor.stop = len(recent), 0
-
-    def copy(self) -> MonitorState:
-        twin = copy.copy(self)
-        twin.cursor, twin._prepared = Cursor(), None  # noqa: SLF001
-        twin.index = self.index
-        twin.keep(self.recent)
-        twin.set_arrays(self._state.copy())
-        return twin
-
-    def savepoint(self) -> Savepoint:
-        """Return a savepoint for `restore`, which costs far less than a copy."""
-        row = self.cursor.at
-        marks = self._bins[max(row - LOOKBACK, 0) : row, MARKS]
-        marked = np.flatnonzero(np.logical_or(*marks.T))
-        state = self._state.copy()
-        return Savepoint(vars(self).copy(), state, row, self.index, marked, marks[marked])
-
-    def restore(self, savepoint: Savepoint) -> None:
-        vars(self).clear()
-        vars(self).update(savepoint.attributes)
-        self.index, self.cursor.at = savepoint.bin, savepoint.row
-        marks = self._bins[max(savepoint.row - LOOKBACK, 0) : savepoint.row, MARKS]
-        marks[:] = 0
-        marks[savepoint.marked] = savepoint.marks
-        self.set_arrays(savepoint.state.copy())
-
     def step_back(self, index: int) -> None:
         """Undo the bins from this one on, which the cursor has taken since `prepare`."""
         assert self._prepared
         self.restore(self._prepared)
         self.advance(as_given(self._bins[self.cursor.at :][: index - self.index]))
-
-    def set_arrays(self, state: Array) -> None:
-        self._state, self._parts = state, parts_of(state, len(self.result.fit.drift))
-        self.cursor.stop = 0
 
     def table(self, given: Given, first: int) -> Array:
         """Check the counts from the bin `first` on, and return the table of their bins."""
@@ -291,8 +177,8 @@ class MonitorState:
         cursor, result = self.cursor, self.result
         if result.inputs.covariates or self._restarts or self._is_stale() or self._refit_is_due():
             return
-        size = min(_PREPARED - (self.index - self.turn[1]) % _PREPARED, self._until_due())
-        if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, _PREPARED):
+        size = min(PREPARED - (self.index - self.turn[1]) % PREPARED, self._until_due())
+        if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, PREPARED):
             self._bins[: self.window], cursor.at = self.recent, self.window
         elif cursor.at + size > len(self._bins):
             self.keep(self.recent)
@@ -325,19 +211,6 @@ class MonitorState:
         odds = (0, math.inf) if direction == "rise" else (math.inf, 0)
         kernel = self._kernel_for(dataclasses.replace(self.thresholds, odds=odds))
         self._take(kernel, row[None], UpdateResult())
-
-    @property
-    def _ringing(self) -> Alarm | None:
-        return self.found if self.found and self.found.end is None else None
-
-    @property
-    def _pause(self) -> int | None:
-        """The deadline for the next of a series of episodes, if the open alarm waits for one."""
-        return self._repeats.deadline if self._repeats and self._repeats.end else None
-
-    def _is_stale(self) -> bool:
-        """Whether the open alarm is from another method, and this one finds that it is over."""
-        return bool(self._ringing and self._ringing.direction != self.episode and not self._pause)
 
     @property
     def _refit_bin(self) -> int:
@@ -418,6 +291,7 @@ class MonitorState:
             self._kernel.watch(self._state.copy(), unseen, harmonics, self._hazards(1), 0)
             self.recent[-1, JUMP] += _accepting.restart_at(self._parts, row[COUNT], unseen[0])
             self._refit_at, self._restarts = self.index + int(self.thresholds.patience), False
+            self._restarted = self.index
 
     def _hazards(self, size: int) -> Array:
         if self._ringing:  # the prior's clock stands still
@@ -471,6 +345,7 @@ class MonitorState:
                 self._end_alarm(end, "settled" if events & SETTLED else "returned", update)
         shift = self._parts.normal[0, LEVEL] - episode["former"]
         large = abs(shift) > math.log(c.ESCALATION) or self.result.inputs.scale != 1
+        self._restarted = None if events & SETTLED else self._restarted
         if events & SETTLED and large:
             # Only now can a fit see how the spread grows with the level.
             self._refit_at = self.index
@@ -484,98 +359,6 @@ class MonitorState:
             self._warn("alarms come far more often than the budget allows", update)
             self._begin_again(update)
 
-    def _ring(self, update: UpdateResult, *, is_asked: bool) -> bool:
-        """Report the episode that has just begun. Returns whether there are far too many.
-
-        One that a fixed limit has `is_asked` for rings on either side, and is outside the budget.
-        """
-        episode, old, repeats = self._parts.episode, self.found, self._repeats
-        onset, escalation = self.index - 1 - int(episode["onset"]), self._escalation()
-        # The episodes of a series differ in size by chance, and more so the larger they are.
-        size = abs(math.log(old.ratio + 1e-300, c.ESCALATION)) if old else 0
-        is_alike = old and old.direction == self.episode and escalation < max(1, size / 2)
-        if is_alike and repeats and repeats.expects(onset):
-            self._repeats = repeats.continued(onset, self.index - 1)
-            return False
-        deepens = self._ringing and self._ringing.direction == self.episode
-        if self._ringing and repeats and repeats.end:
-            self._end_alarm(repeats.end, "returned", update)
-        elif self._ringing:
-            self._end_alarm(onset, "superseded", update)
-        if not (self.budget.direction in ("both", self.episode) or is_asked or deepens):
-            return False
-        overrun = not is_asked and escalation < 1 / 2 and self._count_alarm()
-        self._crowd = self._crowd_now() if is_asked else self._crowd
-        if old and is_alike:
-            marks = self.recent[: old.onset - self.index, ANOMALOUS]
-            series = Repeats.after(old, onset, self.result.candidates, marks)
-            self._repeats = series and series.continued(onset, self.index - 1)
-        self._open_alarm(self._alarm_of(onset, episode["observed"], episode["expected"]), update)
-        return overrun
-
-    def _outlast(self, repeats: Repeats, update: UpdateResult) -> None:
-        """A repeat has lasted far longer than the others, so it rings, if the change is clear."""
-        alarm, onset = self.found, repeats.onset
-        if not alarm or alarm.onset == onset or 1 / c.ESCALATION < alarm.ratio < c.ESCALATION:
-            self._repeats = repeats._replace(longest=self.index - onset)
-            return
-        self._end_alarm(onset, "superseded", update)
-        self._open_alarm(self._alarm_since(onset), update)
-
-    def _alarm_since(self, onset: int) -> Alarm:
-        bins = self.recent[onset - self.index :, [COUNT, EXPECTED]]
-        return self._alarm_of(onset, *bins[np.isfinite(bins[:, 0])].sum(axis=0))
-
-    def _alarm_of(self, onset: int, observed: float, expected: float) -> Alarm:
-        scale, rise = self.result.inputs.scale, self.episode == "rise"
-        sums = float(round(observed / scale)), float(expected / scale)
-        return alarm_at(self.result.calendar, self.index - 1, onset, None, rise, *sums)
-
-    def _open_alarm(self, alarm: Alarm, update: UpdateResult) -> None:
-        self.found, episode = alarm, self._parts.episode
-        if not self.budget.policy.has_least_size:
-            self._tell(alarm, update)
-            return
-        episode["withheld"] = episode["withheld"] or episode["sign"] * (self.index - alarm.onset)
-        self._tell_if_large(update)
-
-    def _tell_if_large(self, update: UpdateResult) -> None:
-        if withheld := self._parts.episode["withheld"]:
-            policy, bins = self.budget.policy.fields(self.result.inputs.scale), self.recent
-            if length := first_large(policy, bins, len(bins) - 1, withheld)[1]:
-                self._tell(self._alarm_since(self.index - length), update)
-
-    def _tell_of_limit(self, update: UpdateResult) -> None:
-        """Counts that have passed a fixed limit ring, unless the open alarm was as far out."""
-        new, old = self._alarm_since(self.index - int(self._parts.episode["stretch"])), self.alarm
-        self.found = self._ringing or new
-        if old is None or old.end is not None:
-            self._tell(new, update)
-        elif old.bin < new.bin and any(
-            x.sign * old.ratio < x.sign * x.ratio <= x.sign * new.ratio
-            for x in self.budget.policy.always
-        ):
-            self._tell(new, update)
-
-    def _tell(self, alarm: Alarm, update: UpdateResult) -> None:
-        self._tell_end(alarm.onset, "superseded", update)
-        self.alarm = alarm
-        update.news.append(News(self.index - 1, alarm))
-
-    def _tell_end(self, end: int, outcome: str, update: UpdateResult) -> None:
-        self._parts.episode["withheld"] = 0
-        if self.alarm and self.alarm.end is None:
-            self.alarm = self._ended(self.alarm, end, outcome)
-            update.news.append(News(self.index - 1, self.alarm))
-
-    def _escalation(self) -> float:
-        """How much further from normal the new episode is than the open alarm. 1 is clearly so."""
-        episode, old = self._parts.episode, self._ringing
-        if not old or old.direction != self.episode:
-            return 0.0
-        ratio = episode["observed"] / episode["expected"] + 1e-300
-        return float(episode["sign"] * math.log(ratio / (old.ratio + 1e-300), c.ESCALATION))
-
     def _begin_again(self, update: UpdateResult) -> None:
         """Episodes that run on for cycle after cycle are a new kind of stream, with no history."""
         length = int(np.append(self.recent[::-1, ANOMALOUS], 0).argmin())
@@ -587,34 +370,6 @@ class MonitorState:
             self._adopt(result, calibrate(result, self.budget))
             self._end_alarm(self.index, "settled", update)
 
-    def _end_alarm(self, end: int, outcome: str, update: UpdateResult) -> None:
-        assert self.found
-        self.found, self.prior_start = self._ended(self.found, end, outcome), self.index
-        self._repeats = None
-        # A change that only deepens goes on as it was, told or withheld, until it is told anew.
-        if not (outcome == "superseded" and self.episode == self.found.direction):
-            self._tell_end(end, outcome, update)
-
-    def _ended(self, alarm: Alarm, end: int, outcome: str) -> Alarm:
-        end = max(end, alarm.bin + 1)
-        ending = {"end": end, "end_time": self.result.calendar.time(end), "outcome": outcome}
-        return Alarm(**vars(alarm) | ending)
-
-    def _count_alarm(self) -> bool:
-        """Alarms that crowd together ask for a fit. Returns whether there are far too many."""
-        self._crowd = self._crowd_now() + 1
-        self._alarms += 1
-        if min(round(self._crowd), self._alarms) >= c.CROWD:
-            self._refit_at = self.index
-        if overrun := round(self._crowd) >= c.OVERRUN:
-            self._crowd = float(c.CROWD)
-        return overrun
-
-    def _crowd_now(self) -> float:
-        every = min(self.budget.every or math.inf, c.CROWD * self.window)
-        pause = self.index - self.found.bin if self.found else 0
-        return max(self._crowd - c.CROWD * pause / every, 0)
-
     def _warn(self, cause: str, update: UpdateResult) -> None:
         update.warnings.append(
             f"the recent forecasts do not fit at bin {self.index - 1}: {cause}, so false alarms "
@@ -623,6 +378,11 @@ class MonitorState:
 
     def _refit(self, update: UpdateResult) -> None:
         before, thresholds = self._parts, self.thresholds
+        if self._restarted and (age := self.index - self._restarted) < min(
+            LOOKBACK, len(self.recent)
+        ):
+            self.recent[-1 - age, JUMP] += _accepting.moved_since_restart(before)
+        self._restarted = None
         bins = without_outages(self.learnable, thresholds.patience)
         observed = (np.isfinite(x[:, COUNT]).sum() for x in (bins, self.result.fit.bins))
         if next(observed) < min(next(observed), self.window // _LEAST_PAUSE):
@@ -662,6 +422,7 @@ class MonitorState:
             **({"learns_from": self.learns_from} if self.learns_from else {}),
             "found": self.found and alarm_record(self.found),
             "restarts": self._restarts,
+            "restarted": self._restarted,
         }
 
     def resume(self, record: Record) -> None:
@@ -679,6 +440,8 @@ class MonitorState:
             self._repeats = Repeats(*places)
         self.found = record["found"] and alarm_from(self.result.calendar, record["found"])
         self._restarts = bool(record["restarts"])
+        restarted = record["restarted"]
+        self._restarted = restarted and _checks.integer("restarted", restarted, most=1e16)
         cycle, phase = record["turn"]
         self.turn = _checks.integer("turn", cycle), _checks.integer("turn", phase, least=0)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from .. import _constants as c
 from .._core._arrays import (
     COUNT,
     COVARIATES,
+    EPISODE,
+    EPISODE_SIZE,
     EXPECTED,
     EXPOSURE,
+    JUMP,
     LEVEL,
     LIMIT,
     NAMES,
@@ -27,18 +31,20 @@ from .._core._arrays import (
 )
 from .._core._kernel import Kernel, plant
 from .._core._settings import Thresholds, sizes_for
-from .._policy import NO_POLICY, Policy
+from .._policy import NO_POLICY, Limit, Policy
 from .._power import Indices
 from .._statespace._result import FitResult
 from ._budget import Budget
 from ._replays import phases_at
 from ._state import MonitorState
 
-_MOST_BINS = 3000  # of the latest that are used, unless a season is longer
+_MOST_BINS = 2000  # of the latest that are used, unless a season is longer
 _LEVEL_BINS = 32  # whose counts give the level at which a stretch of the history begins
 _WARM_UP = 1 / 16  # of the bins, in which the filter is still finding its level and seasons
 _LIKE_NOW = math.log(2)  # A level within this of the latest has about as much Poisson noise.
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_IRRATIONAL = 0.7548776662466927  # one over the plastic number, whose multiples spread evenly
+# Each fit brings new thresholds, so they can stand for it. Every report asks for these counts.
+_LIMIT_ALARMS: WeakKeyDictionary[Thresholds, dict[tuple[Limit, ...], int]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -48,29 +54,26 @@ class Snapshot:
     result: FitResult
     thresholds: Thresholds
     budget: Budget
-    later: Array  # the count, the exposure and the covariates of the latest bins since the fit
+    later: Array  # the given columns of the latest bins, back to the last that was fitted
+    first: int  # the first bin that is used
     stop: int
 
     @classmethod
     def of(cls, monitor: MonitorState) -> Snapshot:
         result, recent = monitor.result, monitor.recent
-        size = min(monitor.index - result.end, _span_of(result), len(recent))
+        size = min(monitor.index + 1 - result.end, _span_of(result), len(recent))
         later = recent[len(recent) - size :, _given_columns(recent)]
-        return cls(result, monitor.thresholds, monitor.budget, later, monitor.index)
-
-    @property
-    def first(self) -> int:
-        """The first bin that is used."""
-        if self.stop - len(self.later) > self.result.end:
-            return self.stop - len(self.later)
-        return max(self.result.end - len(self.result.fit.bins), self.stop - _span_of(self.result))
+        first, stop = monitor.index - size, monitor.index
+        if first < result.end:
+            first = max(result.end - len(result.fit.bins), stop - _span_of(result))
+        return cls(result, monitor.thresholds, monitor.budget, later, first, stop)
 
     def table(self) -> Array:
         fitted, size = self.result.fit.bins, self.stop - self.first
         columns = _given_columns(fitted)
-        earlier = fitted[len(fitted) - (size - len(self.later)) :, columns]
+        earlier = fitted[self.first - self.result.end + len(fitted) :][: size - len(self.later)]
         bins = table_of(np.zeros(size), 0.0, fitted[:, COVARIATES].shape[1])
-        bins[:, columns] = np.concatenate([earlier, self.later])
+        bins[:, columns] = np.concatenate([earlier[:, columns], self.later])
         return bins
 
 
@@ -83,6 +86,7 @@ class Rerun:
         if (cycle := len(snapshot.thresholds.phases)) > 1:
             places = result.calendar.places(self.first, len(self.bins))
             self.bins[:, PHASE] = phases_at(places, cycle)
+        self._offsets = self._take_jumps()
         self._harmonics = result.regressors(self.bins, self.first)
         self._hazards = np.full(len(self.bins), np.median(snapshot.budget.typical_hazards))
 
@@ -96,18 +100,37 @@ class Rerun:
                 count, is_counted = count + 1, True
         return count
 
+    def _take_jumps(self) -> Array:
+        """Make the known shifts of the level a part of the exposure, and return their logs.
+
+        Where the level was higher than it is now, events are dropped at random until it is not.
+        """
+        jumps = self.bins[:, JUMP]
+        offsets, edges = jumps.cumsum() - jumps, [0, *(np.flatnonzero(jumps[:-1]) + 1), len(jumps)]
+        latest = float(jumps.sum())
+        for start, stop in itertools.pairwise(edges):
+            if offsets[start] > latest:
+                stretch = np.array([start]), np.array([stop - start]), np.array([start], np.uint64)
+                share = math.exp(latest - offsets[start])
+                self.bins[start:stop, COUNT] = plant(self.bins, *stretch, share, self.scale)[0]
+        self.bins[:, EXPOSURE] += (offsets := np.minimum(offsets, latest))
+        return offsets
+
     def _kernel(self, policy: Policy) -> Kernel:
         fit, budget = self._snapshot.result.fit, self._snapshot.budget
         sizes = sizes_for(budget.direction, budget.ratio, fit.tuning)
         return fit.kernel(sizes, self._snapshot.thresholds, policy, self.scale)
 
-    def _watch(self, kernel: Kernel, state: Array, at: int, stop: int) -> Iterator[int]:
+    def _watch(self, kernel: Kernel, state: Array, at: int, stop: int) -> list[int]:
+        """Take the state over these rows, and return the events on the way."""
+        found = []
         while at < stop:
             rows = slice(at, stop)
             at, events = kernel.watch(
                 state, self.bins, self._harmonics[rows], self._hazards[rows], at
             )
-            yield events
+            found.append(events)
+        return found
 
     def _start(self) -> Array:
         """Return the kernel's state before the first bin. The fit knows it only at its own ends."""
@@ -131,24 +154,25 @@ class Trials(Rerun):
     A trial is `usable` if its first bin was observed, and no episode was open.
     """
 
-    def __init__(self, snapshot: Snapshot, places: Indices, seed: int = 0) -> None:
+    def __init__(self, snapshot: Snapshot, places: Indices, stream: int = 0) -> None:
         super().__init__(snapshot)
         self._rows = np.maximum(places - self.first, 0)
-        self._seeds = np.random.SeedSequence(seed).generate_state(len(places), np.uint64)
+        # Each stream has its own draws, and so has each round of a short history's places.
+        rounds = np.arange(len(places)) // len(np.unique(places))
+        self._seeds = (places + ((stream * len(places) + rounds) << 32)).astype(np.uint64)
         kernel, state, at = self._kernel(NO_POLICY), self._start(), 0
         self._states = np.empty((len(places), len(state)))
         parts = parts_of(state, len(snapshot.result.fit.drift))
-        is_quiet, levels = np.empty(len(places), bool), np.empty(len(places))
-        for i in np.argsort(self._rows).tolist():
-            for _ in self._watch(kernel, state, at, self._rows[i]):
-                pass
-            self._states[i], at = state, self._rows[i]
-            is_quiet[i], levels[i] = not parts.episode["sign"], parts.normal[0, LEVEL]
-        for _ in self._watch(kernel, state, at, len(self.bins)):
-            pass
+        levels, order = np.empty(len(places)), np.argsort(self._rows)
+        for i, row in zip(order.tolist(), self._rows[order].tolist(), strict=True):
+            self._watch(kernel, state, at, row)
+            self._states[i], levels[i], at = state, parts.normal[0, LEVEL], row
+        self._watch(kernel, state, at, len(self.bins))
+        is_quiet = self._states[:, :EPISODE_SIZE].copy().view(EPISODE)["sign"][:, 0] == 0
         self.usable = is_quiet & (places >= self.first) & (self.bins[self._rows, COUNT] >= 0)
         if self.usable.any():
-            gaps = abs(levels - parts.normal[0, LEVEL])
+            levels += self._offsets[self._rows]
+            gaps = abs(levels - parts.normal[0, LEVEL] - self._offsets[-1])
             nearest = np.sort(gaps[self.usable])[int(self.usable.sum()) // 4]
             self.usable &= gaps <= max(_LIKE_NOW, nearest)
         self._asked = self._kernel(snapshot.budget.policy)
@@ -156,7 +180,7 @@ class Trials(Rerun):
     def column(self, column: int, trials: Indices, length: int) -> Array:
         """Return the counts or the normal of each trial's bins, in the user's terms."""
         rows = np.minimum(self._rows[trials, None] + np.arange(length), len(self.bins) - 1)
-        return self.bins[rows, column] / self.scale
+        return np.asarray(self.bins[rows, column] / self.scale)
 
     def planted(self, ratio: float, trials: Indices, lengths: Indices) -> Array:
         """Return the counts of these trials with the change, as the model counts them."""
@@ -191,25 +215,24 @@ class OneStream:
 
 
 def places_in(first: int, stop: int, count: int) -> Indices:
-    """Return bins from a low-discrepancy sequence, which falls in step with no season."""
-    first += int(_WARM_UP * (stop - first))
-    shares = (0.5 + np.arange(count) * _GOLDEN) % 1
-    return np.asarray(first + (shares * (stop - first)).astype(np.intp))
+    """Return bins that are evenly spread, however few are taken, and in step with no season.
+
+    They go by their own indices, so that a few more bins hardly change the places or an answer.
+    """
+    bins = np.arange(first + int(_WARM_UP * (stop - first)), stop, dtype=np.intp)
+    return np.resize(bins[np.argsort(bins * _IRRATIONAL % 1)[:count]], count)
 
 
 def limit_alarms(monitor: MonitorState) -> int:
     """Return how often the history of a monitor's latest fit would have rung at a fixed limit."""
-    result = monitor.result
-    whole = result.fit.bins[:, _given_columns(result.fit.bins)]
-    return Rerun(_History(result, monitor.thresholds, monitor.budget, whole, result.end)).limit_alarms()
-
-
-class _History(Snapshot):
-    """The whole history of a fit, however long it is."""
-
-    @property
-    def first(self) -> int:
-        return self.stop - len(self.later)
+    result, policy = monitor.result, monitor.budget.policy
+    counts = _LIMIT_ALARMS.setdefault(monitor.thresholds, {})
+    if policy.always not in counts:
+        nothing = result.fit.bins[:0, _given_columns(result.fit.bins)]
+        bins = result.end - len(result.fit.bins), result.end
+        history = Snapshot(result, monitor.thresholds, monitor.budget, nothing, *bins)
+        counts[policy.always] = Rerun(history).limit_alarms()
+    return counts[policy.always]
 
 
 def _span_of(result: FitResult) -> int:
@@ -218,4 +241,4 @@ def _span_of(result: FitResult) -> int:
 
 
 def _given_columns(bins: Array) -> list[int]:
-    return [COUNT, EXPOSURE, *range(len(NAMES), bins.shape[1])]
+    return [COUNT, EXPOSURE, JUMP, *range(len(NAMES), bins.shape[1])]

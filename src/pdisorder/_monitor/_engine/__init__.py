@@ -24,6 +24,7 @@ Code outside `_monitor` uses only the names below.
 
 from .._constants import GRACE
 from .._detection._budget import DIRECTIONS, Budget
+from .._detection._forecast import Forecast
 from .._statespace._covariates import names_in
 from .._statespace._inputs import CalendarInputs
 from .._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES, candidate_periods
@@ -45,7 +46,7 @@ from ._trials import survey_of
 
 __all__ = [
     "DIRECTIONS", "ENOUGH_BINS", "ENOUGH_CYCLES", "GRACE", "Block", "Budget", "CalendarInputs",
-    "Damaged", "Engine", "Findings", "Provisional", "Settings", "Table", "TaskExecutor",
-    "candidate_periods", "checksums_of_many", "checksums_of_one", "encoded", "engines_in",
-    "head_of", "names_in", "note_on_totals", "survey_of", "texts_of", "totals_among",
+    "Damaged", "Engine", "Findings", "Forecast", "Provisional", "Settings", "Table",
+    "TaskExecutor", "candidate_periods", "checksums_of_many", "checksums_of_one", "encoded",
+    "engines_in", "head_of", "names_in", "note_on_totals", "survey_of", "texts_of", "totals_among",
 ]  # fmt: skip

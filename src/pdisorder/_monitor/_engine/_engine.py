@@ -9,10 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._detection._alarms import News, UpdateResult
 from .._detection._budget import Budget
-from .._detection._state import MonitorState, News, UpdateResult
+from .._detection._forecast import Forecast, forecast_of
+from .._detection._state import MonitorState
 from .._multistream._panel import Panel
 from .._report import Alarm
+from .._statespace._counts import Given
 from .._statespace._inputs import CalendarInputs
 from ._advance import Advance, drop_backfilled
 from ._collating import collate
@@ -205,6 +208,24 @@ class Engine(EngineState):
             monitor.advance(checkpoint.pending.copy())
         monitor.set_budget(self.budget.shared_by(self.sharers))
         return monitor
+
+    def forecast(self, name: str, known_until: int, bins: range) -> Forecast:
+        """Return a stream's forecast for these bins, at a typical exposure and mean covariates.
+
+        The pending counts before the bin `known_until` are taken as they stand.
+        """
+        checkpoint = self.checkpoint(name)
+        monitor = checkpoint.monitor.copy()
+        if checkpoint.pending is not None:
+            pending = checkpoint.pending[: max(min(known_until, bins.start) - monitor.index, 0)]
+            monitor.advance(monitor.result.inputs.prepare(pending.copy(), monitor.index))
+        result, size = monitor.result, bins.stop - monitor.index
+        means = zip(result.inputs.covariates, result.fit.standards[0], strict=True)
+        given = Given(
+            np.zeros(size), result.exposure, None, {k: np.full(size, x) for k, x in means}
+        )
+        whole = forecast_of(monitor, monitor.table(given, monitor.index), 0.95)
+        return Forecast(*(values[-len(bins) :] for values in vars(whole).values()))
 
     def expects_more_than(self, count: float) -> bool:
         """Whether all streams together expect more events than this in a bin."""

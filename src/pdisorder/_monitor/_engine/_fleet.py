@@ -19,7 +19,8 @@ from ..._base._calendar import Calendar
 from ..._base._types import Array
 from .._core._arrays import COUNT, NAMES, REFUSED, as_given
 from .._core._kernel import Cursor, take_each
-from .._detection._state import MonitorState, News
+from .._detection._alarms import News
+from .._detection._state import MonitorState
 from .._multistream._panel import Cells, cells_of
 from .._report import alarm_from, alarm_record
 from ._table import Block

@@ -26,11 +26,12 @@ from .._core._arrays import (
     unpack_table,
 )
 from .._core._kernel import LOOKBACK
+from .._detection._alarms import News, UpdateResult
 from .._detection._budget import Budget
 from .._detection._figures import open_alarm
 from .._detection._revision import changed_rows, revise
 from .._detection._saving import monitor_from, monitor_record
-from .._detection._state import MonitorState, News, UpdateResult
+from .._detection._state import MonitorState
 from .._detection._trials import Snapshot, limit_alarms
 from .._multistream._panel import GROWING, Cells, cells_of
 from .._report import Alarm

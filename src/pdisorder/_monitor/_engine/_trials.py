@@ -42,7 +42,9 @@ class ManyStreams:
     ) -> None:
         (pool, panel), self._streams, self._snapshots = pooled, streams, snapshots
         stop = min(panel.stop, *(x.stop for x in snapshots), *(x.stop for x, _ in sums))
-        first = min(max(panel.first, panel.stop - WINDOW, min(x.first for x in snapshots)), stop - 1)
+        first = min(
+            max(panel.first, panel.stop - WINDOW, min(x.first for x in snapshots)), stop - 1
+        )
         self._places = places_in(first, stop, trials)
         self._kept: dict[int, Trials] = {}
         usable = np.any([self._own(i).usable for i in range(len(streams))], axis=0)
@@ -61,7 +63,9 @@ class ManyStreams:
         for i in range(len(self._streams)):
             own = self._own(i)
             planted = own.planted(ratio, trials, lengths)
-            delays, scores[..., i] = own.run(planted, sign, trials, np.minimum(soonest - 1, lengths))
+            delays, scores[..., i] = own.run(
+                planted, sign, trials, np.minimum(soonest - 1, lengths)
+            )
             soonest = np.where(delays > 0, delays, soonest)
             counts = np.where(own.usable[trials, None], planted / own.scale, np.nan)
             change = np.nan_to_num(counts - own.column(COUNT, trials, shape[1]))
@@ -82,7 +86,9 @@ class ManyStreams:
         return np.asarray(sum(x(EXPECTED, self._usable[trials], length).sum(1) for x in columns))
 
     def _own(self, i: int) -> Trials:
-        trials = self._kept.get(i) or Trials(self._snapshots[i], self._places, int(self._streams[i]))
+        trials = self._kept.get(i) or Trials(
+            self._snapshots[i], self._places, int(self._streams[i])
+        )
         if len(self._streams) <= _FEW_STREAMS:
             self._kept[i] = trials
         return trials
@@ -108,7 +114,8 @@ def survey_of(state: EngineState, typical: tuple[str, Snapshot] | None = None) -
     if typical is None:
         watched = [i for i in state.roster.places.values() if state.streams.members[i].checkpoint]
         counts = state.panel.cells(state.index - WINDOW, state.index)["count"][:, watched]
-        for i in watched and [watched[typical_column(counts)]]:
+        if watched:
+            i = watched[typical_column(counts)]
             typical = state.roster.names[i], _snapshot(state.streams.members[i])
     if typical and typical[0] in state.roster.places:
         name, snapshot = typical
@@ -131,7 +138,7 @@ def subject_of(snapshot: Snapshot) -> Subject:
 def typical_column(counts: Array) -> int:
     """Return the stream whose number of events is the median, of those that have any."""
     sizes = np.nansum(counts, axis=0)
-    order = np.argsort(sizes, kind="stable")[-max(np.count_nonzero(sizes), 1) :]
+    order = np.argsort(sizes, kind="stable")[-max(int(np.count_nonzero(sizes)), 1) :]
     return int(order[(len(order) - 1) // 2])
 
 

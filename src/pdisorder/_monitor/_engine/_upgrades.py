@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._base import _checks, _records
 from ..._base._types import Record
+from .._detection._alarms import News
 from .._detection._budget import Budget
-from .._detection._state import News
 from .._multistream._joint import Joint
 from .._multistream._panel import Panel
 from .._report import alarm_from

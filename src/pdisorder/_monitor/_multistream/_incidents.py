@@ -156,6 +156,9 @@ class IncidentDraft:
         return int(last + 2 ** max(start - last - 1, 0).bit_length())
 
 
+Filter = Callable[[IncidentDraft], bool]
+
+
 class Change(NamedTuple):
     """In the bin `at`, the event either `rang` or was seen to have ended."""
 
@@ -172,7 +175,6 @@ class Collator:
         self._last: dict[tuple[str, str], tuple[IncidentDraft, Signal]] = {}  # of each source
         self._unsettled: deque[Signal] = deque()
         self._far_larger: dict[tuple[IncidentDraft, int], bool] = {}  # a cache for the current bin
-        self._is_told: Callable[[IncidentDraft], bool] = lambda _: True
 
     def take(
         self,
@@ -180,14 +182,13 @@ class Collator:
         panel: Panel,
         start: int,
         stop: int,
-        is_told: Callable[[IncidentDraft], bool] = lambda _: True,
+        is_told: Filter,
     ) -> Iterable[Change]:
         """Assign the messages' signals to events, and yield each start and end of an event.
 
         When a change is yielded, its event holds only the signals up to the change's bin. A
         monitor's alarm joins only an event that `is_told` to the user.
         """
-        self._is_told = is_told
         ordered = deque(sorted(messages, key=lambda x: (x.at, KINDS.index(x.signal.kind))))
         while True:
             checks = {x: x.next_check(start) for x in self.events if x.end is None}
@@ -203,8 +204,8 @@ class Collator:
             idiosyncratic = [x for x in signals if x.kind == IDIOSYNCRATIC and x.end is None]
             # If both sides ring at once, the side with more support in the raw scores goes first.
             idiosyncratic.sort(key=lambda x: -_support(x, panel))
-            touched = [self._take(x, panel, at) for x in signals if x not in idiosyncratic]
-            touched += [self._take(x, panel, at) for x in idiosyncratic]
+            touched = [self._take(x, panel, at, is_told) for x in signals if x not in idiosyncratic]
+            touched += [self._take(x, panel, at, is_told) for x in idiosyncratic]
             for event in self.events[old_count:]:
                 _estimate_size(event, panel)
                 yield Change(at, event, True)
@@ -232,7 +233,7 @@ class Collator:
             self.events = [event for event in self.events if event not in old]
             self._last = {key: x for key, x in self._last.items() if x[0] not in old}
 
-    def _take(self, signal: Signal, panel: Panel, at: int) -> IncidentDraft | None:
+    def _take(self, signal: Signal, panel: Panel, at: int, is_told: Filter) -> IncidentDraft | None:
         event, last = self._last.get(signal.key, (None, None))
         if signal.end is not None:
             # The pool's signals each have a key of their own, and ring later if they are withheld.
@@ -242,7 +243,7 @@ class Collator:
             last.end, last.alarm = min(end, last.end or end), signal.alarm
             last.accepted = signal.accepted and last.end == end
             return event
-        parent = self._event_for(signal, panel, event, last)
+        parent = self._event_for(signal, panel, is_told)
         if parent is None and signal.kind != OWN and _is_side_effect(signal, self.events, panel):
             return None
         if parent is None:
@@ -253,13 +254,9 @@ class Collator:
         self._unsettled.append(signal)
         return parent
 
-    def _event_for(
-        self, signal: Signal, panel: Panel, last_event: IncidentDraft | None, last: Signal | None
-    ) -> IncidentDraft | None:
-        """Return the existing event that a signal belongs to, or None.
-
-        `last` is the previous signal from the same source, and `last_event` is its event.
-        """
+    def _event_for(self, signal: Signal, panel: Panel, is_told: Filter) -> IncidentDraft | None:
+        """Return the existing event that a signal belongs to, or None."""
+        last_event, last = self._last.get(signal.key, (None, None))
         old, new = last and last.alarm, signal.alarm
         if old and new and last_event and last_event.end is None and deepens(old, new):
             return last_event
@@ -269,7 +266,7 @@ class Collator:
             for event in reversed(self.events)
             if event.sign == signal.sign
             and event is not excluded
-            and (signal.alarm is None or self._is_told(event))
+            and (signal.alarm is None or is_told(event))
             and any(x.key != signal.key for x in event.signals)
             and not self._is_far_larger(event, signal, panel)
         ]
@@ -453,6 +450,16 @@ def _support(signal: Signal, panel: Panel) -> float:
     return float(signal.sign * np.nansum(scores) / math.sqrt(max(len(scores), 1)) / scores.shape[1])
 
 
+def is_spared(support: float, common: Array, streams: int, opposite: float) -> bool:
+    """Return whether some streams only seem to move, because a broad event has spared them.
+
+    `support` is their mean score and `common` holds the common scores, both in the direction of the
+    move. `opposite` is the share of all streams that a recent event moves the other way.
+    """
+    opposes_common = -np.nansum(common) > _COMMON_MOVE * math.sqrt(len(common))
+    return support < _WEAK_SUPPORT and bool((opposes_common and streams > 1) or opposite >= _BROAD)
+
+
 def _is_side_effect(signal: Signal, events: Sequence[IncidentDraft], panel: Panel) -> bool:
     """Return whether the signal is a side effect of an opposite event, which may not have rung."""
     opposite = [
@@ -460,15 +467,12 @@ def _is_side_effect(signal: Signal, events: Sequence[IncidentDraft], panel: Pane
         for event in events
         if event.sign != signal.sign and signal.onset <= (event.end or math.inf) + c.TOGETHER
     ]
-    if signal.kind == IDIOSYNCRATIC and _support(signal, panel) < _WEAK_SUPPORT:
-        # The streams that a broad event spares seem to move against the rest.
-        common = panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
+    if signal.kind == IDIOSYNCRATIC and (support := _support(signal, panel)) < _WEAK_SUPPORT:
+        common = signal.sign * panel.shared(signal.onset, signal.bin + 1)[:, COMMON]
         recent = (x for x in opposite if signal.onset < x.latest + c.NAMING_SPAN)
-        opposes_common = -signal.sign * np.nansum(common) > _COMMON_MOVE * math.sqrt(len(common))
-        if (opposes_common and len(_streams_of(signal, panel)) > 1) or any(
-            len(event.streams(panel, signal.bin + 1)) >= _BROAD * len(panel.watched(signal.bin))
-            for event in recent
-        ):
+        broadest = max((len(x.streams(panel, signal.bin + 1)) for x in recent), default=0)
+        share = broadest / max(len(panel.watched(signal.bin)), 1)
+        if is_spared(support, common, len(_streams_of(signal, panel)), share):
             return True
     return any(_rebounds(signal, event, panel) for event in opposite)
 

@@ -90,7 +90,11 @@ class Joint:
 
     def record(self) -> Record:
         withheld = [signal.record() for signal in self._withheld]
-        return {"pool": self._pool.record(), "events": self._collator.record(), "withheld": withheld}
+        return {
+            "pool": self._pool.record(),
+            "events": self._collator.record(),
+            "withheld": withheld,
+        }
 
     @classmethod
     def from_record(cls, record: Record, streams: int, calendar: Calendar, budget: Budget) -> Joint:

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 from ..._base import _records
 from ..._base._calendar import Calendar, spoken, wall_times
 from ..._base._types import Array, Record
-from .._core._arrays import COUNT, EXPECTED
+from .._core._arrays import COUNT, EXPECTED, EXPOSURE
+from .._policy import length_of
+from .._sensitivity import OUTAGE_DRAWN, Sensitivity
 from .._track import Track, extremes, score_map
 
 _MOST_CELLS = 2 * 10**6  # bins of all streams together, beyond which the quiet streams are left out
@@ -29,12 +31,16 @@ def require_plotly() -> None:
 
 
 def page_of(
-    lines: Sequence[str], notes: Sequence[str], incidents: list[Record], tracks: list[Track]
+    lines: Sequence[str],
+    notes: Sequence[str],
+    incidents: list[Record],
+    tracks: list[Track],
+    sensitivity: Sequence[Sensitivity],
 ) -> str:
     """Return the page's HTML.
 
-    `tracks` are in falling order of importance. An incident has `text`, `streams`, `bins`, and a
-    `kind`, which is "new", "open" for an earlier one, or "near" for a near miss.
+    `tracks` are in falling order of importance. An incident has `text`, `streams`, `bins`, `ratio`,
+    `excess`, and a `kind`: "new", "open" or "ended" for an earlier one, or "near" for a near miss.
     """
     require_plotly()
     from plotly.offline import get_plotlyjs
@@ -51,6 +57,8 @@ def page_of(
         data["dated"] = calendar.dated
         data["bin"] = spoken(calendar.step) if calendar.dated else "a bin"
         data["incidents"] = [x | {"times": _axis(calendar, x["bins"]).tolist()} for x in incidents]
+        data["power"] = [vars(x) | {"length": length_of(x.duration, calendar)} for x in sensitivity]
+        data["outage"] = OUTAGE_DRAWN
     if len(tracks) > 1:
         edges, scores = score_map(tracks, _COLUMNS)
         rows = np.unique(np.linspace(0, len(tracks), _ROWS + 1).astype(np.intp))[:-1]
@@ -93,6 +101,8 @@ def _stream(track: Track, clocks: dict[tuple[Calendar, int, int], int]) -> Recor
         "expected": track.bins[:, EXPECTED],
     }
     columns["low"], columns["high"] = track.drawn_band
+    if track.exposures is not None:
+        columns["exposure"] = np.append(track.exposures, np.exp(track.bins[:, EXPOSURE]))
     arrays = {name: _records.packed(values, "<f4") for name, values in columns.items()}
     return {"name": track.stream, "clock": clocks.setdefault(span, len(clocks)), **arrays}
 

@@ -13,10 +13,10 @@ Escalation
     A move further away rings again if it multiplies the level by `escalation`, or the departure
     from normal by `deepening`. The filter follows any other move in silence.
 Settling
-    After `settle_after` observed bins the new level becomes the normal, but only once the two halves of
-    those bins, or of the later half of a longer episode, are alike. The last two quarters must be
-    alike too, since the halves also are when a wave peaks between them. The table then gets the
-    jump for later fits. A level that keeps moving settles after `settle_by` bins, and an outage
+    After `settle_after` observed bins the new level becomes the normal, but only once the two
+    halves of those bins, or of the later half of a longer episode, are alike. The last two quarters
+    must be alike too, since the halves also are when a wave peaks between them. The table then gets
+    the jump for later fits. A level that keeps moving settles after `settle_by` bins, and an outage
     never does. With `hindsight`, which is for the screening of a history, any episode settles once
     it has lasted for `settle_after` bins.
 Recall
