@@ -70,14 +70,17 @@ def test_the_power_of_many_streams_counts_the_pool(streams, ratio):
     def drawn(factors):
         return rng.poisson(400 * rng.lognormal(0, 0.12, (len(factors), 1)) * factors)
 
-    monitors = MultiMonitor.fit(drawn(np.ones((600, 8))), false_alarm_every=1000, workers=1)
-    factors = np.ones((16, 8))
-    factors[10:, [int(x) - 1 for x in streams or monitors]] = ratio
-    futures = (drawn(factors) for _ in range(60))
-    happened = np.mean(delays_of(monitors, futures, 10, "rise" if ratio > 1 else "fall") > 0)
-    assert 0.3 < happened < 0.95
-    assert monitors.power(1, 6, streams=streams).chance < 0.05
-    assert monitors.power(ratio, 6, streams=streams).chance == pytest.approx(happened, abs=0.17)
+    # One history's own noise moves the estimate by about 0.08, so several are averaged.
+    factors, rang, chances = np.ones((16, 8)), [], []
+    factors[10:, [int(x) - 1 for x in streams or range(1, 9)]] = ratio
+    for _ in range(5):
+        monitors = MultiMonitor.fit(drawn(np.ones((600, 8))), false_alarm_every=1000, workers=1)
+        futures = (drawn(factors) for _ in range(30))
+        rang.append(delays_of(monitors, futures, 10, "rise" if ratio > 1 else "fall") > 0)
+        chances.append(monitors.power(ratio, 6, streams=streams).chance)
+        assert monitors.power(1, 6, streams=streams).chance < 0.05
+    assert 0.3 < np.mean(rang) < 0.95
+    assert np.mean(chances) == pytest.approx(np.mean(rang), abs=0.12)
 
 
 def test_trials_that_are_cut_short_count_while_they_run():

@@ -652,9 +652,10 @@ def lines_of(report: Report, most: int | None = None) -> list[str]:
         )
     if many and late:
         lines.append(f"As a part of an earlier incident, {some_of([*late])} rang.")
-    lines += map(_follow_up, [*report.ended_incidents[:most], *still_open[:most]])
-    if most and len(still_open) > most:
-        lines.append(f"({plural(len(still_open) - most, 'more open incident')})")
+    for kind, earlier in (("ended", report.ended_incidents), ("open", still_open)):
+        lines += map(_follow_up, earlier[:most])
+        if most and len(earlier) > most:
+            lines.append(f"({plural(len(earlier) - most, f'more {kind} incident')})")
     misses = report.near_misses
     largest = sorted(misses, key=lambda x: -abs(x.excess or 0))[:_MOST_MISSES]
     if len(misses) > len(largest):

@@ -29,7 +29,7 @@ _ROUND_LENGTHS = (
 _STEP = 4  # Each duration is at least this many times the one before.
 _FEW_EVENTS = 20  # An outage of fewer expected events is hard to tell from chance.
 # The search goes over the ratios that two digits can state, and more digits near 1.
-_RISES = np.round(
+_RISES: Array = np.round(
     np.concatenate(
         [
             1 + np.arange(1, 10) / 1000,
@@ -40,7 +40,7 @@ _RISES = np.round(
     ),
     3,
 )
-_FALLS = np.round(np.append(1 - np.arange(1, 10) / 1000, np.arange(99, -1, -1) / 100), 3)
+_FALLS: Array = np.round(np.append(1 - np.arange(1, 10) / 1000, np.arange(99, -1, -1) / 100), 3)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Subject:
         return float(ratios[found]) if found < len(ratios) else None
 
     def _search(self, ratios: Array, trials: Indices, duration: int, guess: int, step: int) -> int:
-        """Return the place of the least ratio that rings often enough, or else the number of ratios.
+        """Return the place of the least ratio that rings often enough, or else their number.
 
         It takes growing steps from the guess, and then bisects. A trial that rings for one change
         is taken to ring for a larger one, so each step runs only those that are undecided.

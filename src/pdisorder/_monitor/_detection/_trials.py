@@ -114,7 +114,7 @@ class Rerun:
                 share = math.exp(latest - offsets[start])
                 self.bins[start:stop, COUNT] = plant(self.bins, *stretch, share, self.scale)[0]
         self.bins[:, EXPOSURE] += (offsets := np.minimum(offsets, latest))
-        return offsets
+        return np.asarray(offsets)
 
     def _kernel(self, policy: Policy) -> Kernel:
         fit, budget = self._snapshot.result.fit, self._snapshot.budget

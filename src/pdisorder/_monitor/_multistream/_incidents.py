@@ -34,7 +34,7 @@ from .._episode import (
 )
 from .._report import Alarm, Incident, deepens, figures_from
 from ._figures import series_in, shared_factors, watched
-from ._panel import COMMON, Members, Panel
+from ._panel import COMMON, Cells, Members, Panel
 from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
@@ -450,7 +450,7 @@ def _support(signal: Signal, panel: Panel) -> float:
     return float(signal.sign * np.nansum(scores) / math.sqrt(max(len(scores), 1)) / scores.shape[1])
 
 
-def is_spared(support: float, common: Array, streams: int, opposite: float) -> bool:
+def is_spared(support: float, common: Cells, streams: int, opposite: float) -> bool:
     """Return whether some streams only seem to move, because a broad event has spared them.
 
     `support` is their mean score and `common` holds the common scores, both in the direction of the

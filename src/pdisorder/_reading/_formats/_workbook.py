@@ -1,6 +1,7 @@
 """The rows of a workbook's sheet, through python-calamine."""
 
 import datetime as dt
+import inspect
 import re
 import zipfile
 from typing import Any, BinaryIO
@@ -48,7 +49,9 @@ def table_in_workbook(file: BinaryIO, source: Source) -> Table:
         names = (
             book.sheet_names if source.sheet is None else [_find_sheet(book.sheet_names, source)]
         )
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        # Newer releases warn unless they are told this, and older ones do not know it.
+        unused = {"load_merged_cells"} & inspect.signature(book.get_sheet_by_name).parameters.keys()
+        sheets = {x: book.get_sheet_by_name(x, **dict.fromkeys(unused, False)) for x in names}
         # A sheet of remarks often comes first, and is shorter than the data.
         name = max(sheets, key=lambda name: sheets[name].height)
         values = sheets[name].to_python(skip_empty_area=False)
