@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -67,3 +67,18 @@ def with_progress(items: Iterable[T], total: int, what: str) -> Iterator[T]:
     finally:
         if bar.wanted:
             print("\r" + " " * 70 + "\r", end="", file=sys.stderr, flush=True)
+
+
+def pairs_in(option: str, given: Any, separator: str) -> dict[str, str]:
+    """Return the names and values of a mapping, or of texts in which a `separator` parts them.
+
+    An error repeats none of them, since they may be secret.
+    """
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        texts = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        pairs = [(*str(text).split(separator, 1), None)[:2] for text in texts]
+    if not all(isinstance(name, str) and isinstance(x, str | int | float) for name, x in pairs):
+        raise ValueError(f"{option} needs a name and a value, as in NAME{separator}VALUE")
+    return {name.strip(): str(value).strip() for name, value in pairs}

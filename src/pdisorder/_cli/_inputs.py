@@ -3,10 +3,11 @@
 import argparse
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import _alertmanager
+from .. import _alerts
 from .._load import load
 from .._reading._formats import _prometheus
 from .._reading._formats._opening import name_of
@@ -47,7 +48,11 @@ def add_reading(parser: argparse.ArgumentParser, *, kinds: bool = True) -> None:
     )
     add("--stream", metavar="NAME", help="keep only this stream")
     if kinds:
-        add("--exposure", metavar="NAME", help="the column of the denominator, or none")
+        add(
+            "--exposure",
+            metavar="NAME",
+            help="the denominator: a column, a second query, all for all entries, or none",
+        )
         add("--kind", choices=CHOICES["kind"], help="what the rows hold")
     add("--absent", choices=CHOICES["absent"], help="what a bin with no row means")
     add("--cumulative", action=argparse.BooleanOptionalAction, help="the counts are running totals")
@@ -97,25 +102,40 @@ def add_prometheus(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--prometheus", metavar="URL", help="such as http://localhost:9090")
     add("--since", metavar="SPAN", help="how far back to go, or a date (default: 21 days)")
-    add(
-        "--prometheus-token-file",
-        metavar="FILE",
-        help=f"(default: the variable {_prometheus.TOKEN})",
-    )
+    _add_server_settings(add, "prometheus", _prometheus.TOKEN)
 
 
 def add_alertmanager(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = parser.add_argument_group("how to send alerts").add_argument
     add(
         "--alertmanager",
+        action="append",
         metavar="URL",
-        help="post the incidents here, keep them firing, and resolve them",
+        help="post the incidents here, keep them firing, and resolve them; repeat it for each "
+        "member of a cluster",
     )
+    for name in ("label", "annotation"):
+        add(
+            f"--alert-{name}",
+            action="append",
+            dest=f"alert_{name}s",
+            metavar="NAME=VALUE",
+            help=f"add this {name} to each alert; may be repeated",
+        )
+    _add_server_settings(add, "alertmanager", _alerts.TOKEN)
+
+
+def _add_server_settings(add: Callable[..., Any], name: str, variable: str) -> None:
+    add(f"--{name}-token-file", metavar="FILE", help=f"(default: the variable {variable})")
     add(
-        "--alertmanager-token-file",
-        metavar="FILE",
-        help=f"(default: the variable {_alertmanager.TOKEN})",
+        f"--{name}-header",
+        action="append",
+        dest=f"{name}_headers",
+        metavar="'NAME: VALUE'",
+        help="send this header too; may be repeated",
     )
+    add(f"--{name}-ca-file", metavar="FILE", help="trust these certificates, and no others")
+    add(f"--{name}-timeout", metavar="SECONDS", help="how long to wait for an answer")
 
 
 def files_of(options: argparse.Namespace) -> tuple[Any, Source]:

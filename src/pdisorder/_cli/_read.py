@@ -32,8 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Report:
     thing, source = _inputs.files_of(options)
-    asked = options.prometheus, options.since, options.prometheus_token_file, options.bin_width
-    streams = streams_of(query_of(thing, *asked, source), source, options.bin_width)
+    streams = streams_of(query_of(thing, vars(options), source), source, options.bin_width)
     lines = [f"{stream.name}: {describe(data_of(stream))}" for stream in streams[:_MOST_SHOWN]]
     lines += [f"and {len(streams) - _MOST_SHOWN:,} more streams"] * (len(streams) > _MOST_SHOWN)
     return Report(

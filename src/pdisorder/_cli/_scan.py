@@ -12,7 +12,7 @@ from .._monitor._engine import DIRECTIONS
 from .._monitor._page import require_plotly
 from .._monitor._report import fields_of, lines_of, streams_that_matter, summary_of, tracks_of
 from .._reading._formats._several import paths_in
-from .._scan._plan import BOTH, Plan
+from .._scan._plan import BOTH, KEYWORDS, Plan
 from .._scan._scan import Scan, run_scan
 from . import _inputs, _picture, _priors, _read, _table
 from ._report import Report, say
@@ -33,7 +33,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _read.configure(parser)
     add = parser.add_argument
     add("--history", metavar="SPAN", help="a duration to learn from, or the date at which it ends")
-    add("--end", metavar="TIME", help="when observation ended, or now (default: the last entry)")
+    add(
+        "--end",
+        metavar="TIME",
+        help="when observation ended, or now (default: a file's last entry)",
+    )
     add(
         "--periods", nargs="*", metavar="SPAN", help="the seasons to try (default: day, week, year)"
     )
@@ -61,6 +65,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ratio", type=float, help="the size of the change (default: unknown)")
     add("--prior", help="for the bins until the change, written as for `solve`")
     add("--false-alarm", type=float, metavar="P", help="its probability, with --prior")
+    add(
+        "--replicas",
+        action="store_true",
+        default=None,
+        help="the streams are copies that share one load and come and go, such as pods",
+    )
     add("--workers", type=int, metavar="N", help="processes (default: one for each processor)")
     add("--plot", metavar="FILE", help="draw the streams, and those that matter most")
     add(
@@ -117,7 +127,7 @@ def run(options: argparse.Namespace) -> Report:
         "summary": summary_of(report),
     }
     notes = list(report.notes)
-    if forecasts and not all(engine.admits_keys for engine in done.findings):
+    if forecasts and any(x.needs_exposure or x.settings.inputs.covariates for x in done.findings):
         notes.append("the bins to come are forecast at a typical exposure, and mean covariates")
     return Report(fields, lines_of(report), notes, bool(report.incidents), keep)
 
@@ -137,7 +147,7 @@ def _plan(options: argparse.Namespace) -> Plan:
     own["prior"] = options.prior and _priors.prior_of(options.prior)
     if options.periods:
         own["periods"] = [x for text in options.periods for x in text.split(",") if x != "none"]
-    return Plan(**{name: (vars(options) | own)[name] for name in Plan.__annotations__})
+    return Plan(**{name: (vars(options) | own)[name] for name in (*KEYWORDS, "keep")})
 
 
 def _draw(done: Scan, path: str) -> None:

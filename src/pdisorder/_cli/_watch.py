@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from .._alertmanager import AlertSender, Outbox, alertmanager_at
+from .._alerts import Alerting, AlertSender, Outbox
 from .._base import _checks
 from .._base._calendar import SECOND
 from .._base._text import plural
@@ -21,7 +21,7 @@ from .._monitor._policy import Policy
 from .._monitor._report import Alarm, Incident, change_of, course_of
 from .._reading._live._feed import Pipe
 from .._reading._live._instants import Instants
-from .._reading._source import Source
+from .._reading._source import ALL, Source
 from .._reading._spans import spans_in
 from .._watch._adapters import MonitorAdapter, RuleAdapter
 from .._watch._hooks import Hooks
@@ -40,6 +40,8 @@ alarm.
 examples:
   tail -F app.log | pdisorder watch monitor.json --state state.json
   tail -F events.log | pdisorder watch rule.json --on-alarm 'mail -s alarm root'"""
+
+_HOOK_TIMEOUT = 10.0  # seconds
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -66,6 +68,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the field that names each entry's stream (default: the scan's); may be repeated",
     )
+    add(
+        "--exposure",
+        choices=[ALL],
+        help="watch the share of all entries that match (default: as the scan did)",
+    )
     add("--stream", metavar="NAME", help="watch only this one of several streams")
     add(
         "--on-alarm",
@@ -75,7 +82,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--on-alarm-timeout",
         type=float,
-        default=10.0,
+        default=_HOOK_TIMEOUT,
         metavar="SECONDS",
         help="stop that command after so long (default: 10)",
     )
@@ -94,6 +101,7 @@ def run(options: argparse.Namespace) -> Report:
     source, now = _inputs.source_of(options, "-"), wall_clock()
     timeout = _checks.positive("--on-alarm-timeout", options.on_alarm_timeout)
     state = fresh_state(options, source, now)
+    _warn_of_unused(options, source)
     with contextlib.ExitStack() as stack:
         file = StateFile(options.state, stack) if options.state else None
         if file and (saved := file.resumed(state, now)):
@@ -146,17 +154,21 @@ def run(options: argparse.Namespace) -> Report:
     return report
 
 
+def _warn_of_unused(options: argparse.Namespace, source: Source) -> None:
+    for name in ("time_column", "year", "date_order") if options.arrival else ():
+        if getattr(options, name) is not None:
+            warn(f"{source.flag(name)} is ignored, as --arrival reads no times", DataWarning)
+    if options.on_alarm is None and options.on_alarm_timeout != _HOOK_TIMEOUT:
+        warn("--on-alarm-timeout is ignored, as there is no --on-alarm", DataWarning)
+
+
 def _sender(options: argparse.Namespace, state: State, callbacks: Callbacks) -> AlertSender | None:
-    if options.alertmanager is None:
+    if (alerting := Alerting.of(vars(options), Source("", shell=True).flag)) is None:
         return None
     if isinstance(adapter := state.ledger.adapter, RuleAdapter):
         raise ValueError("--alertmanager is for a monitor's incidents; a rule has --on-alarm")
-    server = alertmanager_at(
-        "--alertmanager", options.alertmanager, options.alertmanager_token_file
-    )
-    return AlertSender(
-        server, Outbox(os.path.basename(options.rule), adapter.engine.alerts), callbacks.warn
-    )
+    outbox = Outbox(os.path.basename(options.rule), adapter.engine.alerts, alerting.labels)
+    return AlertSender(alerting, outbox, callbacks.warn)
 
 
 def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
@@ -165,6 +177,9 @@ def fresh_state(options: argparse.Namespace, source: Source, now: int) -> State:
         state.ledger.record_stop(now, now, False)
         return state
     rule = _inputs.rule_in(options.rule)
+    for name in (x for x in ("by", "stream", "exposure") if getattr(options, x) is not None):
+        warn(f"--{name} is ignored, as it is for a monitor and not for a rule", DataWarning)
+    source.exposure = None
     if rule.model.bin_width is not None:
         raise ValueError("watch takes event times, but the rule has a bin width; use `detect`")
     if rule.model.marks is not None:
@@ -207,7 +222,8 @@ def take_policy(state: State, options: argparse.Namespace, source: Source) -> No
         raise ValueError(f"{source.flag(given[0])} is for a monitor; a rule knows its change")
     engine, calendar = adapter.engine, adapter.calendar
     engine.set_budget(engine.budget.asking(vars(options), calendar, source.flag))
-    engine.set_inputs(engine.settings.inputs.accepting(options.accept, calendar, source))
+    inputs = engine.settings.inputs.accepting(options.accept, calendar, source, None, engine.index)
+    engine.set_inputs(inputs)
 
 
 def instants_for(state: State, source: Source) -> Instants:

@@ -13,7 +13,7 @@ from .._reading import _names
 from .._reading._counting._groups import stream_name
 from .._reading._live._entries import Keys
 from .._reading._live._instants import local_zone
-from .._reading._source import Source
+from .._reading._source import ALL, Source
 from .._scan._state import Reading
 from .._watch._adapters import MonitorAdapter
 from .._watch._ledger import Ledger
@@ -33,9 +33,14 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
         engines = {name: engine for engine in engines_in(record) for name in engine.names}
         names = list(engines)
         keys = _keys_of(source, scan_options, names)
-        name = _chosen(options.stream, names, keys)
+        if (options.stream or not keys) and engines[names[0]].has_replicas:
+            raise _saved.Refused("holds replicas, which are watched together; name them with --by")
+        is_whole = engines[names[0]].has_replicas
+        name = None if is_whole else _chosen(options.stream, names, keys)
     engine = engines[names[0] if name is None else name]
-    _check(engine, options)
+    is_share = ALL in (source.exposure, scan_options.get("exposure"))
+    _check(engine, options, is_share)
+    source.exposure = ALL if is_share else None
     if name is None:
         assert keys
         if others := [x for x in names if engines[x] is not engine]:
@@ -66,7 +71,9 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
         source.note(f"it leaves out the entries whose {keys.labels[0]!r} names another stream")
     elif name and len(names) > 1:
         source.note(f"it counts every entry as one of {name!r}; --by names the field that tells")
-    streams = np.empty(0, object) if name is None else None
+    if is_share and source.match is None:
+        raise source.needs_match()
+    streams = np.empty(0, object) if name is None or is_share else None
     return State(Ledger(adapter, lag, adapter.start, streams=streams), origins=origins, keys=keys)
 
 
@@ -98,16 +105,24 @@ def _chosen(wanted: str | None, names: list[str], keys: Keys | None) -> str | No
     raise _saved.Refused(f"holds several monitors; {hint}choose one with --stream: {names!r:.300}")
 
 
-def _check(engine: Engine, options: argparse.Namespace) -> None:
+def _check(engine: Engine, options: argparse.Namespace, is_share: bool) -> None:
     if not engine.calendar.dated:
         raise ValueError(
             f"watch runs on the wall clock, but the monitor in {options.rule} has no dates; make "
             "it from data that have, as with `pdisorder scan LOG -o`"
         )
-    if not engine.admits_keys:
-        needs = "an exposure" if engine.settings.exposed else "covariates"
+    if engine.settings.inputs.covariates:
         raise ValueError(
-            f"the monitor in {options.rule} needs {needs}, which a log lacks; use `scan --state`"
+            f"the monitor in {options.rule} needs covariates, which a log lacks; use `scan --state`"
+        )
+    if engine.needs_exposure and not is_share:
+        raise ValueError(
+            f"the monitor in {options.rule} needs an exposure, which a log lacks; use `scan "
+            "--state`, or give --exposure all if the number of all entries is that exposure"
+        )
+    if is_share and not engine.needs_exposure:
+        raise ValueError(
+            f"the monitor in {options.rule} has no exposure; make it with `scan --exposure all`"
         )
     if options.start is not None:
         raise ValueError("--start is for a rule; a monitor goes on from the end of its history")

@@ -16,7 +16,7 @@ from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
 from .._reading._schema._frequency import MAX_BINS
 from .._reading._source import Source
-from .._reading._spans import onsets_in, spans_in
+from .._reading._spans import spans_in
 from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
 from ._crowding import notes_on_crowding
@@ -78,6 +78,8 @@ class Monitor(Pickled):
         history, from 32 to 300 bins.
     accept : time or list of times, optional
         Planned changes, as for the method `accept`.
+    replicas : bool
+        As for `MultiMonitor.fit`. One stream has no others to be compared with, so it is a warning.
 
     Examples
     --------
@@ -105,7 +107,10 @@ class Monitor(Pickled):
         always: Any = None,
         settle_after: Any = None,
         accept: Any = None,
+        replicas: bool = False,
     ) -> None:
+        if _checks.instance("replicas", replicas, bool):
+            warn("one stream is its own total, so replicas changes nothing", DataWarning)
         result = result_of(_checks.instance("baseline", baseline, Baseline))
         budget = Budget.of(result.calendar, false_alarm_every, direction, ratio, prior, false_alarm)
         budget = budget.asking(
@@ -332,13 +337,15 @@ class Monitor(Pickled):
         ----------
         time : date, text or number, optional
             The default is the start of the next bin. A time to come is a planned change. A time
-            that is past leaves an alarm open whose change began after it.
+            that is past leaves an alarm open whose change began after it. "none" calls off the
+            planned changes.
         """
         state = self._state
-        spans = onsets_in(time, self._engine.calendar, _SOURCE, state.index)
-        with self._engine.alone(state.index) as findings_of:
-            self._engine.set_inputs(self._engine.settings.inputs.with_accepted(spans))
-            findings_of(state.accept(spans))
+        engine, index = self._engine, state.index
+        inputs = engine.settings.inputs.accepting(time, engine.calendar, _SOURCE, index, index)
+        with engine.alone(state.index) as findings_of:
+            engine.set_inputs(inputs)
+            findings_of(state.accept(inputs.accepted))
 
     def save(self, path: FilePath) -> None:
         """Write the monitor as JSON, for `pdisorder.load`. It will go on exactly where it is.

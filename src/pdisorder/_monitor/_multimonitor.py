@@ -28,6 +28,7 @@ from .._reading._spans import spans_in
 from ._crowding import notes_on_crowding
 from ._engine import (
     GRACE,
+    TOTAL_OF_REPLICAS,
     Block,
     Budget,
     CalendarInputs,
@@ -116,6 +117,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         always: Any = None,
         settle_after: Any = None,
         accept: Any = None,
+        replicas: bool = False,
         workers: int | None = None,
         executor: Executor | None = None,
     ) -> MultiMonitor:
@@ -140,6 +142,10 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         min_ratio, min_excess, always, settle_after, accept
             As for `Monitor`. A least size is that of one stream, or of the sum of several that
             change together. A limit in `always` holds for each stream, each group and the total.
+        replicas : bool
+            Whether the streams are copies that share one load, such as the pods of a service. Their
+            coming and going is then no incident. Their sum is watched as the stream "(total)", and
+            each is watched against the others.
         workers : int, optional
             The number of processes for the fits, here and in `run`. The default is one for each
             processor.
@@ -157,7 +163,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As `Baseline.fit` does, and if a stream is left out because it cannot be fitted or is
             the sum of others.
         """
-        table = table_in("history", history, exposure, covariates, by)
+        replicas = _checks.instance("replicas", replicas, bool)
+        table = table_in("history", history, exposure, covariates, by, replicas)
         columns, totals = table.names, totals_among(table.names, table.block.counts)
         if totals:
             warn(note_on_totals(list(totals)), DataWarning)
@@ -168,12 +175,13 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         inputs = CalendarInputs.of(calendar, size, holidays, ignore, Source("history"))
         inputs = inputs.accepting(accept, calendar, Source("history"), size)
         seasons = None if periods is None else candidate_periods(periods, calendar)
-        engine = Engine(Settings.for_table(table, calendar, seasons, inputs), budget)
+        settings = Settings.for_table(table, calendar, seasons, inputs)
+        engine = Engine(settings, budget, replicas=replicas)
         histories = dict.fromkeys(table.names, size)
         tasks = TaskExecutor(workers, executor)
         findings = engine.advance(table, 0, histories=histories, executor=tasks)
-        if not engine.names:
-            raise ValueError(findings.failures[table.names[0]])
+        if not engine.names or TOTAL_OF_REPLICAS in findings.failures:
+            raise ValueError(next(iter(findings.failures.values())))
         failed = {name: [f"it is left out: {cause}"] for name, cause in findings.failures.items()}
         for texts in (failed, {name: fit.warnings for name, fit in findings.fits.items()}):
             for text in remarks_on_many(texts):
@@ -229,7 +237,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         if hasattr(table, "shape") and not len(table):
             given = Table(engine.names, Block(np.empty((0, len(engine.names)))))
         else:
-            given = table_in("table", table, exposure, covariates, self._by or None)
+            layout = self._by or None, engine.has_replicas
+            given = table_in("table", table, exposure, covariates, *layout)
         if isinstance(table, np.ndarray) and len(given.names) == len(self._columns()):
             given = dataclasses.replace(given, names=self._columns())
         size, start = len(given.block.counts), engine.index
@@ -294,6 +303,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
         ):
             covariates = {name: counts[name] for name in names}
             counts = {key: counts[key] for key in counts.keys() if key not in names}  # noqa: SIM118
+        if self._engine.has_replicas and not hasattr(counts, "keys"):
+            raise TypeError("replicas come and go, so give their counts by name, as a mapping")
         given = bin_in(counts, exposure, covariates, self._columns())
         with self._advance(given, self._engine.index, tracks=False) as (findings, _):
             return findings.incidents
@@ -340,7 +351,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             As for `Monitor.accept`.
         """
         engine, source = self._engine, Source("the monitor")
-        inputs = engine.settings.inputs.accepting(time, engine.calendar, source, engine.index)
+        now = engine.index, engine.final
+        inputs = engine.settings.inputs.accepting(time, engine.calendar, source, *now)
         with engine.transaction():
             engine.set_inputs(inputs)
             engine.catch_up(engine.index)
@@ -400,6 +412,8 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
 
     def _columns(self) -> list[str]:
         """Return the streams of a row that has no names."""
+        if self._engine.has_replicas:
+            return []  # They come and go, so only a name tells which is which.
         names = self._engine.names.copy() if self._left_out else self._engine.names
         for name, place in self._left_out.items():
             names.insert(place, name)
@@ -441,6 +455,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             if table.names is roster.names
             else [x for x in table.names if x not in roster.places]
         )
+        new = [] if engine.has_replicas else new
         if new and len(new) == len(table.names) and roster.waiting.keys().isdisjoint(new):
             raise ValueError(
                 f"none of the streams {some_of(new)} is known; "
@@ -454,7 +469,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
             )
         # The checks of one stream look only at whether these are there, and so serve for all.
         given = Given(block.counts, block.exposures, None, block.covariates)
-        given = given.completed(settings.exposed, settings.inputs.covariates)
+        given = given.completed(engine.needs_exposure, settings.inputs.covariates)
         block = Block(block.counts, given.exposure, given.covariates)
         return dataclasses.replace(table, block=block, by=self._by)
 

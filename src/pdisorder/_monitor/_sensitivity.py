@@ -40,7 +40,7 @@ _RISES: Array = np.round(
     ),
     3,
 )
-_FALLS: Array = np.round(np.append(1 - np.arange(1, 10) / 1000, np.arange(99, -1, -1) / 100), 3)
+_FALLS: Array = np.append(np.arange(999, 990, -1) / 1000, np.arange(99, -1, -1) / 100)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,22 @@
 """`read`: the streams in a file or a data frame, whatever its layout."""
 
+import copy
+from dataclasses import replace
 from typing import Any, Unpack
 
 from .._base._calendar import duration
 from .._base._types import FilePath
 from ._counting._counts import counts_in, transpose
 from ._counting._events import events_in
+from ._counting._shares import with_exposures
 from ._counting._tally import Tally
 from ._formats._logs import Log
-from ._formats._opening import name_of, open_input
-from ._formats._prometheus import query_of
+from ._formats._opening import name_of, open_input, rereadable
+from ._formats._prometheus import Query, query_of
 from ._schema._roles import layout_of
-from ._source import Options, Source
+from ._source import ALL, NONE, NoData, Options, Source
 from ._stream import Bins, Events, Stream, data_of
+from ._unused import warn_of_unused
 
 
 def read(
@@ -22,6 +26,9 @@ def read(
     prometheus: str | None = None,
     since: Any = None,
     prometheus_token_file: FilePath | None = None,
+    prometheus_headers: Any = None,
+    prometheus_ca_file: FilePath | None = None,
+    prometheus_timeout: Any = None,
     **options: Unpack[Options],
 ) -> list[Stream]:
     """The streams of events or counts in a file or a data frame.
@@ -38,18 +45,25 @@ def read(
         Count the events, or add up finer bins, in bins of this width, such as "10 min". A number
         is in the unit of the events' times, or else a number of bins.
     prometheus : str, optional
-        The address of a Prometheus server. `source` is then a query of counters or increases.
+        The address of a Prometheus server. `source` is then a query, at best of a counter.
     since : duration or date, optional
         How far back that query goes. The default is 21 days.
     prometheus_token_file : path, optional
         A file that holds a bearer token. The default is the variable PDISORDER_PROMETHEUS_TOKEN.
+    prometheus_headers : mapping, optional
+        More headers for each request, such as {"X-Scope-OrgID": "shop"}.
+    prometheus_ca_file : path, optional
+        The certificates to trust in place of the system's, in the PEM format.
+    prometheus_timeout : duration, optional
+        How long to wait for an answer. A number is in seconds, and the default is 30.
     **options
         match : str
             Keep the entries of a log, or the rows, in which this regular expression is found.
         column, time_column, by, exposure : str or int
             The column of the counts, the times, the streams' names or the denominator, by its name
             or its number from 1. "none" says that there is none. `exposure` may also be an array,
-            and `by` a list of columns, which name a stream together.
+            "all" for all the entries of which `match` picks some, or a second query. `by` may be
+            a list of columns, which name a stream together.
         stream : str
             Keep only the stream with this name.
         kind : {"counts", "events", "gaps"}
@@ -80,8 +94,7 @@ def read(
     [('East', [4.0, 2.0, 3.0]), ('West', [7.0, 5.0, 9.0])]
     """
     origin = Source.of(name_of(source), options)
-    thing = query_of(source, prometheus, since, prometheus_token_file, bin_width, origin)
-    return streams_of(thing, origin, bin_width)
+    return streams_of(query_of(source, locals(), origin), origin, bin_width)
 
 
 def streams_of(thing: Any, source: Source, bin_width: Any) -> list[Stream]:
@@ -106,9 +119,44 @@ def data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
     if len(listed) and all(isinstance(stream, Stream) for stream in listed):
         source.refuse_covariates("a stream has no columns")
         return [data_of(stream) for stream in listed]
+    asked = source.trial()  # Reading settles some of the options.
+    if isinstance(source.exposure, str) and source.exposure == ALL and source.match is not None:
+        data = _shares_in(thing, source, tally)
+    else:
+        data = _data_in(thing, source, tally)
+    warn_of_unused(asked, source, data)
+    return data
+
+
+def _shares_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
+    """Read what matches, and then read all entries as its exposure."""
+    if isinstance(thing, Query):
+        return _data_in(thing, source, tally)
+    whole_source, whole_tally = source.trial(match=None, exposure=NONE), copy.deepcopy(tally)
+    with rereadable(thing) as reopen:
+        try:
+            part_source = replace(source, exposure=NONE)
+            parts = _data_in(reopen(), part_source, tally)
+        except NoData as error:
+            source.note(str(error).removeprefix(f"{source.name}: "))
+            parts = []
+        whole_source.guesses = source.guesses
+        whole_source.by = source.by or list(source.named_by) or NONE
+        try:
+            wholes = _data_in(reopen(), whole_source, whole_tally)
+        except ValueError as error:
+            raise type(error)(
+                f"{error} (all entries are read for {source.option('exposure', ALL)})"
+            ) from None
+    source.form, source.zeros_written = whole_source.form, True
+    return with_exposures(parts, wholes, source)
+
+
+def _data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
     with open_input(thing, source, counts=source.kind in (None, "counts")) as found:
         if isinstance(found, Log):
             source.refuse_covariates("it is a log")
+            source.form = "JSON log" if found.objects else "log"
             return events_in(found, None, source, tally)
         table, layout = transpose(found, source) or (found, layout_of(found, source))
         if layout.kind == "counts":

@@ -145,7 +145,7 @@ def bins_in_memory(
             exposure = (
                 np.asarray(exposure)[: len(bins.trim_unfinished().counts)] if whole else exposure
             )
-            bins = replace(bins, exposure=exposure)
+            return replace(bins.trim_unfinished(), exposure=exposure)
         return bins.trim_unfinished()
     if not (has_dates(data) or is_tally(data)):
         return None

@@ -13,6 +13,9 @@ from .._base._warnings import DataWarning, warn
 
 T = TypeVar("T")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+NONE = "none"  # in place of a column's name, says that there is no such column
+ALL = "all"  # as an exposure, all the entries of which `match` picks some
+_OTHER_FLAGS = {"bin_width": "bin", "covariates": "covariate"}
 CHOICES = {
     "date_order": DATE_ORDERS,
     "decimal": (".", ","),
@@ -73,6 +76,7 @@ class Source:
     reported: bool = False  # whether the user will be shown the notes
     silent: bool = False
     watched: bool = False  # whether a count that is known to be short would ring
+    replicas: bool = False  # whether the streams come and go, so that a lack of rows needs no guess
     all_columns: bool = False  # whether each column of numbers is known to hold counts
     zeros_written: bool = False  # whether a table was found to have a row for a count of 0
     several_columns: bool = False  # are known to be there
@@ -80,7 +84,10 @@ class Source:
     guesses: dict[str, Any] = field(default_factory=dict)  # that an earlier run may have made
     expected_column: str | None = None  # that an earlier run read
     query: str | None = None  # to Prometheus
-    step: int | None = None  # of the rows, if their format tells it
+    form: str = "table"  # what it has turned out to be, such as a "log" or a "workbook"
+    # These two are known of sampled series, as Prometheus's are. A gap in one is no silence.
+    step: int | None = None  # the width of the bins
+    labels_of: dict[tuple[str, ...], dict[str, str]] = field(default_factory=dict)  # each stream
     parts: list[tuple[int, str]] = field(default_factory=list)  # files, and the lines before each
     notes: list[str] = field(default_factory=list)
 
@@ -142,7 +149,8 @@ class Source:
         """An option, as this user would type it."""
         if not self.shell:
             return f"{name}={'' if value is None else repr(value)}"
-        flag = name.removesuffix("_width").replace("covariates", "covariate").replace("_", "-")
+        flag = re.sub(r"(_header|_label|_annotation)s$", r"\1", _OTHER_FLAGS.get(name, name))
+        flag = flag.replace("_", "-")
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{flag}"
         return f"--{flag}{'' if value is None else f' {value}'}"
@@ -165,6 +173,12 @@ class Source:
                 f"{cause}, but {self.option('covariates')} needs a table with a row for each bin "
                 f"and a column {self.covariates[0]!r}"
             )
+
+    def needs_match(self) -> ValueError:
+        return self.error(
+            f"{self.option('exposure', ALL)} takes all entries as the exposure of some; pick those "
+            f"with {self.flag('match')}"
+        )
 
     def trial(self, **changes: Any) -> Source:
         """A copy whose notes and warnings reach nobody."""

@@ -46,7 +46,8 @@ class Bins:
         counts = self.counts[: len(self.counts) - late].copy()
         counts[:early] = np.nan
         covariates = self.covariates and {k: x[: len(counts)] for k, x in self.covariates.items()}
-        return replace(self, counts=counts, span=None, covariates=covariates)
+        exposure = self.exposure if self.exposure is None or not late else self.exposure[:-1]
+        return replace(self, counts=counts, exposure=exposure, span=None, covariates=covariates)
 
     def widen(self, width: Any, source: Source, like: Calendar | None = None) -> Bins:
         """The sums of these bins. One that lacks a part is missing."""
@@ -110,6 +111,7 @@ class Events:
     weights: NDArray[Any] | None = None
     grain: int = 1
     groups: tuple[str, ...] = ()
+    exposure: Events | None = None  # all the entries, of which these are some
 
     @property
     def dated(self) -> bool:
@@ -126,9 +128,21 @@ class Events:
     def count_in_bins(self, calendar: Calendar, source: Source, streams: int = 1) -> Bins:
         check_size((self.span[1] - self.span[0]) / calendar.step, streams, source)
         first, last = calendar.bins_of(np.array(self.span)).tolist()
-        counts = np.bincount(calendar.bins_of(self.times) - first, self.weights, last - first + 1)
-        bins = self.name, counts.astype(float), calendar.shifted(first)
-        return Bins(*bins, span=self.span, groups=self.groups)
+
+        def counted(events: Events) -> Array:
+            places = calendar.bins_of(events.times) - first
+            return np.bincount(places, events.weights, last - first + 1).astype(float)
+
+        bins = self.name, counted(self), calendar.shifted(first)
+        exposure = counted(self.exposure) if self.exposure else None
+        return Bins(*bins, exposure, self.span, groups=self.groups)
+
+    def until(self, last: Any) -> Events:
+        """Return the stream as it stood at this time."""
+        kept, exposure = self.times <= last, self.exposure and self.exposure.until(last)
+        weights = None if self.weights is None else self.weights[kept]
+        span = self.span[0], last
+        return replace(self, times=self.times[kept], weights=weights, span=span, exposure=exposure)
 
 
 class Stream(Pickled):
@@ -196,6 +210,7 @@ class Stream(Pickled):
         else:
             fields |= {"times": data.times, "zone": data.zone}
             fields |= {"weights": data.weights, "grain": data.grain}
+            fields |= {"all": data.exposure and Stream(data.exposure, [])}
         return {"kind": self.kind, "fields": fields, "notes": self._notes}
 
     def _unpack(self, record: Record) -> None:
@@ -208,6 +223,7 @@ class Stream(Pickled):
         else:
             times, zone = fields["times"], fields["zone"]
             self._data = Events(name, times, zone, span, fields["weights"], fields["grain"])
+            self._data = replace(self._data, exposure=fields.get("all") and data_of(fields["all"]))
         self._data = replace(self._data, groups=fields.get("groups", ()))
 
 
@@ -220,7 +236,8 @@ def describe(data: Bins | Events) -> str:
     if isinstance(data, Events):
         span = np.array(data.span)
         first, last = (as_datetimes(span, data.zone) if data.dated else span).tolist()
-        return f"{plural(data.total, 'event')} from {written(first)} to {written(last)}"
+        among = f" among {data.exposure.total:,.0f} entries" if data.exposure else ""
+        return f"{plural(data.total, 'event')}{among} from {written(first)} to {written(last)}"
     calendar, size, missing = data.calendar, len(data.counts), int(np.isnan(data.counts).sum())
     text = plural(size, "bin")
     if calendar:

@@ -61,11 +61,9 @@ def until(data: Data, end: Any, source: Source, streams: int) -> Data:
     """Return the stream as it stood at `end`, padded with missing bins if it ends sooner."""
     if isinstance(data, Events):
         last = moment_of("end", end, data.dated, data.zone, source)
-        kept = data.times <= last
         if last <= data.span[0]:
             raise source.error(f"it begins after {source.option('end', end)}")
-        weights = None if data.weights is None else data.weights[kept]
-        return replace(data, times=data.times[kept], weights=weights, span=(data.span[0], last))
+        return data.until(last)
     calendar = data.calendar or Calendar()
     last = moment_of("end", end, calendar.dated, calendar.zone, source)
     size = max(int(calendar.bins_of(np.array([last]))[0]), 0)

@@ -10,7 +10,15 @@ import numpy as np
 from .._base._calendar import Calendar, as_datetimes
 from .._base._text import written
 from .._base._types import Array, Record
-from .._monitor._engine import GRACE, Engine, Findings, Provisional, Table, TaskExecutor
+from .._monitor._engine import (
+    GRACE,
+    TOTAL_OF_REPLICAS,
+    Engine,
+    Findings,
+    Provisional,
+    Table,
+    TaskExecutor,
+)
 from .._monitor._report import Alarm, Incident, some_of
 from .._reading._source import Source
 from .._reading._stream import Bins
@@ -45,7 +53,7 @@ class Batch:
 
 def batches_of(streams: list[Bins], engines: list[Engine]) -> list[Batch]:
     """Sort the streams by their clocks. Only streams from several files can have more than one."""
-    batches = [Batch(x.calendar, x.settings.exposed, x, []) for x in engines]
+    batches = [Batch(x.calendar, x.needs_exposure, x, []) for x in engines]
     for i, bins in enumerate(streams):
         own = (x for x in batches if x.engine and bins.name in x.engine.roster.places)
         batch = next(own, None) or next((x for x in batches if x.suits(bins)), None)
@@ -87,7 +95,8 @@ def table_of(batch: Batch, plan: Plan, source: Source) -> tuple[Table, int]:
     if source.absent == "missing":
         return table, first
     heard = np.flatnonzero(np.isfinite(counts).any(axis=1))
-    _note_blanks(table, heard, source)
+    if not plan.replicas:
+        _note_blanks(table, heard, source)
     stale = int(heard[-1]) + 1 if len(heard) else 0
     if plan.end is None or stale == len(counts) or batch.streams[0].span:
         return table, first
@@ -162,7 +171,9 @@ def feed(
             f"where other streams have rows, a lasting lack of any for {some_of(findings.stopped)} "
             f"is taken as zero; {source.option('absent', 'missing')} changes that"
         )
-    if table.absence == "missing":
+    if engine.has_replicas and TOTAL_OF_REPLICAS in findings.failures:
+        raise source.error(findings.failures[TOTAL_OF_REPLICAS])
+    if table.absence == "missing" and not engine.has_replicas:
         named = set(table.names)
         findings.tracks = [track for track in findings.tracks if track.stream in named]
     if provisional.unfinished:
@@ -184,6 +195,8 @@ def _history_ends(
     engine: Engine, batch: Batch, table: Table, first: int, plan: Plan, source: Source
 ) -> dict[str, int]:
     """Return where the history ends for each stream that is new to the engine, and has one."""
+    if batch.engine and engine.has_replicas:
+        return {}
     periods = engine.settings.periods
     seasons = tuple(batch.clock.seasons()) if periods is None else periods
 
@@ -193,6 +206,8 @@ def _history_ends(
     origin = (
         engine.origin if batch.engine else end_of(_choices.earliest(batch.streams), plan.history)
     )
+    if engine.has_replicas:
+        return dict.fromkeys(table.names, origin)
     rows, ends = slice(max(origin - first, 0)), {}
     keys_arrive = engine.admits_keys and table.calendar and table.absence != "missing"
     for i, bins in enumerate(batch.streams):

@@ -22,7 +22,7 @@ from .._monitor._engine import (
     names_in,
 )
 from .._monitor._policy import Policy
-from .._reading._source import Options, Source
+from .._reading._source import NONE, Options, Source
 from .._reading._stream import Bins, Events
 from ._feeding import Batch
 from ._plan import LeftOut, Plan
@@ -39,6 +39,7 @@ _OF_THE_PLAN: tuple[str, ...] = (
     "periods",
     "false_alarm_every",
     "provisional",
+    "replicas",
 )
 _OF_THE_PLAN += Policy._fields
 
@@ -74,6 +75,8 @@ class Saved:
             given["exposure"] = None  # an array belongs to one file
         self._given = {name: _storable(x) for name, x in given.items() if x is not None}
         left_out = {name: x for name, x in old.options.items() if name not in self._given}
+        if plan.is_complete:
+            left_out = {}
         if plan.prior is not None:
             left_out.pop("false_alarm_every", None)
         self._kept = left_out
@@ -81,11 +84,15 @@ class Saved:
         for name in _OF_THE_READER:
             if getattr(source, name) is None:
                 setattr(source, name, left_out.get(name))
-        source.covariates = self._covariates()
+        source.covariates, source.replicas = self._covariates(), bool(self.plan.replicas)
+        if self.engine and source.query and old.options.get("exposure") not in (None, NONE):
+            self._keep_exposure_ignored(self.engine)
         if self.engine and not old.tentative:
             source.guesses = dict(old.guesses)
             for name in (*_DEFINING, "history"):
                 self._check(name)
+            if bool(self.plan.replicas) != self.engine.has_replicas:
+                raise self.refusal(f"with{'out' * bool(plan.replicas)} {source.flag('replicas')}")
             if len(self._names) == 1:
                 source.expected_column = self._names[0]
 
@@ -115,7 +122,8 @@ class Saved:
     def name_streams(self, names: list[str]) -> None:
         """Follow a single stream to its new name, unless the user has chosen another stream."""
         keyed = self._source.named_by and self._source.stream is None
-        if len(self._names) != 1 or len(names) != 1 or names == self._names or keyed:
+        is_one = len(self._names) == len(names) == 1 and not self.plan.replicas
+        if not is_one or names == self._names or keyed:
             return
         (name,) = self._names
         for option in _CHOOSING:
@@ -136,7 +144,7 @@ class Saved:
 
     def budget(self, asked: Budget) -> Budget:
         """Return the saved budget of all streams together, with whatever the user has changed."""
-        if not self.engines:
+        if not self.engines or self.plan.is_complete:
             return asked
         plan, kept = self.plan, self.engines[0].budget
         if len(self.engines) > 1:
@@ -190,6 +198,15 @@ class Saved:
             ):
                 return
         raise self.refusal(f"with another {name if name == 'query' else self._source.flag(name)}")
+
+    def _keep_exposure_ignored(self, engine: Engine) -> None:
+        """Release 0.3.0 took an exposure with a query, and made its state without it."""
+        if not (engine.needs_exposure or self.tentative):
+            self._source.exposure = None
+            self._source.warn(
+                f"{self.plan.state} was made without the exposure, which is therefore ignored; "
+                "remove it to watch the share"
+            )
 
     def _covariates(self) -> tuple[str, ...]:
         asked: Any = self.plan.covariates

@@ -6,12 +6,12 @@
 import contextlib
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-from .._base import _files
+from .._alerts import Alerting
+from .._base import _checks, _files
 from .._base._calendar import Calendar
-from .._base._http import Server
 from .._base._types import FilePath
 from .._monitor._engine import (
     Budget,
@@ -28,16 +28,15 @@ from .._monitor._engine import (
 from .._monitor._policy import whole_bins
 from .._monitor._report import Report, Watched
 from .._reading._formats._opening import name_of
-from .._reading._formats._prometheus import query_of
+from .._reading._formats._prometheus import Query, query_of
 from .._reading._schema._frequency import check_size
 from .._reading._source import Options, Source
-from .._reading._spans import onsets_in
 from ._feeding import Batch, batches_of, feed, provisional_of, table_of
-from ._plan import BOTH, Plan
-from ._posting import post_incidents, server_of
+from ._plan import BOTH, KEYWORDS, Plan
+from ._posting import post_incidents
 from ._resuming import Saved
 from ._state import Reading, save_scan
-from ._streams import streams_in, without_totals
+from ._streams import keep_labels, streams_in, without_totals
 from ._summary import crowding_in, note_acceptances, notes_of, summary_of
 
 
@@ -59,6 +58,7 @@ def scan(
     always: Any = None,
     settle_after: Any = None,
     accept: Any = None,
+    replicas: bool | None = None,
     end: Any = None,
     state: FilePath | None = None,
     holidays: Any = None,
@@ -68,8 +68,16 @@ def scan(
     prometheus: str | None = None,
     since: Any = None,
     prometheus_token_file: FilePath | None = None,
-    alertmanager: str | None = None,
+    prometheus_headers: Any = None,
+    prometheus_ca_file: FilePath | None = None,
+    prometheus_timeout: Any = None,
+    alertmanager: str | Sequence[str] | None = None,
     alertmanager_token_file: FilePath | None = None,
+    alertmanager_headers: Any = None,
+    alertmanager_ca_file: FilePath | None = None,
+    alertmanager_timeout: Any = None,
+    alert_labels: Any = None,
+    alert_annotations: Any = None,
     **options: Unpack[Options],
 ) -> Report:
     """Read a file, learn what is normal from its first part, and watch the rest.
@@ -97,9 +105,11 @@ def scan(
         The level from each of these times on is the new normal, and an incident that is open then
         ends as settled. A time to come is a planned change, and "now" is the end of the data. With
         a `state`, more may be added in any run.
+    replicas : bool, optional
+        As for `MultiMonitor.fit`. A `state` keeps it.
     end : date, number or "now", optional
         When observation ended, so that a silence up to it counts, as of a feed that has gone
-        stale or a log that is empty. The default is the last entry.
+        stale or a log that is empty. The default is a file's last entry, and now for a query.
     state : path, optional
         Keep the monitors in this file. If it exists, go on from it and report only what is new.
         Counts that have been revised since are judged again.
@@ -110,14 +120,20 @@ def scan(
     provisional : duration, optional
         The latest bins that may still grow, as when reports trickle in. They can ring for a rise,
         but not for a fall, and teach nothing yet. The default is one bin.
-    prometheus, since, prometheus_token_file
+    prometheus, since
         As for `read`. With a `state`, only what is new is fetched.
-    alertmanager : str, optional
-        The address of an Alertmanager, to which the incidents are posted. With a `state`, later
-        runs keep them firing, resolve them, and post again what failed. With none, a failure is an
-        `OSError`.
+    prometheus_token_file, prometheus_headers, prometheus_ca_file, prometheus_timeout
+        As for `read`.
+    alertmanager : str or list of str, optional
+        The address of an Alertmanager, or of each member of a cluster, to which the incidents are
+        posted. With a `state`, later runs keep them firing, resolve them, and post again what
+        failed. With none, it is an `OSError` if no server accepts them.
     alertmanager_token_file : path, optional
         A file that holds its bearer token. By default that is PDISORDER_ALERTMANAGER_TOKEN.
+    alertmanager_headers, alertmanager_ca_file, alertmanager_timeout
+        As for Prometheus. The default timeout is 10 seconds.
+    alert_labels, alert_annotations : mapping, optional
+        Names and values that every alert gets, such as {"severity": "page"}.
     **options
         Those of `read`.
 
@@ -133,34 +149,8 @@ def scan(
     >>> [(alarm.onset, alarm.direction) for alarm in scan(counts, false_alarm_every=10_000).alarms]
     [(250, 'rise')]
     """
-    plan = Plan(
-        history,
-        workers,
-        executor,
-        bin_width,
-        periods,
-        false_alarm_every,
-        direction,
-        ratio,
-        prior,
-        false_alarm,
-        end,
-        state,
-        holidays,
-        ignore,
-        covariates,
-        provisional,
-        prometheus,
-        since,
-        prometheus_token_file,
-        alertmanager,
-        alertmanager_token_file,
-        min_ratio,
-        min_excess,
-        always,
-        settle_after,
-        accept,
-    )
+    given = locals()
+    plan = Plan(**{name: given[name] for name in KEYWORDS})
     with contextlib.nullcontext() if state is None else _files.locked(state):
         done = run_scan(source, Source.of(name_of(source), options, reported=True), plan)
         done.post()
@@ -177,15 +167,15 @@ class Scan:
     source: Source
     saved: Saved
     reading: Reading
-    server: Server | None
+    alerting: Alerting | None
     findings: dict[Engine, Findings]
     complete_until: dict[Engine, int]  # the counts before this bin can be taken as they stand
 
     def post(self) -> None:
         """Tell the Alertmanager. This must come before the state is saved."""
-        if self.server:
+        if self.alerting:
             for engine, findings in self.findings.items():
-                post_incidents(self.server, engine, findings, self.saved, self.source)
+                post_incidents(self.alerting, engine, findings, self.saved, self.source)
 
     def forecasts(self, span: Any) -> dict[str | None, Forecast]:
         """Return each stream's forecast for so long after its bins in the report."""
@@ -213,10 +203,10 @@ class Scan:
 
 
 def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
-    data = query_of(
-        data, plan.prometheus, plan.since, plan.prometheus_token_file, plan.bin_width, source
-    )
-    server, source.watched = server_of(plan, source), True
+    data = query_of(data, vars(plan), source)
+    if isinstance(data, Query) and plan.end is None:
+        plan = replace(plan, end="now")
+    alerting, source.watched = Alerting.of(vars(plan), source.flag), True
     saved = Saved(plan, source)
     plan, streams = saved.plan, without_totals(streams_in(data, source, saved), source, saved)
     saved.name_streams([bins.name for bins in streams])
@@ -237,14 +227,20 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         table, first = table_of(batch, plan, source)
         share = budget if len(batches) == 1 else budget.shared_by(sum(sizes) / size)
         engine = _engine_for(batch, table, share, inputs, saved, source)
-        spans = onsets_in(plan.accept, batch.clock, source, first + len(table.block.counts))
-        engine.set_inputs(engine.settings.inputs.with_accepted(spans))
+        accepting = (
+            plan.accept,
+            batch.clock,
+            source,
+            first + len(table.block.counts),
+            engine.reached,
+        )
+        engine.set_inputs(engine.settings.inputs.accepting(*accepting))
         try:
             found = feed(engine, batch, table, first, plan, source)
         except Damaged as error:
             raise ValueError(f"{plan.state} is cut off or damaged: {error}") from None
         failures |= found.failures
-        note_acceptances(spans, engine, found, source)
+        note_acceptances(CalendarInputs().accepting(*accepting).accepted, engine, found, source)
         if engine.names:
             provisional = provisional_of(batch, plan, source)
             findings[engine] = found
@@ -255,6 +251,7 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
         raise source.error(failures[streams[0].name])
 
     results = list(findings.values())
+    keep_labels(source, [name for engine in findings for name in engine.names])
     report = Report(
         sorted((x for found in results for x in found.alarms), key=lambda x: x.time),
         notes_of(results, failures, len(streams) > 1, source)
@@ -271,7 +268,7 @@ def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
             Source("", shell=source.shell).flag,
         ),
     )
-    return Scan(report, source, saved, reading, server, findings, complete_until)
+    return Scan(report, source, saved, reading, alerting, findings, complete_until)
 
 
 def _engine_for(
@@ -288,5 +285,7 @@ def _engine_for(
     if any(stop <= 0 for _, stop in inputs.ignored) and not saved.engines:
         source.note(f"a span of {source.flag('ignore')} ends before the data begin")
     storage = "disk" if plan.keep or plan.state is not None else "none"
-    engine = Engine(Settings.for_table(table, batch.clock, periods, inputs), budget, storage)
+    settings = Settings.for_table(table, batch.clock, periods, inputs)
+    replicas = _checks.instance("replicas", plan.replicas or False, bool)
+    engine = Engine(settings, budget, storage, replicas=replicas)
     return saved.with_past_reports(engine)

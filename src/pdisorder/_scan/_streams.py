@@ -6,8 +6,17 @@ from typing import Any
 import numpy as np
 
 from .._base._calendar import HOUR, duration
-from .._monitor._engine import ENOUGH_BINS, GRACE, note_on_totals, totals_among
+from .._monitor._engine import (
+    ENOUGH_BINS,
+    GRACE,
+    TOTAL_OF_REPLICAS,
+    Engine,
+    note_on_totals,
+    totals_among,
+)
+from .._monitor._report import some_of
 from .._reading._clock_changes import without_clock_changes
+from .._reading._counting._groups import stream_name
 from .._reading._counting._tally import Tally
 from .._reading._formats._prometheus import Query
 from .._reading._read import data_in, in_bins, tally_for
@@ -17,6 +26,7 @@ from . import _choices
 from ._resuming import Saved
 
 _FEW_HOURS = 8 * HOUR  # In wider bins, a repeated hour is too small to cause an alarm.
+_LEAST_WAIT = 3 * ENOUGH_BINS  # bins, of which a third become a new stream's history
 
 
 def streams_in(data_source: Any, source: Source, saved: Saved) -> list[Bins]:
@@ -31,6 +41,7 @@ def streams_in(data_source: Any, source: Source, saved: Saved) -> list[Bins]:
         if saved.engine and saved_calendar:
             # The latest bins are asked for again, since they may have been late or unfinished.
             first = 0 if saved.tentative else max(saved.engine.reached - GRACE - 2, 0)
+            first = min([first, *_long_awaited(saved.engine, source).values()])
             data_source = data_source.from_state(
                 saved_calendar.step, int(saved_calendar.starts(first))
             )
@@ -43,6 +54,8 @@ def streams_in(data_source: Any, source: Source, saved: Saved) -> list[Bins]:
             cause = f"if it is a log that was rotated, {source.option('end', 'now')} watches that"
             raise NoData(f"{error}; {cause}") from None
         return _empty_streams(source, saved)
+    if source.query and saved.engine and not (saved.engine.admits_keys or saved.tentative):
+        data = _with_history(data, saved.engine, source) or _empty_streams(source, saved)
     width = (
         saved_calendar.step
         if saved_calendar
@@ -78,17 +91,46 @@ def without_totals(streams: list[Bins], source: Source, saved: Saved) -> list[Bi
     return [x for x in streams if x.name not in left_out] or streams
 
 
+def keep_labels(source: Source, watched: list[str]) -> None:
+    """Let the state remember the labels of each stream's series, which may vanish as it rings."""
+    if source.query:
+        labels = {stream_name(values): own for values, own in source.labels_of.items()}
+        if TOTAL_OF_REPLICAS in watched and labels and TOTAL_OF_REPLICAS not in labels:
+            common = set.intersection(*(set(own.items()) for own in labels.values()))
+            labels[TOTAL_OF_REPLICAS] = {k: x for k, x in sorted(common) if k not in source.keys}
+        labels = dict(source.guesses.get("labels of", ())) | labels
+        source.guesses["labels of"] = {name: labels[name] for name in watched if name in labels}
+
+
+def _long_awaited(engine: Engine, source: Source) -> dict[str, int]:
+    """Return the first bin of each stream that has now waited long enough to have a history."""
+    waiting = dict(source.guesses.get("waiting since", ()))
+    return {name: x for name, x in waiting.items() if engine.index - x >= _LEAST_WAIT}
+
+
+def _with_history(data: list[Bins], engine: Engine, source: Source) -> list[Bins]:
+    """Leave out the new streams of a query, until enough of their history can be fetched."""
+    known = {*engine.names, *_long_awaited(engine, source)}
+    waiting = dict(source.guesses.pop("waiting since", ()))
+    if new := [x.name for x in data if x.name not in known]:
+        source.guesses["waiting since"] = {name: waiting.get(name, engine.index) for name in new}
+        source.note(
+            f"{some_of(new)} came later, and will be watched after {_LEAST_WAIT} bins of history; "
+            f"if the streams are copies that come and go, give {source.option('replicas', True)}"
+        )
+    return [x for x in data if x.name in known]
+
+
 def _empty_streams(source: Source, saved: Saved) -> list[Bins]:
     """Return the saved state's streams from the bin where it stopped, with no counts."""
     engine = saved.engine
     assert engine
-    if not engine.admits_keys:
-        raise source.error("it holds no data, and the state needs an exposure or covariates")
+    if engine.settings.inputs.covariates:
+        raise source.error("it holds no data, and the state needs covariates")
     calendar = engine.calendar.shifted(engine.index)
-    empty = _choices.until(
-        Bins("", np.empty(0), calendar), saved.plan.end, source, len(engine.names)
-    )
-    return [replace(empty, name=name) for name in engine.names]
+    nothing = Bins("", np.empty(0), calendar, np.empty(0) if engine.needs_exposure else None)
+    empty = _choices.until(nothing, saved.plan.end, source, len(engine.names))
+    return [replace(empty, name=name) for name in ([""] if engine.has_replicas else engine.names)]
 
 
 def _in_bins(data: list[Any], source: Source, saved: Saved) -> list[Bins]:

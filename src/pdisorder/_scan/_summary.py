@@ -1,6 +1,7 @@
 """What a scan says of its file, besides the alarms."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -64,16 +65,18 @@ def crowding_in(engine: Engine, findings: Findings, source: Source) -> list[str]
 
 
 def note_acceptances(
-    spans: list[tuple[int, int]], engine: Engine, findings: Findings, source: Source
+    spans: Sequence[tuple[int, int]], engine: Engine, findings: Findings, source: Source
 ) -> None:
-    """Say where the accepted times of this run have not ended an open incident, and why."""
-    latest, flag = max((start for start, _ in spans), default=None), source.flag("accept")
-    if latest is None:
-        return
-    time = written(engine.calendar.time(latest))
-    if latest > engine.index:
-        source.note(f"{flag} {time} lies beyond the data, so it is taken as a planned change")
-    elif still_open := findings.open_incidents:
+    """Name the next planned change, and say if this run's times have left an incident open."""
+    flag = source.flag("accept")
+    if planned := [x for x, _ in engine.settings.inputs.accepted if x > engine.index]:
+        source.note(
+            f"{flag} {written(engine.calendar.time(planned[0]))} lies beyond the data, so it is "
+            f"taken as a planned change; {source.option('accept', 'none')} calls that off"
+        )
+    latest = max((start for start, _ in spans), default=engine.index + 1)
+    if latest <= engine.index and (still_open := findings.open_incidents):
+        time = written(engine.calendar.time(latest))
         source.note(
             f"the {still_open[-1].direction} since {written(still_open[-1].onset_time)} began "
             f"after {flag} {time}, so it stays open; accept its own onset to end it"

@@ -19,9 +19,11 @@ from .._base._calendar import DAY, TICK, UTC_EPOCH, Calendar, Ticks, utc_offsets
 from .._base._clock import Clock
 from .._base._text import written
 from .._base._types import Array
+from .._base._warnings import DataWarning, warn
 from .._monitor._engine import Block, Engine, Findings, Table
-from .._monitor._report import Alarm, Incident, remarks_on_many
+from .._monitor._report import Alarm, Incident, remarks_on_many, some_of
 from .._posterior._filter import Tracker
+from .._reading._live._entries import EXPOSURE
 from .._reading._schema._frequency import MAX_BINS
 from .._reading._values._time_of_day import wall_offsets
 from .._rules._curve import curve_of
@@ -167,9 +169,8 @@ class MonitorAdapter:
             chunk = bins[at : min(at + _CHUNK, size)]
             chunk[self._skipped(self.engine.index + at, len(chunk))] = np.nan
         engine = self.engine.copy() if size else self.engine
-        adapter = replace(
-            self, engine=engine, count=bins[size], events=self.events + int(counts.sum())
-        )
+        events = self.events + events_in(counts, streams)
+        adapter = replace(self, engine=engine, count=bins[size], events=events)
         if streams is None:
             return adapter.fed(self._tables_of_one(bins[:size]))
         # The open bin's earlier events come first, as one weighted event for each stream.
@@ -220,15 +221,34 @@ class MonitorAdapter:
         for start in range(0, len(totals), step):
             stop = min(start + step, len(totals))
             rows = slice(*np.searchsorted(indices, [start, stop]))
-            columns = {
-                x: i for i, x in enumerate(dict.fromkeys([*self.engine.names, *names[rows]]))
-            }
+            known = [""] if self.engine.has_replicas else self.engine.names
+            columns = {x: i for i, x in enumerate(dict.fromkeys([*known, *names[rows]]))}
             counts = np.zeros((stop - start, len(columns)))
             streams = np.array([columns[name] for name in names[rows]], np.intp)
             np.add.at(counts, (indices[rows] - start, streams), weights[rows])
             counts[np.isnan(totals[start:stop])] = np.nan
             absent, by = ~(counts > 0), self.by or ()
-            yield Table(list(columns), Block(counts), absent=absent, absence="zero", by=by)
+            table = Table(list(columns), Block(counts), absent=absent, absence="zero", by=by)
+            yield self._as_shares(table) if self.engine.needs_exposure else table
+
+    def _as_shares(self, table: Table) -> Table:
+        """Return the table in which each stream's count of all entries has become its exposure."""
+        names, counts = self.engine.names, table.block.counts
+        columns = {name: i for i, name in enumerate(table.names)}
+        if self.by is None:
+            is_exposure = np.array([name.startswith(EXPOSURE) for name in table.names])
+            sums = (counts[:, x].sum(axis=1, keepdims=True) for x in (~is_exposure, is_exposure))
+            return Table(names, _sound_shares(*sums))
+        found = [name[1:] for name in table.names if name.startswith(EXPOSURE)]
+        if self.engine.admits_keys:
+            names = found or [""]
+        elif new := [name for name in found if name not in self.engine.roster.places]:
+            warn(f"{some_of(new)} had no history of its exposure, and is not watched", DataWarning)
+        padded = np.column_stack([counts, np.where(np.isnan(counts[:, 0]), np.nan, 0)])
+        block = _sound_shares(
+            *(padded[:, [columns.get(prefix + x, -1) for x in names]] for prefix in ("", EXPOSURE))
+        )
+        return replace(table, names=names, block=block, absent=np.asarray(block.exposures == 0))
 
     def is_silence_too_long(self, first: int, last: int) -> bool:
         """Return whether so long a silence is so unlikely that the feed must have been cut."""
@@ -257,6 +277,17 @@ class MonitorAdapter:
         edges = self.calendar.starts(np.arange(first, first + size + 1))
         before, after = wall_offsets(edges, self.zone)
         return (before < after)[:-1] | (np.diff(before) > 0)
+
+
+def events_in(counts: Ticks, streams: Names | None) -> int:
+    """Return the sum of the counts, without those of exposures."""
+    are_events = True if streams is None else [not x.startswith(EXPOSURE) for x in streams]
+    return int((counts * are_events).sum())
+
+
+def _sound_shares(counts: Array, exposures: Array) -> Block:
+    """An entry's later line may match, and so be counted though the entry itself came late."""
+    return Block(counts, np.maximum(exposures, counts))
 
 
 def _not_yet_told(findings: Findings) -> Iterator[Alarm | Incident]:

@@ -11,7 +11,7 @@ from .._base._calendar import MINUTE, Ticks
 from .._monitor._report import Alarm, Incident
 from .._reading._live._entries import Entries
 from .._reading._live._instants import NONE
-from ._adapters import Adapter, MonitorAdapter, Names, RuleAdapter, moment
+from ._adapters import Adapter, MonitorAdapter, Names, RuleAdapter, events_in, moment
 from ._gaps import Stop, unwatched, with_stop
 
 MOST_CHECKSUMS = 100  # So many of the latest lines are remembered, to recognise a replay.
@@ -43,7 +43,7 @@ class Ledger:
     first: int | None = None  # the time of the log's first entry
     stops: list[Stop] = field(default_factory=list)  # since the latest entry
     missing: list[tuple[int, int]] = field(default_factory=list)
-    streams: Names | None = None  # of the events that wait, if the adapter has many
+    streams: Names | None = None  # of the events that wait, if there are many or an exposure
 
     def __post_init__(self) -> None:
         self.transitions: list[Alarm | Incident] = []
@@ -63,11 +63,13 @@ class Ledger:
     @property
     def has_many(self) -> bool:
         """Whether the lines name their streams, and the user is told of incidents."""
-        return self.streams is not None
+        return isinstance(self.adapter, MonitorAdapter) and self.adapter.by is not None
 
     @property
     def events(self) -> int:
-        waiting = 0 if self.adapter.over else int(self.counts.sum()) - self.ties_counted
+        waiting = (
+            0 if self.adapter.over else events_in(self.counts, self.streams) - self.ties_counted
+        )
         return self.adapter.events + waiting
 
     def record_stop(self, stopped: int, now: int, killed: bool, *, anew: bool = True) -> None:

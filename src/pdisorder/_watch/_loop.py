@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._alertmanager import AlertSender
+from .._alerts import AlertSender
 from .._base._calendar import SECOND
 from .._base._types import Record
 from .._monitor._report import Alarm, Incident, fields_of

@@ -102,9 +102,10 @@ class StateFile:
         if self._encoded is None or self._encoded[0] is not engine:
             self._encoded = engine, head_of(engine), list(texts_of([engine]))
         _, head, texts = self._encoded
+        if adapter.counts:
+            watch["ledger"]["open_by_stream"] = sorted(adapter.counts.items())
         if adapter.by is None:
             return b"".join(encoded("monitor", {"engines": [head], "watch": watch}, iter(texts)))
-        watch["ledger"]["open_by_stream"] = sorted(adapter.counts.items())
         head = {"by": adapter.by, "engines": [head], "watch": watch}
         return b"".join(encoded("multimonitor", head, iter(texts)))
 
@@ -162,7 +163,7 @@ def _restored(record: Record, fresh: State, now: int) -> State | None:
         adapter = _resumed(adapter, record, watch["ledger"])
     else:
         return None
-    saved, many = watch["ledger"], fresh.ledger.has_many
+    saved, many = watch["ledger"], fresh.ledger.streams is not None
     streams = (
         np.array(list(map(str, saved["streams"])), object).reshape(len(saved["times"]))
         if many

@@ -11,7 +11,9 @@ from pdisorder._monitor._core._kalman cimport (
 from pdisorder._monitor._core._odds cimport (
     FALL, RISE, SIZES, Odds, Sizes, absorb, accumulate, clear, propose, total,
 )
-from pdisorder._monitor._core._policy cimport MOST_BACK, Policy, large_stretch, limit_reached
+from pdisorder._monitor._core._policy cimport (
+    MOST_BACK, Policy, large_stretch, limit_reached, nears_limit,
+)
 from pdisorder._monitor._core._table cimport Bin, Table, row_at
 from pdisorder._monitor._core._windows cimport (
     FROM_THE_FILTER, LONGEST, WINDOWS, Past, Sums, add_up, make_room, remember, score_sums,
@@ -415,6 +417,8 @@ cdef inline int grow_older(Watch* w) noexcept nogil:
         return 0
     cdef Py_ssize_t half = <Py_ssize_t>min(max(s.settle_after, e.lapse / 2, 4.0), MOST_BACK) // 2
     if not (s.hindsight or e.age >= s.settle_by or is_steady(w, half) and is_steady(w, half // 2)):
+        return 0
+    if nears_limit(&s.policy, &w.table, half):
         return 0
     cdef Py_ssize_t steady = <Py_ssize_t>min(e.since_move, w.table.at, MOST_BACK - 1)
     mark(w, steady, 0)

@@ -441,7 +441,9 @@ def plant(
     """The counts of some stretches as they would be if their rate were `ratio` times as high.
 
     A fall drops events at random. A rise adds events at a rate that is drawn from its posterior,
-    given the count and its forecast. The table counts each event `scale` times.
+    given the count and its forecast. The forecast weighs as much as four events at least, for a
+    sparse stream's empty bins would otherwise stay empty. The table counts each event `scale`
+    times.
     """
     cdef Py_ssize_t i, k, size = places.shape[0], longest = 1
     for i in range(lengths.shape[0]):
@@ -463,7 +465,8 @@ def plant(
                 if ratio <= 1:
                     planted[i, k] = scale * binomial(&seed, count, ratio)
                     continue
-                weight = max(bin.forecast_excess / (1 + bin.forecast_excess), 1e-9)
+                weight = min(bin.forecast_excess, bin.forecast / (4 * scale))
+                weight = max(weight / (1 + weight), 1e-9)
                 rate = (ratio - 1) * (weight * bin.count + (1 - weight) * bin.forecast) / scale
                 count += negative_binomial(&seed, rate, (ratio - 1) * weight)
                 planted[i, k] = scale * count

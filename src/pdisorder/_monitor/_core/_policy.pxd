@@ -72,6 +72,17 @@ cdef inline Py_ssize_t run_beyond(
     return run
 
 
+cdef inline bint nears_limit(const Policy* p, const Table* table, double least) noexcept nogil:
+    """Whether a run of at least so many bins is on its way to a limit, or has just reached one."""
+    cdef Py_ssize_t run, length = 0, k = 0
+    while k < MOST_LIMITS and p.durations[k]:
+        run = run_beyond(table, p.ratios[k], p.durations[k] + 1, &length)
+        if min(least, p.durations[k]) <= run <= p.durations[k]:
+            return True
+        k += 1
+    return False
+
+
 cdef inline Py_ssize_t limit_reached(
     const Policy* p, const Table* table, int* passed
 ) noexcept nogil:

@@ -137,11 +137,18 @@ class MonitorState(Alarms):
         """Take the level in each of these ranges of bins as the new normal, now or when it comes.
 
         The filter has followed the counts since a range that is past, so its level stands for that.
+        A planned change that is not among them is called off.
         """
-        update, inputs = UpdateResult(), self.result.inputs
-        if not (new := set(spans) - set(inputs.accepted)):
+        update, old = UpdateResult(), self.result.inputs
+        if (spans := tuple(spans)) == old.accepted:
             return update
-        self.result = dataclasses.replace(self.result, inputs=inputs.with_accepted(spans))
+        inputs, new = (
+            old.without_planned(self.index).with_accepted(spans),
+            {*spans} - {*old.accepted},
+        )
+        if inputs.accepted == old.accepted:
+            return update
+        self.result = dataclasses.replace(self.result, inputs=inputs)
         self.cursor.stop = 0
         past = max((start for start, stop in new if stop <= self.index), default=None)
         if past is not None and self._is_covered_by(past):

@@ -31,7 +31,7 @@ from .._core._arrays import (
 )
 from .._core._kernel import Kernel, plant
 from .._core._settings import Thresholds, sizes_for
-from .._policy import NO_POLICY, Limit, Policy
+from .._policy import Limit, Policy
 from .._power import Indices
 from .._statespace._result import FitResult
 from ._budget import Budget
@@ -160,7 +160,8 @@ class Trials(Rerun):
         # Each stream has its own draws, and so has each round of a short history's places.
         rounds = np.arange(len(places)) // len(np.unique(places))
         self._seeds = (places + ((stream * len(places) + rounds) << 32)).astype(np.uint64)
-        kernel, state, at = self._kernel(NO_POLICY), self._start(), 0
+        settling = Policy(settle_after=snapshot.budget.policy.settle_after)
+        kernel, state, at = self._kernel(settling), self._start(), 0
         self._states = np.empty((len(places), len(state)))
         parts = parts_of(state, len(snapshot.result.fit.drift))
         levels, order = np.empty(len(places)), np.argsort(self._rows)

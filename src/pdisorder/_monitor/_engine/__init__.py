@@ -11,6 +11,9 @@ This is how a count becomes an incident. `_advance` takes these steps in each ca
 4. `_collating` runs the pooled tests on the panel, and joins their signals and all alarms into
    incidents. `_reported` keeps back those that an earlier call has returned.
 
+If the streams are `_replicas`, the engine watches their total and each against the others, as
+streams of its own, and needs neither the sums nor the pool.
+
 Before the first call, `_totals` finds the streams that only add up others, which are left out.
 `_trials` plants changes in the latest bins, to find what the tests would catch.
 
@@ -30,6 +33,7 @@ from .._statespace._inputs import CalendarInputs
 from .._statespace._result import ENOUGH_BINS, ENOUGH_CYCLES, candidate_periods
 from ._engine import Engine
 from ._fleet import Damaged, TaskExecutor
+from ._replicas import TOTAL_OF_REPLICAS, Replicas
 from ._saving import (
     checksums_of_many,
     checksums_of_one,
@@ -45,8 +49,32 @@ from ._totals import note_on_totals, totals_among
 from ._trials import survey_of
 
 __all__ = [
-    "DIRECTIONS", "ENOUGH_BINS", "ENOUGH_CYCLES", "GRACE", "Block", "Budget", "CalendarInputs",
-    "Damaged", "Engine", "Findings", "Forecast", "Provisional", "Settings", "Table",
-    "TaskExecutor", "candidate_periods", "checksums_of_many", "checksums_of_one", "encoded",
-    "engines_in", "head_of", "names_in", "note_on_totals", "survey_of", "texts_of", "totals_among",
+    "DIRECTIONS",
+    "ENOUGH_BINS",
+    "ENOUGH_CYCLES",
+    "GRACE",
+    "TOTAL_OF_REPLICAS",
+    "Block",
+    "Budget",
+    "CalendarInputs",
+    "Damaged",
+    "Engine",
+    "Findings",
+    "Forecast",
+    "Provisional",
+    "Replicas",
+    "Settings",
+    "Table",
+    "TaskExecutor",
+    "candidate_periods",
+    "checksums_of_many",
+    "checksums_of_one",
+    "encoded",
+    "engines_in",
+    "head_of",
+    "names_in",
+    "note_on_totals",
+    "survey_of",
+    "texts_of",
+    "totals_among",
 ]  # fmt: skip

@@ -5,11 +5,13 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base._text import plural, with_progress
 from ..._reading._schema._frequency import MAX_STREAMS
+from .._constants import OWN_SHARE
 from .._core._kernel import LOOKBACK
 from .._detection._trials import Snapshot
 from .._multistream._panel import BUSY, Members
@@ -19,12 +21,13 @@ from .._report import some_of
 from .._statespace._result import ENOUGH_EVENTS
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
+from ._replicas import EDGE, TOTAL_OF_REPLICAS
 from ._roster import NEVER, TRIAL_BINS, Limits, has_history
 from ._state import EngineState, Findings
 from ._sum_monitors import Context, SumMonitors, watch_sums
 from ._table import Table
 from ._task import Outcome, Provisional, Share, Task
-from ._trials import survey_of, typical_column
+from ._trials import replicas_or_all, survey_of, typical_column
 
 _ZERO_HISTORY = 256  # bins with no events, to which a new key's monitor is fitted
 _LONGEST_WAIT = 64  # bins for which the sums and the pool wait for a stream that is behind
@@ -75,10 +78,16 @@ class Advance:
             table, first, state.index, histories, self._limits
         )
         self._enrol(histories)
-        self._shares = [(start, budget_of_stream(state.budget, n), n) for start, n in state.shares]
+        # The total of replicas has half of the budget, and they have the other half.
+        budget = state.budget.shared_by(2 * OWN_SHARE) if state.replicas else state.budget
+        self._shares = [(start, budget_of_stream(budget, n), n) for start, n in state.shares]
+        if state.replicas:
+            self._feed.earlier = {}
+            undecided = max(state.replicas.stop - EDGE, state.origin)
+            self._feed.undecided = dict.fromkeys(state.roster.places.values(), undecided)
         self._cells_from = self._lay_out_panel()
         self._typical: int | None = None
-        if tracks and (watched := list(state.roster.places.values())):
+        if tracks and (watched := replicas_or_all(state, list(state.roster.places.values()))):
             self._typical = watched[typical_column(self._feed.block.counts[:, watched])]
         self._snapshot: tuple[str, Snapshot] | None = None
 
@@ -109,7 +118,7 @@ class Advance:
             state.sums, state.joint = SumMonitors(), None
         elif len(entries) > self._known and state.joint:
             state.joint = state.joint.rearranged(self._columns())
-        if state.panel.width > 1:
+        if state.panel.width > 1 and not state.replicas:
             self._end_retired_in_pool()
             state.sums = watch_sums(state.sums, self._context(), changed, state.final)
         collate(state, outcomes, self._findings, before.final, changed, before.final < before.index)
@@ -130,7 +139,8 @@ class Advance:
             return
         new = roster.entries[self._known :]
         pairs = zip(roster.names[self._known :], new, strict=True)
-        members = [Member(histories[k] if has_history(x) else int(x["since"])) for k, x in pairs]
+        begin = "entered" if state.replicas else "since"
+        members = [Member(histories[k] if has_history(x) else int(x[begin])) for k, x in pairs]
         state.streams = Fleet([*state.streams.members, *members])
         if with_history := int(has_history(new).sum()):
             state.shares = ((0, len(self._before.roster.places) + with_history),)
@@ -208,7 +218,8 @@ class Advance:
         """Whether the monitors' cursors can take the table, with no task for each stream."""
         state, before = self._state, self._before
         is_next = self._first == before.index == self._stop - 1
-        needs_more = self._tracks or self._is_scan or state.settings.inputs.covariates
+        is_plain = not (state.settings.inputs.covariates or state.replicas)
+        needs_more = self._tracks or self._is_scan or not is_plain
         has_cells = self._cells_from in (None, NEVER)
         return is_next and has_cells and not needs_more and state.shares == before.shares
 
@@ -226,15 +237,28 @@ class Advance:
             if zeroed is not None:
                 zeroed = None if is_new else np.append(np.ones(len(earlier), bool), zeroed)
             first = start
+        settings, watched_from, shares = state.settings, member.watched_from, self._shares
+        storage, has_exposure = state.storage, state.needs_exposure
+        if state.replicas and name == TOTAL_OF_REPLICAS:
+            storage = "memory" if storage == "none" else storage  # The survey needs its monitor.
+            shares = [
+                (0, state.budget.shared_by(2) if state.replicas.can_compare else state.budget, 1)
+            ]
+        elif state.replicas:
+            settings = replace(settings, periods=(), inputs=replace(settings.inputs, holidays={}))
+            shares = [(at, state.replicas.budget_of(name, x), n) for at, x, n in shares]
+            has_exposure, zeroed = False, None  # In a silence, only the total rings.
+            if member.checkpoint is None:
+                given, first = state.replicas.with_history(given, first, watched_from)
         return Task(
             name,
             member.settled(),
             given,
             first,
             min(self._stop, retired),
-            member.watched_from,
-            state.settings,
-            [Share(at, budget, turn_of(name, n, state.origin)) for at, budget, n in self._shares],
+            watched_from,
+            settings,
+            [Share(at, budget, turn_of(name, n, state.origin)) for at, budget, n in shares],
             self._provisional,
             feed.undecided.get(i, NEVER),
             zeroed,
@@ -244,7 +268,8 @@ class Advance:
             cells_from=self._cells_from,
             track_from=self._before.index if self._tracks else None,
             is_typical=i == self._typical,
-            storage=state.storage,
+            shows_exposure=has_exposure,
+            storage=storage,
         )
 
     def _note(self, i: int, outcome: Outcome) -> None:
@@ -324,7 +349,11 @@ class Advance:
         """Say which keys have stopped, are retired or are not watched, and if many are new."""
         state, findings, roster = self._state, self._findings, self._state.roster
         findings.stopped = self._feed.stopped
-        if self._feed.zeroed is None and not roster.waiting:
+        if state.replicas and not state.replicas.can_compare and self._tracks:
+            findings.key_notes.append(
+                "the history seldom had two replicas at a time, so only their total is watched"
+            )
+        if (self._feed.zeroed is None and not roster.waiting) or state.replicas:
             return
         retired = roster.entries["retired"]
         ended = np.flatnonzero((retired > self._before.index) & (retired < NEVER))
@@ -361,8 +390,9 @@ class Advance:
 def _limits_of(state: EngineState, histories: int = 0) -> Limits:
     """Return the roster's limits for a table that brings so many streams with a history."""
     streams = max(state.shares[0][1] if state.shares else 0, histories)
+    longest_idle = max(LOOKBACK, state.origin) if state.admits_keys else NEVER
     return Limits(
-        longest_idle=max(LOOKBACK, state.origin) if state.admits_keys else NEVER,
+        longest_idle=TRIAL_BINS if state.replicas else longest_idle,
         most_keys=min(max(_KEYS_PER_STREAM * streams, _LEAST_KEYS), MAX_STREAMS),
         oldest=max(state.reached - state.window, 0),
     )

@@ -8,8 +8,9 @@ import numpy as np
 from .._multistream._incidents import IncidentDraft
 from .._multistream._joint import Joint
 from .._multistream._panel import Panel
-from .._multistream._signals import OWN, SUM, Message, Signal
+from .._multistream._signals import OWN, REPLICA, SUM, THEIR_TOTAL, Message, Signal
 from .._report import Alarm, Incident
+from ._replicas import TOTAL_OF_REPLICAS
 from ._reported import Judged, Reported, report_once
 from ._roster import NOBODY
 from ._state import EngineState, Findings
@@ -42,7 +43,7 @@ def collate(
     def judge(joint: Joint, panel: Panel, due: list[Message], stop: int) -> list[IncidentDraft]:
         """Judge the bins before `stop`, add to the timeline, and return the drafts that began."""
         drafts = []
-        for at, draft, rang in joint.advance(panel, due, stop, accepted):
+        for at, draft, rang in joint.advance(panel, due, stop, accepted, pools=not state.replicas):
             if rang:
                 drafts.append(draft)
             incident = draft.incident(panel, at + 1, state.calendar, state.roster.names)
@@ -102,8 +103,12 @@ def _messages(state: EngineState, streams: Iterable[int], first: int) -> list[Me
     for i in sorted(i for i in streams if state.streams.members[i].news):
         # What a new key's monitor finds in its first events is known only once it has entered.
         entered = int(roster.entries["entered"][i])
+        own = OWN, roster.names[i], np.array([i])
+        role = THEIR_TOTAL if roster.names[i] == TOTAL_OF_REPLICAS else REPLICA
         messages += [
-            Message(max(at, entered), Signal.of(OWN, roster.names[i], np.array([i]), alarm))
+            Message(
+                max(at, entered), replace(Signal.of(*own, alarm), role=role * state.has_replicas)
+            )
             for at, alarm in state.streams.members[i].news
             if max(at, entered) >= first - (alarm.end is not None)
         ]

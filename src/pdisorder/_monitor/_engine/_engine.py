@@ -20,6 +20,7 @@ from .._statespace._inputs import CalendarInputs
 from ._advance import Advance, drop_backfilled
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
+from ._replicas import Replicas
 from ._roster import Roster, stream_entries
 from ._state import EngineState, Findings
 from ._table import Block, Table
@@ -31,9 +32,16 @@ _HERE = TaskExecutor()
 class Engine(EngineState):
     """Watches the streams of one clock under one budget, and reports each incident once."""
 
-    def __init__(self, settings: Settings, budget: Budget, storage: str = "memory") -> None:
+    def __init__(
+        self, settings: Settings, budget: Budget, storage: str = "memory", *, replicas: bool = False
+    ) -> None:
         covariates = len(settings.inputs.covariates)
         super().__init__(settings, budget, storage, panel=Panel(0, 0, 0, covariates))
+        if replicas:
+            self.replicas, self.settings = (
+                Replicas(settings.exposed),
+                replace(settings, exposed=True),
+            )
 
     @classmethod
     def of(cls, monitor: MonitorState, name: str = "") -> Engine:
@@ -82,14 +90,31 @@ class Engine(EngineState):
         tracks : bool
             Whether the findings are to hold each stream's forecasts.
         """
+        if self.replicas and len(table.block.counts):
+            table, first, histories = self._compared(self.replicas, table, first, histories or {})
         return Advance(self, table, first, histories or {}, provisional, executor, tracks).run()
+
+    def _compared(
+        self, replicas: Replicas, table: Table, first: int, histories: Mapping[str, int]
+    ) -> tuple[Table, int, dict[str, int]]:
+        """Return the table of the total and the replicas, its first bin, and their histories."""
+        if self.roster.names:
+            self.replicas, table, first = replicas.compared(table, first, 0)
+            return table, first, {}
+        origin = min(histories.values())
+        replicas = replicas.learned(table, origin - first)
+        self.replicas, table, first = replicas.compared(table, first, origin)
+        assert table.absent is not None
+        is_old = ~table.absent[max(origin - first - 1, 0)]
+        return table, first, {x: origin for x, old in zip(table.names, is_old, strict=True) if old}
 
     def drop_backfilled(self, table: Table, first: int) -> None:
         """Forget the keys that began earlier than was known, before `advance` takes this table.
 
         A monitor cannot go back beyond its first bin, so such a key is watched anew from the table.
         """
-        drop_backfilled(self, table, first)
+        if not self.replicas:
+            drop_backfilled(self, table, first)
 
     def catch_up(self, stop: int, executor: TaskExecutor = _HERE) -> Findings:
         """Work out what is never saved: the panel, and the tests of the bins that are not final."""
@@ -108,7 +133,10 @@ class Engine(EngineState):
             for name in missing:
                 i, checkpoint = self.roster.places[name], twin.checkpoint(name)
                 members[i] = replace(members[i], checkpoint=replace(checkpoint, pending=None))
-            twin.streams = Fleet(members)
+            twin.streams, twin.replicas = (
+                Fleet(members),
+                self.replicas and self.replicas.until(stop),
+            )
             findings = twin.catch_up(stop, executor)
             rang = {name for incident in findings.incidents for name in incident.streams}
             rang &= self.roster.places.keys()

@@ -25,6 +25,7 @@ from .._multistream._pool import WINDOW
 from .._upgrades import is_outdated, text_of_monitor, upgrade_monitor
 from ._engine import Engine
 from ._fleet import Fleet, Member, Spool, Spooled
+from ._replicas import Replicas
 from ._reported import reported_in
 from ._roster import NEVER, Roster
 from ._sum_monitors import SumMonitors
@@ -58,6 +59,7 @@ def head_of(engine: Engine, prior: Any = None) -> Record:
         "reported_alarms": list(engine.reported_alarms.items()),
         "reported_incidents": engine.reported_incidents,
         "alerts": engine.alerts,
+        **({"replicas": engine.replicas.record()} if engine.replicas else {}),
     }
 
 
@@ -125,6 +127,8 @@ def _engine_from(head: Record, checkpoints: Iterator[Checkpoint | Spooled], stor
     engine.reported_alarms = {str(name): reported_in(x) for name, x in head["reported_alarms"]}
     engine.reported_incidents = reported_in(head["reported_incidents"])
     engine.alerts = _records.plain(head["alerts"])
+    if replicas := _records.optional(head, "replicas"):
+        engine.replicas = Replicas.from_record(replicas, engine.settings.inputs.covariates)
     return engine
 
 

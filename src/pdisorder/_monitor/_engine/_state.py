@@ -17,6 +17,7 @@ from .._report import Alarm, Incident
 from .._sensitivity import Survey
 from .._track import Track
 from ._fleet import Fleet
+from ._replicas import Replicas
 from ._reported import Reported
 from ._roster import Roster
 from ._sum_monitors import SumMonitors
@@ -46,6 +47,7 @@ class EngineState:
     index: int = 0  # the engine has been given the bins before this
     window: int = LOOKBACK  # how many bins the monitors remember
 
+    replicas: Replicas | None = None
     roster: Roster = field(default_factory=Roster)
     streams: Fleet = field(default_factory=Fleet)  # with a member for each stream of the roster
     shares: tuple[tuple[int, int], ...] = ()  # a bin, and how many streams share from there on
@@ -77,8 +79,20 @@ class EngineState:
 
     @property
     def admits_keys(self) -> bool:
-        """Whether a stream can begin with no history. An exposure or covariates need one."""
-        return not (self.settings.exposed or self.settings.inputs.covariates)
+        """Whether a stream can begin with no history. An exposure or covariates need one.
+
+        A replica borrows its history.
+        """
+        return self.has_replicas or not (self.settings.exposed or self.settings.inputs.covariates)
+
+    @property
+    def has_replicas(self) -> bool:
+        return self.replicas is not None
+
+    @property
+    def needs_exposure(self) -> bool:
+        """Whether the user gives one. The monitors of replicas have one in any case."""
+        return self.replicas.is_exposed if self.replicas else self.settings.exposed
 
     def as_it_stands(self, alarm: Alarm) -> Alarm:
         """Return a stream's alarm. If it is open, its figures are those of the bin `index`."""

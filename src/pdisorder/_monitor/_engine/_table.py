@@ -86,6 +86,11 @@ class Table:
             absent = np.isnan(counts) & (keyed | (source.absent == "missing"))
             if source.named_by and not source.zeros_written:
                 absent |= counts == 0
+            if source.step is not None:
+                # Between two samples of a series, a bin that has no row is unknown.
+                is_seen = np.isfinite(counts)
+                ends = (np.logical_or.accumulate(is_seen[::way])[::way] for way in (1, -1))
+                absent &= ~np.logical_and(*ends)
             if source.stream is None and source.absent != "missing":
                 absence = "zero" if first.span or source.absent == "zero" else "stopped"
         return cls(
@@ -114,14 +119,14 @@ class Table:
         )
 
 
-def table_in(name: str, data: Any, exposure: Any, covariates: Any, by: Any) -> Table:
+def table_in(name: str, data: Any, exposure: Any, covariates: Any, by: Any, replicas: bool) -> Table:
     """Return the table in which each column of numbers is a stream, unless it has another role."""
     each = np.ndim(exposure) > 1 or isinstance(exposure, Mapping)
     data, beside = columns_in(data, covariates)
     beside = beside or (() if covariates is None else names_in(covariates))
     source = Source(name, by=by, exposure="none" if each or exposure is None else exposure)
     source.covariates, source.kind, source.cumulative = beside, "counts", False
-    source.all_columns = True
+    source.all_columns, source.replicas = True, replicas
     columns = columns_of(data)
     if columns and by is None and not isinstance(exposure, str) and _are_plain(columns):
         streams = _plain_streams(columns, None if each else exposure, beside)

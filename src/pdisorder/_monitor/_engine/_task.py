@@ -158,6 +158,7 @@ class Task:
     cells_from: int | None = None
     track_from: int | None = None
     is_typical: bool = False  # whether the report's sensitivity is to be that of this stream
+    shows_exposure: bool = False  # whether its track is to hold the exposure, as the user's own
     storage: str = "memory"  # or "disk" for the text of its checkpoint, or "none"
 
     @property
@@ -262,7 +263,7 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
             first + skipped,
             shown,
             growing_from=first + growing_from,
-            **history_of(history, task.settings.exposed),
+            **history_of(history, task.shows_exposure),
         )
     if task.is_typical:
         outcome.snapshot = Snapshot.of(monitor)

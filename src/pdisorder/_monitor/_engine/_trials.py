@@ -17,6 +17,7 @@ from .._multistream._trials import PoolTrials
 from .._power import LONGEST_TRIAL, TRIALS, Experiment, Indices
 from .._sensitivity import Subject, Survey
 from ._fleet import Member
+from ._replicas import TOTAL_OF_REPLICAS
 from ._roster import NOBODY
 from ._state import EngineState
 from ._task import Checkpoint
@@ -103,6 +104,8 @@ class ManyStreams:
 
 def experiment_of(state: EngineState, names: Sequence[str]) -> Experiment:
     """Return the experiment in which these streams change together."""
+    if state.replicas and TOTAL_OF_REPLICAS in names:
+        names = [TOTAL_OF_REPLICAS]  # If all change alike, none differs from the others.
     streams = np.array([state.roster.places[name] for name in names], np.intp)
     snapshots = [_snapshot(state.streams.members[i]) for i in streams]
     return _maker(state, streams, snapshots)(TRIALS // (1 if len(names) <= _FEW_STREAMS else 3))
@@ -113,6 +116,7 @@ def survey_of(state: EngineState, typical: tuple[str, Snapshot] | None = None) -
     subjects, is_of_many = [], state.panel.width > 1
     if typical is None:
         watched = [i for i in state.roster.places.values() if state.streams.members[i].checkpoint]
+        watched = replicas_or_all(state, watched)
         counts = state.panel.cells(state.index - WINDOW, state.index)["count"][:, watched]
         if watched:
             i = watched[typical_column(counts)]
@@ -125,10 +129,21 @@ def survey_of(state: EngineState, typical: tuple[str, Snapshot] | None = None) -
     for i in state.sums.active:
         if state.sums.names[i] == TOTAL:
             subjects.append(subject_of(_snapshot(state.sums.fleet.members[i])))
+    if state.replicas and subjects and subjects[0].stream not in (None, TOTAL_OF_REPLICAS):
+        total = state.streams.members[state.roster.places[TOTAL_OF_REPLICAS]]
+        subjects.append(subject_of(_snapshot(total)))
     budget = state.budget
     if not subjects:
         return None
     return Survey(subjects, state.calendar, budget.direction, budget.policy, is_of_many)
+
+
+def replicas_or_all(state: EngineState, streams: list[int]) -> list[int]:
+    """Return the replicas that are there at present, if there are any, and else all streams."""
+    if not state.replicas:
+        return streams
+    last = state.roster.entries["last_row"]
+    return [i for i in streams[1:] if last[i] == last[streams[1:]].max()] or streams
 
 
 def subject_of(snapshot: Snapshot) -> Subject:
@@ -150,7 +165,7 @@ def _maker(
     state: EngineState, streams: Members, snapshots: list[Snapshot]
 ) -> Callable[[int], Experiment]:
     """Return what makes an experiment with so many trials, from the engine as it is now."""
-    if state.panel.width == 1:
+    if state.panel.width == 1 or (state.replicas and len(streams) == 1):
         return functools.partial(OneStream, snapshots[0])
     assert state.latest
     sums = []

@@ -35,7 +35,7 @@ from .._episode import (
 from .._report import Alarm, Incident, deepens, figures_from
 from ._figures import series_in, shared_factors, watched
 from ._panel import COMMON, Cells, Members, Panel
-from ._signals import IDIOSYNCRATIC, KINDS, OWN, SUM, Message, Signal
+from ._signals import IDIOSYNCRATIC, KINDS, OWN, REPLICA, SUM, THEIR_TOTAL, Message, Signal
 
 _MEMORY = 8 * c.NAMING_SPAN  # the bins for which an event that has ended may still gain a signal
 _BROAD = 1 / 3  # An event in this share of the streams can move the common factor.
@@ -70,10 +70,26 @@ class IncidentDraft:
     def streams(self, panel: Panel, now: int) -> list[int]:
         """Return the affected streams, in falling order of their scores."""
         scores: dict[int, float] = {}
-        for signal in self.signals:
+        for signal in self.explaining():
             for stream, score in signal.added_streams(panel, now).items():
                 scores[stream] = max(score, scores.get(stream, -math.inf))
         return sorted(scores, key=lambda stream: -scores[stream])
+
+    def explaining(self) -> list[Signal]:
+        """Replicas and their total hold the same events, so an event is of the one or the other.
+
+        It is of the replicas that have rung, if they explain half of the total's change.
+        """
+        totals = [x for x in self.signals if x.role == THEIR_TOTAL]
+        if not totals:
+            return self.signals
+        replicas = [x for x in self.signals if x.role == REPLICA]
+
+        def excess(signals: list[Signal]) -> float:
+            latest = {x.key: x.alarm for x in signals if x.alarm}.values()
+            return sum(abs(x.count - x.expected) / (x.bin + 1 - x.onset) for x in latest)
+
+        return replicas if excess(replicas) > excess(totals) / 2 else totals
 
     @property
     def outcome(self) -> str | None:
@@ -103,7 +119,8 @@ class IncidentDraft:
         stop = min(now, (self.end or now) + c.NAMING_SPAN)
         figures = figures_of(self.series(panel, stop, streams), self.span, self.context)
         if len(streams) == 1 and alarms and (figures.excess is None or self.signals[0].kind == OWN):
-            return figures_from(alarms)
+            named = {x.source for x in self.explaining()}
+            return figures_from([x for x in alarms if (x.stream or "") in named])
         return figures
 
     def incident(
@@ -246,6 +263,8 @@ class Collator:
         parent = self._event_for(signal, panel, is_told)
         if parent is None and signal.kind != OWN and _is_side_effect(signal, self.events, panel):
             return None
+        if parent is None and signal.role == REPLICA and _mirrors(signal, self.events, panel):
+            return None
         if parent is None:
             signal.leads = True
             self.events.append(parent := IncidentDraft([], signal.onset, at))
@@ -362,8 +381,8 @@ class Collator:
 
 def _estimate_size(event: IncidentDraft, panel: Panel) -> None:
     """Set a new event's onset from its first signals, and add up the counts since the onset."""
-    first, stop = event.signals[0], event.bin + 1
-    streams = event.streams(panel, stop)
+    stop = event.bin + 1
+    streams, first = event.streams(panel, stop), event.explaining()[0]
     is_alone = len(streams) == 1 and first.kind == OWN
     onsets = [first.onset] if is_alone else [signal.onset for signal in event.signals]
     event.onset = statistics.median_low(onsets)
@@ -475,6 +494,13 @@ def _is_side_effect(signal: Signal, events: Sequence[IncidentDraft], panel: Pane
         if is_spared(support, common, len(_streams_of(signal, panel)), share):
             return True
     return any(_rebounds(signal, event, panel) for event in opposite)
+
+
+def _mirrors(signal: Signal, events: Sequence[IncidentDraft], panel: Panel) -> bool:
+    """Of two replicas, each is the other's only measure, so one's rise is the other's fall."""
+    is_opposed = any(x.sign != signal.sign and x.end is None for x in events)
+    counts = panel.cells(signal.bin, signal.bin + 1)["count"]
+    return is_opposed and np.isfinite(counts[:, 1:]).sum() == 2
 
 
 def _rebounds(signal: Signal, event: IncidentDraft, panel: Panel) -> bool:

@@ -44,14 +44,21 @@ class Joint:
         return self._pool
 
     def advance(
-        self, panel: Panel, messages: list[Message], stop: int, accepted: Sequence[int] = ()
+        self,
+        panel: Panel,
+        messages: list[Message],
+        stop: int,
+        accepted: Sequence[int] = (),
+        *,
+        pools: bool = True,
     ) -> Iterator[Change]:
         """Test the bins before `stop`, and collate the signals with the monitors' `messages`.
 
-        From each of the `accepted` bins on, the level is the new normal.
+        From each of the `accepted` bins on, the level is the new normal. Unless it `pools`, it
+        only collates.
         """
         bins, policy = range(self.index, stop), self._pool.budget.policy
-        pooled = self._pool.advance(panel, stop, accepted)
+        pooled = self._pool.advance(panel if pools else Panel(0, 0, 0), stop, accepted)
         pooled, self._withheld = large_enough(self._withheld, pooled, panel, bins, policy)
         changes = self._collator.take(messages + pooled, panel, bins.start, stop, self._is_watched)
         return (change for change in changes if self._is_watched(change.event))

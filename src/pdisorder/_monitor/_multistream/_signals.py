@@ -19,6 +19,7 @@ from ._panel import BUSY, FLAGGED, Members, Panel
 # A signal comes from a stream's monitor, from a sum's monitor, from the pool's test of the common
 # score, or from its tests of the residuals. The strings appear in saved files.
 OWN, SUM, SHARED, IDIOSYNCRATIC = KINDS = "own", "sum", "shared", "apart"
+REPLICA, THEIR_TOTAL = "replica", "total"  # the roles
 _CERTAIN_SCORE = 5.0  # A stream with a higher score is certainly affected.
 _LIKELY_SCORE = 3.0  # Chance gives a higher one to 1 stream in 700.
 
@@ -41,6 +42,7 @@ class Signal:
     strengths: dict[int, float] | None = None  # the affected streams' scores, once they are final
     leads: bool = False  # An event's first signal must name at least one stream.
     accepted: bool = False  # whether the user's acceptance has ended a signal of the pool
+    role: str = ""  # of its stream, if the streams are replicas
 
     @classmethod
     def of(cls, kind: str, source: str, members: Members, alarm: Alarm) -> Signal:
@@ -110,6 +112,7 @@ class Signal:
         fields = {name: getattr(self, name) for name in ("sign", "bin", "onset", "end", "leads")}
         return fields | {
             "accepted": self.accepted,
+            "role": self.role,
             "kind": self.kind,
             "source": self.source,
             "members": self.members.tolist(),
@@ -137,6 +140,7 @@ class Signal:
             record["strengths"] and {stream(i): float(x) for i, x in record["strengths"]},
             bool(record["leads"]),
             bool(_records.optional(record, "accepted")),
+            str(_records.optional(record, "role", "")),
         )
 
 

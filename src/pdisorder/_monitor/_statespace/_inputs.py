@@ -13,7 +13,7 @@ from ..._base import _checks, _records
 from ..._base._calendar import Calendar
 from ..._base._types import Array, Record
 from ..._reading._holidays import holidays_in
-from ..._reading._source import Source
+from ..._reading._source import NONE, Source
 from ..._reading._spans import onsets_in, spans_in
 from .. import _constants as c
 from .._core._arrays import COUNT, COVARIATES, EXPOSURE, GIVEN, IGNORED
@@ -73,10 +73,21 @@ class CalendarInputs:
         return replace(self, ignored=tuple(sorted({*self.ignored, *spans})))
 
     def accepting(
-        self, times: Any, calendar: Calendar, source: Source, now: int | None = None
+        self, times: Any, calendar: Calendar, source: Source, now: int | None, index: int = 0
     ) -> CalendarInputs:
-        """With the level from each of these times on as normal. "now" stands for the bin `now`."""
-        return self.with_accepted(onsets_in(times, calendar, source, now))
+        """With the level from each of these times on as normal. "now" stands for the bin `now`.
+
+        "none" calls off the changes that are planned from the bin `index` on.
+        """
+        listed = list(times) if isinstance(times, list | tuple) else [times]
+        if not (words := [x for x in listed if isinstance(x, str) and x.strip() == NONE]):
+            return self.with_accepted(onsets_in(times, calendar, source, now))
+        others = [x for x in listed if not any(x is word for word in words)]
+        return self.without_planned(index).accepting(others, calendar, source, now)
+
+    def without_planned(self, index: int) -> CalendarInputs:
+        """Without the changes that are accepted only from this bin on."""
+        return replace(self, accepted=tuple(x for x in self.accepted if x[0] < index))
 
     def with_accepted(self, spans: Sequence[tuple[int, int]]) -> CalendarInputs:
         return replace(self, accepted=tuple(sorted({*self.accepted, *spans})))

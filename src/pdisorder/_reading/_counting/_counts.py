@@ -189,7 +189,8 @@ def _build_bins(
         for name, values in rows.covariates.items()
     }
     absent = filled == 0
-    source.zeros_written = bool((np.sum(list(rows.values.values()), axis=0) == 0).any())
+    has_zeros = bool((np.sum(list(rows.values.values()), axis=0) == 0).any())
+    source.zeros_written = has_zeros or source.step is not None
     for hour in repeated_hours(calendar, shape[1]):
         # The events of the pass that has no rows are in the other's, so it is not empty.
         absent[is_lone(filled[:, hour] > 0), hour] = False
@@ -203,8 +204,9 @@ def _build_bins(
         if _cumulative.are_running_totals(counts, label, source, cautious=single):
             counts, own = _cumulative.steps_of(counts, source), calendar and calendar.shifted(1)
             exposure = None if exposures is None else exposures[:, 1:]
-        elif absent.any():
-            _fill_absent(counts, absent, source, single or exposure is not None)
+        elif absent.any() and not (source.replicas and source.absent is None):
+            is_cautious = single or exposure is not None or source.step is not None
+            _fill_absent(counts, absent, source, is_cautious)
         for i, row in enumerate(np.rint(counts)):
             first = shape[1] - len(row)  # running totals lose their first bin
             beside = {name: means[i, first:] for name, means in covariates.items()} or None

@@ -13,11 +13,10 @@ from ..._base._types import Array
 from .._decoding._encoding import Block
 from .._formats._fields import FieldReader
 from .._formats._logs import Log, entries_of
-from .._schema._columns import NONE
 from .._schema._frequency import MAX_STREAMS, check_size, grid_of
 from .._schema._roles import Layout
 from .._schema._time_column import TimeReader, Times, order_of, stamp_reader
-from .._source import Source
+from .._source import ALL, NONE, Source
 from .._stream import Bins, Events
 from .._tables._cells import Cells, Lines
 from .._tables._table import Table
@@ -65,8 +64,13 @@ def events_in(
     """Streams of `Events`, or of daily `Bins` if the dates have no time of day."""
     groups = None
     if isinstance(found, Log):
-        if source.exposure is not None:
-            raise source.error(f"it is a log, with no column for {source.option('exposure')}")
+        if isinstance(source.exposure, str) and source.exposure == ALL:
+            raise source.needs_match()
+        if not (source.exposure is None or str(source.exposure) == NONE):
+            raise source.error(
+                f"it is a log, with no column for {source.option('exposure')}; "
+                f"{source.option('exposure', ALL)} takes all its entries"
+            )
         if source.keys in ([], [NONE]):
             times, weights = collect_times(*entries_in(found, source), tally)
         else:

@@ -5,7 +5,8 @@ import io
 import itertools
 import os
 import re
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 from ..._base._text import plural
@@ -18,6 +19,7 @@ from . import _arrow, _json, _metrics, _several, _workbook
 from ._detection import detect_format
 from ._frames import table_in_frame
 from ._logs import Log
+from ._metric_streams import table_of_metrics
 from ._metrics import Metrics
 from ._prometheus import Query, fetch
 
@@ -54,7 +56,10 @@ def open_input(
             yield from _blocks_in(read_chunks(file, file.read(SIGNATURE), source), source)
 
     def ready(found: Table | Log | Metrics) -> Table | Log:
-        return _metrics.table_of_metrics(found, source) if isinstance(found, Metrics) else found
+        if not isinstance(found, Metrics):
+            return found
+        source.form = "query" if found.text else "file of metrics"
+        return table_of_metrics(found, source)
 
     paths = None if days else _several.paths_in(thing)
     if paths and len(paths) > 1:
@@ -69,7 +74,21 @@ def open_input(
     elif isinstance(thing, io.IOBase):
         yield ready(_open_file(thing, source, counts))  # type: ignore[arg-type]
     else:
+        source.form = "table of typed columns"
         yield table_in_frame(thing, source)
+
+
+@contextlib.contextmanager
+def rereadable(thing: Any) -> Iterator[Callable[[], Any]]:
+    """Yield a function that returns the thing from its start. An open file is copied for that."""
+    if not isinstance(thing, io.IOBase):
+        yield lambda: thing
+        return
+    file: Any = thing
+    with tempfile.TemporaryFile() as copy:
+        while piece := file.read(2**20):
+            copy.write(piece.encode() if isinstance(piece, str) else piece)
+        yield lambda: (copy.seek(0), copy)[1]
 
 
 def _open_file(
@@ -79,8 +98,10 @@ def _open_file(
     if opening.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) and not file.seekable():
         file = io.BytesIO(opening + file.read())
     if _workbook.is_workbook(opening, file, source):
+        source.form = "workbook"
         return _workbook.table_in_workbook(file, source)
     if opening.startswith(_arrow.SIGNATURE):
+        source.form = "table of typed columns"
         return table_in_frame(_arrow.parquet_in(file, opening, source), source)
     chunks = read_chunks(file, opening, source)
     chunks = itertools.chain([head := next(chunks, b"")], chunks)

@@ -19,7 +19,7 @@ from .._formats._fields import FieldReader
 from .._formats._logs import EntryMatcher, Stamper
 from .._schema import _columns
 from .._schema._time_column import join_time_parts
-from .._source import Source, quote
+from .._source import ALL, Source, quote
 from .._tables import _dialect
 from .._tables._cells import join_cells
 from .._tables._header import is_header
@@ -29,6 +29,7 @@ from ._instants import NONE, Instants
 
 # The layout is chosen anew from the lines so far whenever their number reaches one of these.
 _SAMPLE_SIZES = (*range(1, 17), 32, 64, 128, 256)
+EXPOSURE = "\0"  # This and a stream's name make the name under which all its entries are counted.
 _MOST_UNNAMED = 20  # entries
 _SAMPLE_WIDTH = 100_000  # characters of a line
 _BARE = re.compile(
@@ -211,6 +212,19 @@ class EntryReader:
                     f"{self._fields.labels[0]!r}; {self._source.option('by')} names another"
                 )
         rows = np.flatnonzero(kept | events)
+        if self._source.exposure == ALL:
+            # Each entry is given once more, as an event of its stream's exposure.
+            streams = streams or [""] * len(lines)
+            only = self._keys and self._keys.only
+            is_own = [not self._keys or (x != "" and only in (None, x)) for x in streams]
+            entries = np.flatnonzero(kept & is_own)
+            names = [streams[i] for i in rows.tolist()]
+            names += [EXPOSURE + streams[i] for i in entries.tolist()]
+            counted = np.append(events[rows], np.ones(len(entries), bool))
+            order = np.argsort(rows := np.append(rows, entries), kind="stable")
+            rows, streams = rows[order], [names[i] for i in order.tolist()]
+            texts = [texts[i] for i in rows.tolist()]
+            return Entries(times[rows], counted[order], first + rows, texts, skipped, streams)
         streams = streams and [streams[i] for i in rows.tolist()]
         texts = texts if len(rows) == len(lines) else [texts[i] for i in rows.tolist()]
         return Entries(times[rows], events[rows], first + rows, texts, skipped, streams)

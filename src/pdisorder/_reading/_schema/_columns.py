@@ -4,13 +4,12 @@ import re
 from collections.abc import Callable
 
 from .. import _names
-from .._source import Source
+from .._source import NONE, Source
 from .._tables._table import Table
 
 # The columns that make up a time, by their part: "time", with "clock" or "hour"; or "year",
 # with "quarter", "week", or "month" and what may follow it.
 Parts = dict[str, int]
-NONE = "none"  # in place of a column's name, says that there is no such column
 
 
 def find_column(table: Table, source: Source, option: str, wanted: str | int) -> int:

@@ -11,13 +11,13 @@ from ..._base._calendar import HOUR, MINUTE
 from ..._base._text import plural
 from ..._base._types import Array
 from .. import _names
-from .._source import Source
+from .._source import ALL, NONE, Source
 from .._tables._cells import Cells
 from .._tables._dialect import SPACES
 from .._tables._table import Table
 from .._values._numbers import NumberReader
 from . import _columns
-from ._columns import NONE, Parts, by_name, find_column, format_names
+from ._columns import Parts, by_name, find_column, format_names
 from ._frequency import grid_of
 from ._time_column import TimeReader
 
@@ -121,6 +121,8 @@ def _asked(table: Table, source: Source, *options: str) -> dict[str, int]:
 
 
 def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
+    if isinstance(source.exposure, str) and source.exposure == ALL and ALL not in table.names:
+        raise source.needs_match()
     asked = _asked(table, source, "column", "by", "exposure")
     kind = "counts" if single else source.kind
     if kind == "gaps":

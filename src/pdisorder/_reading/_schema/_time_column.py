@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from ..._base._calendar import DAY, SECOND, wall_times
 from .. import _names
 from .._formats._frames import as_text
-from .._source import Source, quote
+from .._source import NONE, Source, quote
 from .._tables._cells import Cells, Lines
 from .._tables._table import Table
 from .._values import _time_of_day
 from .._values._dates import DateReader, Dates, epoch_note, epoch_scale, from_epoch, is_date
 from .._values._numbers import NumberReader, is_number
-from ._columns import NONE, Parts
+from ._columns import Parts
 
 _SERIAL_DAYS = 20_000, 60_000  # the years 1954 to 2064, as spreadsheets count days
 _SERIAL_EPOCH = 25_569

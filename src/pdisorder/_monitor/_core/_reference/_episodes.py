@@ -61,7 +61,7 @@ from .._arrays import (
 from ._densities import clipped, log_ratio, score
 from ._evidence import LOOKBACK, Evidence, Move
 from ._filter import Filter
-from ._policy import large_stretch, limits_passed
+from ._policy import large_stretch, limits_passed, nears_limit
 
 _SLACK = 0.25  # the share of the way to the former level by which a move may overshoot it
 # Up to this many times the share of normal that is an outage, a trickle of events is no recovery.
@@ -263,6 +263,8 @@ class Watch:
         is_steady = self._is_steady(half) and self._is_steady(half // 2)
         if not (settings["hindsight"] or e["age"] >= settings["settle_by"] or is_steady):
             return 0
+        if nears_limit(settings["policy"], self._bins, half):
+            return 0  # With a new normal, the run would never reach the limit.
         steady = int(min(e["since_move"], len(self._bins) - 1, LOOKBACK - 1))
         self._mark(steady, anomalous=False)
         held = self._normal.states  # its level has not followed the trend, as the filter's has

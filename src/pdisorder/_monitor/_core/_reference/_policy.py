@@ -8,6 +8,9 @@ A fixed limit is passed while each of the latest observed bins, for its duration
 its ratio to normal. A missing bin neither counts nor breaks the run.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from ...._base._types import Array, Record
@@ -42,14 +45,26 @@ def large_stretch(policy: Record, bins: Array, withheld: float) -> int:
 
 def limits_passed(policy: Record, bins: Array) -> tuple[int, int]:
     """The sign of any limit that is passed, and the longest run that has passed one just now."""
-    side, length, bins = 0, 0, bins[::-1][:LOOKBACK]
+    side = length = 0
+    for sign, duration, run in _runs(policy, bins):
+        if len(run) >= duration:
+            side = sign
+        if len(run) == duration:
+            length = max(length, int(run[-1]) + 1)
+    return side, length
+
+
+def nears_limit(policy: Record, bins: Array, least: int) -> bool:
+    """Whether a run of at least so many bins is on its way to a limit, or has just reached one."""
+    return any(min(least, most) <= len(run) <= most for _, most, run in _runs(policy, bins))
+
+
+def _runs(policy: Record, bins: Array) -> Iterator[tuple[int, float, Any]]:
+    """Each limit's sign and duration, and how far back each bin of its latest run lies."""
+    bins = bins[::-1][:LOOKBACK]
     for ratio, duration in zip(policy["ratios"], policy["durations"], strict=True):
         if not duration:
             break
         seen, sign = np.flatnonzero(~np.isnan(bins[:, COUNT])), 1 if ratio > 1 else -1
         beyond = sign * (bins[seen, COUNT] - ratio * bins[seen, EXPECTED]) >= 0
-        if (run := np.append(beyond, False).argmin()) >= duration:
-            side = sign
-        if run == duration:
-            length = max(length, int(seen[run - 1]) + 1)
-    return side, length
+        yield sign, duration, seen[: np.append(beyond, False).argmin()]
