@@ -25,7 +25,7 @@ test-long: .venv/built .venv/extra-test
 
 # Needs Debian's prometheus, prometheus-alertmanager and chromium.
 test-servers: .venv/built .venv/extra-test .venv/extra-servers
-	$(PYTEST) tests/servers/test_real_servers.py tests/servers/test_page.py
+	$(PYTEST) tests/servers/test_*.py
 
 docs: .venv/built .venv/extra-docs
 	$(BIN)/sphinx-build -q -E -W --keep-going -c docs . build/site

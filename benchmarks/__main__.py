@@ -9,11 +9,11 @@ from pathlib import Path
 from pdisorder._base._simd import width
 from pdisorder._kernels import INSTRUCTION_SETS
 
-from . import certify, files, growth, many, monitor, paper, power, release, solve, streams
+from . import certify, files, growth, many, monitor, paper, power, release, serve, solve, streams
 
 GROUPS = {
     x.__name__.split(".")[1]: x
-    for x in (paper, solve, certify, streams, growth, monitor, power, many, files, release)
+    for x in (paper, solve, certify, streams, growth, monitor, power, many, serve, files, release)
 }
 PACKAGES = ("numpy", "scipy", "numba", "focus-cpt")
 COLUMNS = ("Work", "Time", "Error", "Peak", "Against", "Its time", "Its error", "Ratio", "Target")

@@ -38,14 +38,14 @@ def fires(alert):
     return dt.datetime.fromisoformat(alert["endsAt"]) > dt.datetime.now(dt.UTC)
 
 
-def test_an_incident_fires_while_it_is_open_and_is_resolved_once(table, tmp_path):
+def test_an_incident_fires_while_it_is_open_and_its_end_is_repeated(table, tmp_path):
     with serving(lambda _: (200, "")) as (url, requests):
-        for last in (190, 203, 207, 220, 230):
+        for last in (190, 203, 207, 220, 225, 230):
             scan(table[:last], state=tmp_path / "s.json", alertmanager=url, **OPTIONS)
     alerts = [alert for request in requests for alert in request["alerts"]]
-    assert list(map(fires, alerts)) == [True, True, False]
+    assert list(map(fires, alerts)) == [True, True, False, False, False]
     labels = {"alertname": "RateChange", "direction": "fall", "source": "s.json", "stream": NAME}
-    assert [x["labels"] for x in alerts] == [labels | {"onset": table.index[200].isoformat()}] * 3
+    assert [x["labels"] for x in alerts] == [labels | {"onset": table.index[200].isoformat()}] * 5
     assert {x["startsAt"] for x in alerts} == {"2024-05-14T09:00:00.000+00:00"}
 
 
@@ -61,7 +61,7 @@ def test_a_failed_post_loses_nothing(table, tmp_path):
     with serving(lambda _: (200, "")) as (url, requests):
         assert [scan(table, alertmanager=url, **options).incidents for _ in range(2)] == [[], []]
     # It is over, but nobody has been told yet.
-    assert [list(map(fires, x["alerts"])) for x in requests] == [[True]]
+    assert [list(map(fires, x["alerts"])) for x in requests] == [[True], [True]]
 
 
 @pytest.mark.long
@@ -88,7 +88,8 @@ def test_a_watch_keeps_what_it_could_not_post(tmp_path):
     said, refused = run(335, 400)
     assert "were not posted" in said
     taken, ended = run(336, 200)[1], run(380, 200)[1]
-    assert (all(map(fires, taken)), fires(ended[-1]), run(390, 200)[1]) == (True, False, [])
+    assert (all(map(fires, taken)), fires(ended[-1])) == (True, False)
+    assert not any(map(fires, run(390, 200)[1]))
     assert len({json.dumps(x["labels"]) for x in (*refused, *taken, *ended)}) == 1
 
 

@@ -307,10 +307,11 @@ def test_a_scan_posts_and_resolves_its_alerts(name, scanned, alertmanager):
     assert scanned(name, DURING + 1, *flags)["incidents"] == []
     assert taken() == ([blip, surge] if name == "unposted" else [surge], [])
     assert scanned(name, AFTER, *flags)["incidents"] == []
-    assert taken() == ([], [surge])
+    held = [blip] * (name == "unposted")  # until Alertmanager must have notified its group
+    assert taken() == (held, [surge])
     assert facts(scanned(name, LAST, *flags)["incidents"]) == the_drop()
     drop = surge | {"direction": "fall", "onset": DAYS[DROP.start].isoformat(), "stream": "b"}
-    assert taken() == ([drop], [])
+    assert taken() == ([*held, drop], [surge])
 
 
 def test_an_alert_is_resolved_by_the_first_run_after_its_end(scanned, alertmanager):

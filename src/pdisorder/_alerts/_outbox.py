@@ -44,7 +44,7 @@ class Alert:
     starts: float  # `starts` and `ends` are always Unix times.
     ends: float | None = None
     fired: bool = False  # whether it need not fire: it is old, or release 0.3.0 has posted it
-    posts: dict[str, list[Any]] = field(default_factory=dict)  # the `Posts` to each server
+    posts: dict[str, list[Any]] = field(default_factory=dict)  # `Posts`, or none after a failure
 
     def is_for(self, incident: Incident) -> bool:
         """Return whether this alert may belong to an incident that was already open."""
@@ -59,7 +59,11 @@ class Alert:
         return self.labels.get("stream", "") in (map(printable, incident.streams or [""]))
 
     def posts_to(self, url: str) -> Posts | None:
-        return Posts(*self.posts[url]) if url in self.posts else None
+        """An address that is new stands for the server that first accepted the alert."""
+        if url in self.posts:
+            return Posts(*self.posts[url]) if self.posts[url] else None
+        first = min(filter(None, self.posts.values()), default=None)
+        return Posts(*first[:3]) if first else None
 
     def may_be_held(self, url: str) -> bool:
         posts = self.posts_to(url)
@@ -144,8 +148,8 @@ class Outbox:
         for i, alert in enumerate(alerts):
             alert = replace(alert, ends=now) if i in unmatched else alert
             old = by_labels.get(key := json.dumps(alert.labels, sort_keys=True))
-            if old and old.ends == now:
-                alert = replace(alert, starts=old.starts, posts=old.posts)
+            if old and (old.ends == now or None not in (old.ends, alert.ends)):
+                alert = replace(alert, starts=old.starts, fired=old.fired, posts=old.posts)
             by_labels[key] = alert
         self._keep(by_labels.values())
 
@@ -200,10 +204,10 @@ class Outbox:
         """A server that fails may have lost the alerts of which it had yet to notify anybody."""
 
         def doubted(alert: Alert) -> Alert:
-            posts = alert.posts_to(url)
-            if posts is None or posts.resolutions or alert.held_until(url, 0, hold) <= posts.last:
+            posts = alert.posts_to(url) if url in alert.posts else None
+            if posts and (posts.resolutions or alert.held_until(url, 0, hold) <= posts.last):
                 return alert
-            return replace(alert, posts={x: y for x, y in alert.posts.items() if x != url})
+            return replace(alert, posts=alert.posts | {url: []})
 
         self._keep(map(doubted, self.alerts))
 

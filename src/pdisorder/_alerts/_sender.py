@@ -91,6 +91,14 @@ class AlertSender:
         """One for each server that did not accept its latest post."""
         return [line.failure for line in self._lines if line.failure]
 
+    def renew(self, alerting: Alerting, outbox: Outbox) -> None:
+        """Go on with other settings. The outbox must hold the same records."""
+        old = {line.server.url: line for line in self._lines}
+        self._lines = [old.get(server.url) or _Line(server) for server in alerting.servers]
+        for line, server in zip(self._lines, alerting.servers, strict=True):
+            line.server = server
+        self._alerting, self.outbox = alerting, outbox
+
     def post_soon(self) -> None:
         """Post at the next poll, except to a failing server, whose retry is already scheduled."""
         for line in self._lines:

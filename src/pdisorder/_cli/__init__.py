@@ -11,7 +11,7 @@ from typing import Any
 
 from .._base._text import printable
 from .._version import __version__
-from . import _demo, _detect, _evaluate, _fit, _read, _scan, _solve, _watch
+from . import _demo, _detect, _evaluate, _fit, _read, _scan, _serve, _solve, _watch
 from ._report import say
 
 _COMMANDS = {
@@ -21,6 +21,7 @@ _COMMANDS = {
     "solve": _solve,
     "detect": _detect,
     "watch": _watch,
+    "serve": _serve,
     "fit": _fit,
     "evaluate": _evaluate,
 }

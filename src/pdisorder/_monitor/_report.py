@@ -536,22 +536,7 @@ class Report(Pickled):
         path : path
             The file to write. It is replaced whole or not at all.
         """
-        tracks = {track.stream: track for track in self._tracks}
-        last = max((track.first + len(track.bins) for track in self._tracks), default=0)
-        listed = [("new", str(x), x) for x in self.incidents]
-        listed += [("open", _follow_up(x), x) for x in _earlier_open(self)]
-        listed += [("ended", _follow_up(x), x) for x in self.ended_incidents]
-        listed += [("near", str(x), x) for x in self.near_misses]
-        incidents = [
-            {"kind": kind, "text": text, "direction": x.direction, "streams": x.streams}
-            | {"open": kind != "near" and x.end is None}
-            | {"ratio": x.ratio, "excess": x.excess or 0}
-            | {"bins": [x.onset, x.bin + 1, last if x.end is None else x.end]}
-            for kind, text, x in listed
-        ]
-        shown = [tracks[name] for name in streams_that_matter(self)]
-        notes = list(map(printable, self.notes))
-        page = page_of(summary_of(self), notes, incidents, shown, self._curves)
+        page = html_of(self)
         with _files.replacing(path) as file:
             file.write(page.encode())
 
@@ -620,6 +605,26 @@ def summary_of(report: Report) -> list[str]:
 def curves_of(report: Report) -> list[Sensitivity]:
     """Return the report's sensitivity, for as many durations as a picture needs."""
     return report._curves  # noqa: SLF001
+
+
+def html_of(report: Report) -> str:
+    """Return the page that `Report.save` writes."""
+    tracks = {track.stream: track for track in tracks_of(report)}
+    last = max((track.first + len(track.bins) for track in tracks_of(report)), default=0)
+    listed = [("new", str(x), x) for x in report.incidents]
+    listed += [("open", _follow_up(x), x) for x in _earlier_open(report)]
+    listed += [("ended", _follow_up(x), x) for x in report.ended_incidents]
+    listed += [("near", str(x), x) for x in report.near_misses]
+    incidents = [
+        {"kind": kind, "text": text, "direction": x.direction, "streams": x.streams}
+        | {"open": kind != "near" and x.end is None}
+        | {"ratio": x.ratio, "excess": x.excess or 0}
+        | {"bins": [x.onset, x.bin + 1, last if x.end is None else x.end]}
+        for kind, text, x in listed
+    ]
+    shown = [tracks[name] for name in streams_that_matter(report)]
+    notes = list(map(printable, report.notes))
+    return page_of(summary_of(report), notes, incidents, shown, curves_of(report))
 
 
 def _earlier_open(report: Report) -> list[Incident]:

@@ -113,6 +113,16 @@ def series_of(bins: Array, first: int, scale: float, growing_from: int = _NEVER)
     )
 
 
+def latest_of(tracks: list[Track]) -> dict[str, list[float]]:
+    """Return each stream's latest count, normal and band, if one of its last two bins has one."""
+    rows = {
+        track.stream or "": row for track in tracks for row in track.bins[-2:] if row[GIVEN] >= 0
+    }
+    bins = np.reshape([row[[GIVEN, EXPECTED, EXCESS]] for row in rows.values()], (-1, 3))
+    values = np.column_stack([bins[:, :2], *band_of(bins[:, 1], bins[:, 2])])
+    return dict(zip(rows, values.tolist(), strict=True))
+
+
 def history_of(bins: Array, exposed: bool) -> Record:
     """Return the fields of a track for the latest bins of a history, which are drawn before it."""
     bins = bins[-_MOST_HISTORY:]

@@ -11,6 +11,7 @@ from ._counting._events import events_in
 from ._counting._shares import with_exposures
 from ._counting._tally import Tally
 from ._formats._logs import Log
+from ._formats._metric_streams import ONE_SERIES
 from ._formats._opening import name_of, open_input, rereadable
 from ._formats._prometheus import Query, query_of
 from ._schema._roles import layout_of
@@ -141,7 +142,7 @@ def _shares_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
             source.note(str(error).removeprefix(f"{source.name}: "))
             parts = []
         whole_source.guesses = source.guesses
-        whole_source.by = source.by or list(source.named_by) or NONE
+        whole_source.by = source.by or [x for x in source.named_by if x != ONE_SERIES] or NONE
         try:
             wholes = _data_in(reopen(), whole_source, whole_tally)
         except ValueError as error:

@@ -85,8 +85,9 @@ class Source:
     expected_column: str | None = None  # that an earlier run read
     query: str | None = None  # to Prometheus
     form: str = "table"  # what it has turned out to be, such as a "log" or a "workbook"
-    # These two are known of sampled series, as Prometheus's are. A gap in one is no silence.
+    # These three are known of sampled series, as Prometheus's are. A gap in one is no silence.
     step: int | None = None  # the width of the bins
+    sampled_until: int | None = None  # the end of the last bin that has a sample
     labels_of: dict[tuple[str, ...], dict[str, str]] = field(default_factory=dict)  # each stream
     parts: list[tuple[int, str]] = field(default_factory=list)  # files, and the lines before each
     notes: list[str] = field(default_factory=list)

@@ -223,7 +223,8 @@ class Stream(Pickled):
         else:
             times, zone = fields["times"], fields["zone"]
             self._data = Events(name, times, zone, span, fields["weights"], fields["grain"])
-            self._data = replace(self._data, exposure=fields.get("all") and data_of(fields["all"]))
+            whole: Any = fields.get("all") and data_of(fields["all"])
+            self._data = replace(self._data, exposure=whole)
         self._data = replace(self._data, groups=fields.get("groups", ()))
 
 

@@ -98,7 +98,11 @@ def table_of(batch: Batch, plan: Plan, source: Source) -> tuple[Table, int]:
     if not plan.replicas:
         _note_blanks(table, heard, source)
     stale = int(heard[-1]) + 1 if len(heard) else 0
-    if plan.end is None or stale == len(counts) or batch.streams[0].span:
+    if source.sampled_until is not None:
+        stale = max(
+            stale, int(batch.clock.bins_of(np.array([source.sampled_until - 1]))[0]) + 1 - first
+        )
+    if plan.end is None or stale >= len(counts) or batch.streams[0].span:
         return table, first
     source.guess(
         f"there are no counts from {written(batch.clock.time(first + stale))} to the end, which is "

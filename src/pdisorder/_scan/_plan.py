@@ -1,5 +1,6 @@
 """The options of a scan."""
 
+import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -54,8 +55,10 @@ class Plan:
     always: Any = None
     settle_after: Any = None
     accept: Any = None
+    # The rest are no keywords.
     keep: bool = False  # whether to keep the monitors even if there is no state file
     is_complete: bool = False  # whether an option that is left out has its default, not the state's
+    ends_with_data: bool = False  # whether a query with no `end` stops at its last sample
 
 
-KEYWORDS = tuple(name for name in Plan.__annotations__ if name not in ("keep", "is_complete"))
+KEYWORDS = tuple(itertools.takewhile(lambda name: name != "keep", Plan.__annotations__))

@@ -20,7 +20,7 @@ def fill_outbox(outbox: Outbox, findings: Findings, saved: Saved, source: Source
     outbox.describe(x for x in findings.ended if isinstance(x, Incident))
     incidents, labels = (
         (findings.incidents, findings.open_incidents),
-        source.guesses.get("labels of"),
+        source.guesses.get("series labels"),
     )
     outbox.update(*incidents, time.time(), past=not saved.engines, labels_of=labels)
 

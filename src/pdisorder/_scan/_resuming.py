@@ -30,7 +30,7 @@ from ._state import Reading
 
 # These decide what is counted, so another value would not suit the saved baselines. Any other
 # option of the reader takes effect, and the counts that it alters are judged again.
-_DEFINING = "query", "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
+DEFINING = "query", "match", "by", "exposure", "kind", "cumulative", "labels", "sheet", "time_zone"
 _CHOOSING = "column", "stream"  # whose effect shows in the names of the streams
 _OF_THE_READER = tuple(name for name in Options.__annotations__ if name != "year")
 _OF_THE_PLAN: tuple[str, ...] = (
@@ -64,7 +64,7 @@ class Saved:
     """
 
     def __init__(self, plan: Plan, source: Source) -> None:
-        self._source, (old, self.engines) = source, _load(plan.state)
+        self._source, (old, self.engines) = source, load_state(plan.state, "disk")
         self._reading, self.engine = old, next(iter(self.engines), None)
         self._names = [name for engine in self.engines for name in engine.names]
         self.tentative = old.tentative
@@ -89,7 +89,7 @@ class Saved:
             self._keep_exposure_ignored(self.engine)
         if self.engine and not old.tentative:
             source.guesses = dict(old.guesses)
-            for name in (*_DEFINING, "history"):
+            for name in (*DEFINING, "history"):
                 self._check(name)
             if bool(self.plan.replicas) != self.engine.has_replicas:
                 raise self.refusal(f"with{'out' * bool(plan.replicas)} {source.flag('replicas')}")
@@ -225,10 +225,10 @@ class Saved:
         )
 
 
-def _load(state: FilePath | None) -> tuple[Reading, list[Engine]]:
+def load_state(state: FilePath | None, storage: str) -> tuple[Reading, list[Engine]]:
     if state is None or not os.path.exists(state):
         return Reading(), []
     with _saved.opened(state) as (record, _):
         if record["kind"] not in ("monitor", "monitors") or "watch" in record:
             raise _saved.Refused("is not the state of a scan; give the state another name")
-        return Reading.from_record(record), engines_in(record, "disk")
+        return Reading.from_record(record), engines_in(record, storage)

@@ -28,7 +28,7 @@ from .._monitor._engine import (
 from .._monitor._policy import whole_bins
 from .._monitor._report import Report, Watched
 from .._reading._formats._opening import name_of
-from .._reading._formats._prometheus import Query, query_of
+from .._reading._formats._prometheus import Query, end_of, query_of
 from .._reading._schema._frequency import check_size
 from .._reading._source import Options, Source
 from ._feeding import Batch, batches_of, feed, provisional_of, table_of
@@ -204,8 +204,9 @@ class Scan:
 
 def run_scan(data: Any, source: Source, plan: Plan) -> Scan:
     data = query_of(data, vars(plan), source)
-    if isinstance(data, Query) and plan.end is None:
-        plan = replace(plan, end="now")
+    if isinstance(data, Query) and not (plan.end is None and plan.ends_with_data):
+        # A bin that ends while the samples are being fetched is no silence.
+        plan = replace(plan, end=end_of(plan.end, source))
     alerting, source.watched = Alerting.of(vars(plan), source.flag), True
     saved = Saved(plan, source)
     plan, streams = saved.plan, without_totals(streams_in(data, source, saved), source, saved)

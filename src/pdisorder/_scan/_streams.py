@@ -98,8 +98,8 @@ def keep_labels(source: Source, watched: list[str]) -> None:
         if TOTAL_OF_REPLICAS in watched and labels and TOTAL_OF_REPLICAS not in labels:
             common = set.intersection(*(set(own.items()) for own in labels.values()))
             labels[TOTAL_OF_REPLICAS] = {k: x for k, x in sorted(common) if k not in source.keys}
-        labels = dict(source.guesses.get("labels of", ())) | labels
-        source.guesses["labels of"] = {name: labels[name] for name in watched if name in labels}
+        labels = dict(source.guesses.get("series labels", ())) | labels
+        source.guesses["series labels"] = {name: labels[name] for name in watched if name in labels}
 
 
 def _long_awaited(engine: Engine, source: Source) -> dict[str, int]:

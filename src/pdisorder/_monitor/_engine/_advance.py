@@ -268,6 +268,7 @@ class Advance:
             cells_from=self._cells_from,
             track_from=self._before.index if self._tracks else None,
             is_typical=i == self._typical,
+            shows_history=self._tracks and (not state.replicas or name == TOTAL_OF_REPLICAS),
             shows_exposure=has_exposure,
             storage=storage,
         )

@@ -17,10 +17,11 @@ from .._multistream._panel import Panel
 from .._report import Alarm
 from .._statespace._counts import Given
 from .._statespace._inputs import CalendarInputs
+from .._track import Track, history_of
 from ._advance import Advance, drop_backfilled
 from ._collating import collate
 from ._fleet import Fleet, Member, TaskExecutor
-from ._replicas import Replicas
+from ._replicas import TOTAL_OF_REPLICAS, Replicas
 from ._roster import Roster, stream_entries
 from ._state import EngineState, Findings
 from ._table import Block, Table
@@ -254,6 +255,30 @@ class Engine(EngineState):
         )
         whole = forecast_of(monitor, monitor.table(given, monitor.index), 0.95)
         return Forecast(*(values[-len(bins) :] for values in vars(whole).values()))
+
+    def recent_tracks(self, size: int) -> list[Track]:
+        """Return up to so many of each stream's latest bins, pending ones included."""
+        tracks = []
+        for name in self.names:
+            checkpoint, member = (
+                self.checkpoint(name),
+                self.streams.members[self.roster.places[name]],
+            )
+            monitor = checkpoint.monitor.copy()
+            if checkpoint.pending is not None:
+                monitor.advance(
+                    monitor.result.inputs.prepare(checkpoint.pending.copy(), monitor.index)
+                )
+            bins = monitor.recent[-size:].copy()
+            first = max(monitor.index - len(bins), min(member.watched_from, monitor.index))
+            history, bins = np.split(bins, [first - monitor.index + len(bins)])
+            is_replica = self.has_replicas and name != TOTAL_OF_REPLICAS
+            earlier = history_of(
+                history[: 0 if is_replica else None], self.needs_exposure > is_replica
+            )
+            shown = monitor.result.shown(bins, first)
+            tracks.append(Track(name, self.calendar, first, shown, **earlier))
+        return tracks
 
     def expects_more_than(self, count: float) -> bool:
         """Whether all streams together expect more events than this in a bin."""

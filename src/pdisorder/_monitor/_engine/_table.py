@@ -119,7 +119,9 @@ class Table:
         )
 
 
-def table_in(name: str, data: Any, exposure: Any, covariates: Any, by: Any, replicas: bool) -> Table:
+def table_in(
+    name: str, data: Any, exposure: Any, covariates: Any, by: Any, replicas: bool
+) -> Table:
     """Return the table in which each column of numbers is a stream, unless it has another role."""
     each = np.ndim(exposure) > 1 or isinstance(exposure, Mapping)
     data, beside = columns_in(data, covariates)

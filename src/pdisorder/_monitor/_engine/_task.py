@@ -158,6 +158,7 @@ class Task:
     cells_from: int | None = None
     track_from: int | None = None
     is_typical: bool = False  # whether the report's sensitivity is to be that of this stream
+    shows_history: bool = False  # whether its track is to hold that, which a replica borrows
     shows_exposure: bool = False  # whether its track is to hold the exposure, as the user's own
     storage: str = "memory"  # or "disk" for the text of its checkpoint, or "none"
 
@@ -225,7 +226,7 @@ def _perform(task: Task, old: Checkpoint | None) -> Outcome:
     outcome.update.extend(monitor.accept(task.settings.inputs.accepted))
     start = first if task.cells_from is None else min(task.cells_from, first)
     earlier = monitor.recent[max(len(monitor.recent) - (first - start), 0) :].copy()
-    history = monitor.recent[: 0 if task.track_from is None else None].copy()
+    history = monitor.recent[: None if task.shows_history else 0].copy()
     if task.track_from is not None and monitor.budget.policy.always:
         outcome.limit_alarms = limit_alarms(monitor)
     growing_from = _watch(task, monitor, table, outcome)

@@ -38,6 +38,12 @@ class Counted(NamedTuple):
         return self.first + len(self.counts)
 
 
+def within(part: Counted, whole: Counted) -> Counted:
+    """Return a part of a sum, without the bins in which the sum is unknown."""
+    is_unknown = np.isnan(whole.counts[part.first - whole.first : part.stop - whole.first])
+    return part._replace(counts=np.where(is_unknown, np.nan, part.counts))
+
+
 def thinned(times: Ticks, values: Array, origin: int, step: int) -> tuple[Ticks, Array]:
     """Keep the samples on either side of an edge or a restart, which settle every count."""
     matters = np.diff((times - origin - 1) // step).astype(bool) | ~(np.diff(values) >= 0)
@@ -88,8 +94,9 @@ def rises_of(times: Ticks, totals: Array, grid: Grid, source: Source) -> Counted
         deaths = np.append(deaths, times[-1:][: bool(lacking)])
     elif lacking:
         # The next sample is still to come, and a later run puts the estimate right.
-        is_estimated = grid.is_live and lacking <= 0.5
-        sums[-1] += (sums[-1] - sums[-2]) * lacking / (1 - lacking) if is_estimated else np.nan
+        earlier = max(since[-1] - step, since[0])
+        latest = sums[-1] - np.interp(earlier, since, np.append(0, np.nancumsum(rises)))
+        sums[-1] += latest * lacking if grid.is_live else np.nan
     counts = np.where(np.diff(unknown) > 0, np.nan, np.diff(np.rint(sums)))
     if since[0] > edges[0] and not is_new:
         counts[:1] = np.nan
@@ -107,8 +114,13 @@ def ends_of(times: Ticks, values: Array, grid: Grid) -> Counted:
     return Counted(int(places[0]), counts, np.zeros(len(counts)))
 
 
-def sum_of(parts: Sequence[Counted], source: Source, bins: range | None = None) -> Counted:
-    """Add up series that come and go. With `bins`, a bin that none reaches has no events."""
+def sum_of(
+    parts: Sequence[Counted], source: Source, bins: range | None = None, *, is_part: bool = False
+) -> Counted:
+    """Add up series that come and go. With `bins`, a bin that none reaches has no events.
+
+    A sum that `is_part` of a larger one leaves it to that one to hide the bins that are short.
+    """
     first = min([x.first for x in parts] + [bins.start] if bins else [x.first for x in parts])
     size = max([x.stop for x in parts] + [bins.stop if bins else first]) - first
     counts, lost, is_known = np.zeros(size), np.zeros(size), np.full(size, bins is not None)
@@ -121,7 +133,7 @@ def sum_of(parts: Sequence[Counted], source: Source, bins: range | None = None) 
         is_outage = part.is_new and source.absent != "missing"
         is_known[min(reached - first, own.start) if is_outage else own.start : own.stop] = True
         reached = max(reached, part.stop)
-    if source.watched:
+    if source.watched and not is_part:
         # A loss that could ring hides its bin, but a process that keeps crashing must be seen.
         is_short = lost > np.sqrt(counts)
         is_known &= ~is_short | np.append(False, is_short[:-1])

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from ..._base._types import Record
-from .._source import Source
+from .._source import NONE, Source
 from .._tables import _dialect
 from .._tables._header import is_header
 from .._values._dates import is_time
@@ -27,14 +27,10 @@ def detect_format(
 
 def _is_column(key: str, sample: list[str], source: Source) -> bool:
     """Whether what names the streams is in a header, or a number, and so no field of a log."""
-    if source.pattern and key in source.pattern.groupindex:
+    if key == NONE or (source.pattern and key in source.pattern.groupindex):
         return False
     head = "\n".join(sample[:_HEAD]).casefold()
-    return (
-        key.isdecimal()
-        or key == "none"
-        or (key.casefold() in head and f"{key}=".casefold() not in head)
-    )
+    return key.isdecimal() or (key.casefold() in head and f"{key}=".casefold() not in head)
 
 
 def _is_log(sample: list[str], source: Source, counts: bool) -> bool:

@@ -11,13 +11,14 @@ from .._source import ALL, NONE, Source
 from .._tables._table import Table
 from .._values._dates import Dates
 from . import _promql
-from ._counters import Counted, Grid, ends_of, interval_of, rises_of, sum_of
+from ._counters import Counted, Grid, ends_of, interval_of, rises_of, sum_of, within
 from ._frames import table_in_frame
 from ._metrics import COUNTERS, NAME, Labels, Metrics
 
 Samples = dict[Labels, tuple[Ticks, Array]]
 Series = list[tuple[dict[str, str], Counted]]
 Streams = dict[tuple[str, ...], Series]
+ONE_SERIES = "(series)"  # the column that names the stream, if no label does
 _MOST_BINS = 20 * 10**6
 
 
@@ -35,8 +36,12 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
         keys, rows = _shares(metrics, series, totals, source)
     else:
         keys, streams = _streams_of(series, source)
-        rows = {name: [_sum(parts, source)] for name, parts in streams.items()}
+        rows = {name: [_sum(x, source, source.replicas)] for name, x in streams.items()}
+        if source.replicas:
+            whole = _sum(series, source)
+            rows = {name: [within(part, whole)] for name, (part,) in rows.items()}
         source.labels_of = {name: _shared(parts) for name, parts in streams.items()}
+    source.sampled_until = grid.origin + grid.step * max(x.stop for _, x in series + totals)
     return _table_of(keys, rows, grid, metrics, source)
 
 
@@ -232,7 +237,7 @@ def _table_of(
     starts = (grid.origin + grid.step * places.astype(np.int64)).astype("M8[us]")
     columns: Record = {"(time)": Dates(starts, source.zone or dt.UTC)}
     columns |= zip(("(count)", "(exposure)"), values, strict=False)
-    source.by = keys or ["(series)"]
+    source.by = keys or [ONE_SERIES]
     for key, cells in zip(source.by, zip(*rows, strict=True), strict=True):
         columns[key] = np.array(cells, object).repeat(sizes)
     source.kind, source.cumulative, source.labels = "counts", False, "start"
@@ -256,8 +261,8 @@ def _grouped(series: Series, keys: Sequence[str], lone: str) -> Streams:
     return streams
 
 
-def _sum(series: Series, source: Source) -> Counted:
-    return sum_of([counted for _, counted in series], source)
+def _sum(series: Series, source: Source, is_part: bool = False) -> Counted:
+    return sum_of([counted for _, counted in series], source, is_part=is_part)
 
 
 def _differing(series: Series) -> list[str]:

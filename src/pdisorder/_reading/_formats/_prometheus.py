@@ -14,7 +14,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..._base._calendar import DAY, HOUR, MINUTE, SECOND, duration, spoken
+from ..._base._calendar import DAY, HOUR, MINUTE, SECOND, TICK, UTC_EPOCH, duration, spoken
 from ..._base._http import NoAnswerInTime, Server, ServerError, check_unused, wait_to_retry
 from ..._base._types import Record
 from .._source import ALL, NONE, Source
@@ -65,6 +65,14 @@ def query_of(thing: Any, options: Mapping[str, Any], source: Source) -> Any:
     source.query = " ".join(thing.split())
     server = Server("prometheus", options["prometheus"], options, source.flag, TOKEN, TIMEOUT)
     return Query(thing, server, options["since"], options["bin_width"])
+
+
+def end_of(end: Any, source: Source) -> dt.datetime:
+    """Return the time at which a query ends, which is now at the latest."""
+    zone, ticks = source.zone or dt.UTC, time.time_ns() // 1000
+    if end is not None and str(end) != "now":
+        ticks = min(moment_of("end", end, True, zone, source), ticks)
+    return UTC_EPOCH + ticks * TICK
 
 
 def bins_of(query: Query, source: Source) -> tuple[int, int, int]:
@@ -218,13 +226,11 @@ def _step_of(query: Query, source: Source) -> int:
 
 def _span_of(query: Query, step: int, source: Source) -> tuple[int, int]:
     """The first and the last edge, which are round times."""
-    zone, stop = source.zone or dt.UTC, time.time_ns() // 1000
+    zone, stop = source.zone or dt.UTC, (end_of(query.end, source) - UTC_EPOCH) // TICK
     if step >= DAY and source.zone:
         source.guess(
             "its days begin at midnight in UTC; a query of the counter itself has local days"
         )
-    if query.end is not None:
-        stop = min(moment_of("end", query.end, True, zone, source), stop)
     if query.start is not None:
         start = query.start
     elif isinstance(query.since, dt.date) or is_date(str(query.since)):
