@@ -1,7 +1,7 @@
 """What the service costs with 200 monitors of five-minute bins, at its start and a month later.
 
 The clock is simulated. Two monitors live through the month, with a scan every hour, and so do all
-the fits that fall due. The others get copies of their states, and each scans on a thread of its own.
+the fits that fall due. The others get copies of their states. Each scans on a thread of its own.
 The stand-in for Prometheus runs in this process and the service in a fresh one, which is measured.
 """
 
