@@ -294,3 +294,22 @@ def test_nonsense_gets_a_plain_message(flags, message, tmp_path, capsys):
     table(20).to_csv(tmp_path / "counts.csv")
     assert main(["scan", str(tmp_path / "counts.csv"), *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("way", ["monitor", "many with a state"])
+def test_no_change_settles_on_its_way_to_a_limit(way, tmp_path):
+    options = {"always": [(0.5, 96)], "direction": "rise", "settle_after": 6}
+    found = incidents_by(way, tmp_path, 100, [(1, 10), (0.2, 120)], **options)
+    assert found == [(HISTORY + 10 + 95, "fall", "settled")]
+
+
+@pytest.mark.parametrize("quiet", [0, 3])
+def test_a_planned_change_can_be_called_off(quiet, tmp_path):
+    counts, state = table(100, (1, 30), (2, 10), quiet=quiet), tmp_path / "s.json"
+    options = RARE | {"history": HISTORY, "periods": [], "workers": 1, "state": state}
+    scan(counts[: HISTORY + 5], accept=hour(HISTORY + 30), **options)
+    assert any("planned change" in x for x in scan(counts[: HISTORY + 9], **options).notes)
+    monitor = MultiMonitor.fit(counts[:HISTORY], accept=hour(HISTORY + 30), workers=1, **RARE)
+    monitor.accept("none")
+    for report in (scan(counts, accept="none", **options), monitor.run(counts[HISTORY:])):
+        assert [x.onset for x in report.incidents] == [HISTORY + 30]

@@ -213,3 +213,18 @@ def test_the_picture_holds_the_sensitivity():
         assert dict(fall.get_xydata())[found.duration] == found.fall
     with pytest.raises(TypeError, match="must be a Monitor"):
         plot.power(monitor.baseline)
+
+
+@pytest.mark.parametrize("seed", [0, 6])
+def test_a_burst_on_a_sparse_stream_rings_though_its_bin_was_empty(seed):
+    """A Poisson count with a mean of 20 is all but surely far beyond one with a mean of 0.05."""
+    monitor = Monitor(Baseline.fit(np.random.default_rng(seed).poisson(0.05, 1000)))
+    assert monitor.power(400, 1).chance > 0.9
+
+
+@pytest.mark.parametrize("level", [20, 300])
+def test_a_change_that_never_settles_leaves_the_sensitivity_as_it_was(level):
+    rng = np.random.default_rng(0)
+    monitor = Monitor(Baseline.fit(rng.poisson(100, 1000)), settle_after="never")
+    before, after = (monitor.run(x).sensitivity[1] for x in ([], rng.poisson(level, 200)))
+    assert (after.rise, after.fall) == pytest.approx((before.rise, before.fall), abs=0.03)

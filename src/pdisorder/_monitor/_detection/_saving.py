@@ -39,8 +39,7 @@ def monitor_from(record: Record) -> MonitorState:
     alarm = record["alarm"] and alarm_from(result.calendar, record["alarm"])
     saved = record["detection"]
     if record["method"] == METHOD:
-        state = MonitorState(result, budget, Thresholds.from_record(saved["thresholds"]))
-        state.resume(saved)
+        state = MonitorState(result, budget, Thresholds.from_record(saved["thresholds"]), saved)
         state.keep(recent)
     else:
         saved.clear()  # its keys are not unknown, but of no use

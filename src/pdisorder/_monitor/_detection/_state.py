@@ -30,6 +30,7 @@ from .._core._arrays import (
     RETURNED,
     SETTLED,
     as_given,
+    new_state,
     table_of,
 )
 from .._core._kernel import LOOKBACK, Cursor, Kernel
@@ -66,16 +67,26 @@ class MonitorState(Alarms):
     _restarted: int | None = None  # the bin that has set the level, if no fit has come since
 
     def __init__(
-        self, result: FitResult, budget: Budget, thresholds: Thresholds | None = None
+        self,
+        result: FitResult,
+        budget: Budget,
+        thresholds: Thresholds | None = None,
+        saved: Record | None = None,
     ) -> None:
+        """With what `record` has `saved`, it need not go through its history again."""
         self.budget, self.prior_start = budget, result.end
         history, cycles = result.fit.bins, (int(_CYCLES * period) for period in result.candidates)
         self.window = min(max(LOOKBACK, len(history), *cycles), most_bins(result.candidates))
         self.cursor = Cursor()
         self.index = result.end
         self.keep(history)
-        self._adopt(result, thresholds or calibrate(result, budget))
-        self._accept_in_history()
+        if thresholds and saved:
+            self.result, self.thresholds = result, thresholds
+            self._kernel, self._state = self._kernel_for(thresholds), new_state(result.fit.last)
+            self._resume(saved)
+        else:
+            self._adopt(result, thresholds or calibrate(result, budget))
+            self._accept_in_history()
 
     def step_back(self, index: int) -> None:
         """Undo the bins from this one on, which the cursor has taken since `prepare`."""
@@ -432,7 +443,7 @@ class MonitorState(Alarms):
             "restarted": self._restarted,
         }
 
-    def resume(self, record: Record) -> None:
+    def _resume(self, record: Record) -> None:
         state = _checks.finite("state", _records.unpacked(record["state"]))
         self.set_arrays(state.reshape(self._state.shape))
         most = most_bins(self.result.candidates)
