@@ -14,6 +14,9 @@ from ._source import Source
 
 Named = tuple[dt.date, str]  # a day, and its names with semicolons between them
 
+WORKING_WEEKEND = (
+    "working weekend"  # the name of a day of rest that is worked, to make up for another
+)
 _CATEGORIES = ("public", "government", "bank")
 _LOCK = threading.Lock()  # catching warnings changes the state of the whole process
 
@@ -72,7 +75,7 @@ def days_of_calendar(calendar: Any, years: range, source: Source) -> list[Named]
         if standard <= names:
             names = (names - standard) | set(english.get_list(day))
         days += [(day, name) for name in names]
-    return days
+    return days + [(day, WORKING_WEEKEND) for day in getattr(own, "weekend_workdays", ())]
 
 
 @functools.cache
@@ -127,6 +130,7 @@ def _calendar_of(country: str, subdivision: str | None, years: range) -> _Calend
             known &= set(_fill(calendar, years))
             # Two categories may spell one holiday in two ways, so the first to hold a day names it.
             days = dict(calendar) | days
+            days = dict.fromkeys(getattr(calendar, "weekend_workdays", ()), WORKING_WEEKEND) | days
     return _Calendar(tuple(days.items()), tuple(sorted(known)))
 
 

@@ -1,6 +1,7 @@
 """`read`: the streams in a file or a data frame, whatever its layout."""
 
 import copy
+import io
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -14,8 +15,9 @@ from ._formats._logs import Log
 from ._formats._metric_streams import ONE_SERIES
 from ._formats._opening import name_of, open_input, rereadable
 from ._formats._prometheus import Query, query_of
+from ._schema._accounting import note_unused
 from ._schema._roles import layout_of
-from ._source import ALL, NONE, NoData, Options, Source
+from ._source import ALL, NONE, NoData, Options, Refuted, Source
 from ._stream import Bins, Events, Stream, data_of
 from ._unused import warn_of_unused
 
@@ -121,10 +123,20 @@ def data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
         source.refuse_covariates("a stream has no columns")
         return [data_of(stream) for stream in listed]
     asked = source.trial()  # Reading settles some of the options.
-    if isinstance(source.exposure, str) and source.exposure == ALL and source.match is not None:
-        data = _shares_in(thing, source, tally)
-    else:
-        data = _data_in(thing, source, tally)
+    is_share = (
+        isinstance(source.exposure, str) and source.exposure == ALL and source.match is not None
+    )
+    position = thing.tell() if isinstance(thing, io.IOBase) and thing.seekable() else None
+    source.can_reread = position is not None or not isinstance(thing, io.IOBase)
+    notes = source.notes.copy()
+    while True:
+        try:
+            data = (_shares_in if is_share else _data_in)(thing, source, copy.deepcopy(tally))
+            break
+        except Refuted:
+            source.notes[:], source.parts, source.guesses = notes, [], dict(asked.guesses)
+            if position is not None:
+                thing.seek(position)
     warn_of_unused(asked, source, data)
     return data
 
@@ -161,8 +173,11 @@ def _data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
             return events_in(found, None, source, tally)
         table, layout = transpose(found, source) or (found, layout_of(found, source))
         if layout.kind == "counts":
-            return counts_in(table, layout, source)
-        return events_in(table, layout, source, tally)
+            data = counts_in(table, layout, source)
+        else:
+            data = events_in(table, layout, source, tally)
+        note_unused(table, layout, source)
+        return data
 
 
 def in_bins(data: Bins | Events, bin_width: Any, source: Source, streams: int) -> Bins:

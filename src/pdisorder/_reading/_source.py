@@ -50,6 +50,10 @@ class NoData(ValueError):
     """The file may be sound, but holds nothing."""
 
 
+class Refuted(Exception):
+    """Later lines contradict a guess. The source now knows better, and can be read again."""
+
+
 @dataclass
 class Source:
     """The options are those of `read`. `notes` collects the choices that were made."""
@@ -82,6 +86,12 @@ class Source:
     several_columns: bool = False  # are known to be there
     modified: float | None = None  # when the file was last written, as Unix time
     guesses: dict[str, Any] = field(default_factory=dict)  # that an earlier run may have made
+    # A guess that has a rival is `doubted`. If it fails it is `refuted`, where the file can be reread.
+    can_reread: bool = False
+    doubted: set[str] = field(default_factory=set)
+    refuted: set[str] = field(default_factory=set)
+    odd_lines: list[str] = field(default_factory=list)  # that the stamp of a log must fit too
+    known_streams: frozenset[str] = frozenset()  # that an earlier run has watched
     expected_column: str | None = None  # that an earlier run read
     query: str | None = None  # to Prometheus
     form: str = "table"  # what it has turned out to be, such as a "log" or a "workbook"
@@ -190,6 +200,12 @@ class Source:
         if key not in self.guesses:
             self.guesses[key] = guess()
         return self.guesses[key]  # type: ignore[no-any-return]
+
+    def refute(self, guess: str) -> None:
+        """Begin again without this guess, if there is another to be made."""
+        if self.can_reread and not self.silent and guess in self.doubted - self.refuted:
+            self.refuted.add(guess)
+            raise Refuted
 
     def note(self, cause: str) -> None:
         if cause not in self.notes:

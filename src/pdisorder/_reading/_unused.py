@@ -12,6 +12,8 @@ _BY_FORM = {
     "log": ("column", "time_column", "kind", "decimal", "sheet"),
     "JSON log": ("column", "kind", "decimal", "sheet"),
     "table": ("sheet",),
+    "file of tables": (),
+    "JSON document": (),
     "workbook": ("encoding",),
     "table of typed columns": ("encoding", "sheet"),
 }

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base._calendar import Calendar, spoken
+from .._base._calendar import MONTH, Calendar, spoken
 from .._monitor._engine import ENOUGH_BINS, ENOUGH_CYCLES
 from .._reading._schema._frequency import ROUND_WIDTHS, check_size, round_calendar
 from .._reading._source import Source
@@ -44,7 +44,7 @@ def in_round_bins(data: list[Any], source: Source) -> list[Bins]:
     least = span / min(_MOST_BINS, max(mean / _LEAST_MEAN, _FEW_BINS))
     if first.dated:
         width: float = next(
-            (w for w in ROUND_WIDTHS if w >= least and w % _resolution(first) == 0),
+            (w for w in ROUND_WIDTHS if w >= least and (w >= MONTH or w % _resolution(first) == 0)),
             ROUND_WIDTHS[-1],
         )
     else:

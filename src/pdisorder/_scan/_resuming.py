@@ -88,7 +88,7 @@ class Saved:
         if self.engine and source.query and old.options.get("exposure") not in (None, NONE):
             self._keep_exposure_ignored(self.engine)
         if self.engine and not old.tentative:
-            source.guesses = dict(old.guesses)
+            source.guesses, source.known_streams = dict(old.guesses), frozenset(self._names)
             for name in (*DEFINING, "history"):
                 self._check(name)
             if bool(self.plan.replicas) != self.engine.has_replicas:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ..._base._calendar import DAY, HOUR, MONTH, Calendar, Ticks, utc_offsets
 from ..._base._text import plural
 from ..._base._types import Array
+from ..._reading._countries import WORKING_WEEKEND
 from .. import _constants as c
 
 Flags = NDArray[np.bool_]
@@ -127,7 +128,11 @@ class Days:
     @lru_cache(maxsize=1)  # noqa: B019
     def _holiday_terms(self, first: int, stop: int) -> tuple[list[Term], Array, Ticks]:
         days, owners = self._days_of(np.arange(first, stop))
-        entries = [x for x in self._around_holidays(days) if self.daily or not x[0].by_rest]
+        entries = list(self._around_holidays(days))
+        if worked := self.holidays.get(WORKING_WEEKEND):
+            terms = Term(OWN, WORKING_WEEKEND), Term(LIKE_REST, WORKING_WEEKEND, True)
+            entries += [(term, HOLIDAY, _among(days, np.array(worked))) for term in terms]
+        entries = [x for x in entries if self.daily or not x[0].by_rest]
         flags = np.array([x[2] for x in entries], float).reshape(len(entries), len(days))
         if not self.daily:
             starts = np.searchsorted(owners, np.arange(stop - first))
@@ -194,13 +199,13 @@ class Days:
 
     @cached_property
     def _all(self) -> Ticks:
-        return np.unique(np.array([x for days in self.holidays.values() for x in days], np.int64))
+        return np.unique(np.array(list(self._names), np.int64))
 
     @cached_property
     def _names(self) -> dict[int, list[str]]:
         names = defaultdict(list)
         for name, days in self.holidays.items():
-            for day in days:
+            for day in days if name != WORKING_WEEKEND else ():
                 names[day].append(name)
         return names
 

@@ -16,6 +16,7 @@ import numpy as np
 from ..._base import _checks, _records
 from ..._base._calendar import Ticks
 from ..._base._types import Array, Record
+from ..._reading._countries import WORKING_WEEKEND
 from .. import _constants as c
 from ._days import (
     BESIDE,
@@ -132,8 +133,9 @@ class Effects:
         values, kinds = self.days.terms(rows, self.recurring)
         terms = list(dict.fromkeys([*fitted_terms, *values]))
         design = np.zeros((self.days.slots, len(rows), len(terms)))
-        contrasts = self.unlike_rest
+        unlike_work = self.unlike_rest - self.unlike_rest[:, :5].mean(axis=1, keepdims=True)
         for i, term in enumerate(terms):
+            contrasts = unlike_work if term.name == WORKING_WEEKEND else self.unlike_rest
             if term in values:
                 design[..., i] = values[term] * (contrasts[:, weekday(rows)] if term.by_rest else 1)
         return terms, design, kinds

@@ -73,10 +73,17 @@ class Rows:
 
 def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = False) -> Rows:
     """`numbers` is as for `TimeReader`."""
+    if layout.kind == "counts":
+        check_size(table.size or 0, len(layout.values), source)
     clock = TimeReader(table, layout.time, source, numbers=numbers) if layout.time else None
     wanted = layout.values + [layout.exposure] * (layout.exposure is not None)
     readers = {
-        i: NumberReader(source, counts=layout.kind != "gaps", semicolons=table.semicolons)
+        i: NumberReader(
+            source,
+            counts=layout.kind != "gaps",
+            semicolons=table.semicolons,
+            truths=layout.kind == "events",
+        )
         for i in wanted
         if i is not None
     }
@@ -105,6 +112,9 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
     # A report may have rows for the hour that the clocks skipped, with nothing in them.
     empty = layout.kind == "counts" and ~np.any([values[i] > 0 for i in layout.values], axis=0)
     times = clock.finish(np.concatenate(parts.pop("times")), lines, empty) if clock else None
+    for i, reader in readers.items():
+        reader.check_negatives(len(lines))
+        _remark_on(reader, table.label(i), source)
     if withheld := [cell for reader in readers.values() for cell in reader.withheld]:
         source.guess(
             f"took {plural(len(withheld), 'withheld cell')} as missing; the first is "
@@ -122,9 +132,27 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
     values = {i: values[i] for i in layout.values}
     rows = Rows(lines, times, values, exposure, list(keys.values()), covariates)
     if times and not (exist := times.exist).all():
-        source.note(
-            f"left out {plural((~exist).sum(), 'empty row')} in an hour that the clocks skipped, "
-            f"from line {lines[exist.argmin()]}"
-        )
+        if clock and clock.unknown_week:
+            events = np.nansum([x[~exist] for x in values.values()])
+            (source.guess if events else source.note)(
+                f"left out {quote(clock.unknown_week)} and the like, with {plural(events, 'event')}, "
+                "as no such week exists; week 99 stands for an unknown one"
+            )
+        else:
+            source.note(
+                f"left out {plural((~exist).sum(), 'empty row')} in an hour that the clocks "
+                f"skipped, from line {lines[exist.argmin()]}"
+            )
         return rows.take(exist)
     return rows
+
+
+def _remark_on(reader: NumberReader, label: str, source: Source) -> None:
+    if reader.negative:
+        (cell, line), number = reader.negative[0], plural(len(reader.negative), "negative count")
+        where = f" on line {line}" if line else ""
+        source.warn(f"took {number} in {label!r} as missing, like the correction {cell}{where}")
+    if reader.scaled:
+        source.guess(f"counts such as {quote(reader.scaled)} in {label!r} are rounded")
+    if reader.flagged:
+        source.note(f"the flags after counts such as {quote(reader.flagged)} are not heeded")

@@ -12,6 +12,7 @@ from ..._base._types import Array
 from .. import _names
 from .._clock_changes import is_lone, repeated_hours
 from .._formats._frames import as_text
+from .._schema._accounting import note_left_out
 from .._schema._frequency import Places, check_size, grid_of, shift_to_starts
 from .._schema._roles import Layout
 from .._schema._time_column import Times, is_newest_first, order_of
@@ -24,6 +25,7 @@ from . import _cumulative
 from ._columnar import Rows, rows_of
 from ._groups import Groups, groups_of, select_streams
 
+_LEAST_ROWS = 7  # More must be alike before a column counts as constant.
 _SMALL = 3  # a stream in which such counts are common would also have zeros
 
 
@@ -40,6 +42,8 @@ def counts_in(table: Table, layout: Layout, source: Source, *, single: bool = Fa
     for values in rows.values.values():
         _cumulative.check_counts(values, rows.lines, source, labelled=rows.times is not None)
     calendar, places, groups = _assign_bins(rows, source, single)
+    if len(rows.values) > 1 and not (source.all_columns or source.stream):
+        rows = _without_constants(rows, groups, table, source)
     labels = {
         i: table.label(i) if table.names[i] or len(rows.values) > 1 else "counts"
         for i in rows.values
@@ -51,7 +55,8 @@ def counts_in(table: Table, layout: Layout, source: Source, *, single: bool = Fa
         for part in parts
     ]
     if len(set(names)) < len(names):
-        names = [x if names.index(x) == i else f"{x} ({i + 1})" for i, x in enumerate(names)]
+        firsts = {name: i for i, name in reversed(list(enumerate(names)))}
+        names = [x if firsts[x] == i else f"{x} ({i + 1})" for i, x in enumerate(names)]
     codes = groups.codes if groups else np.zeros(len(rows.lines), np.int64)
     if places is None:
         source.refuse_covariates("its times are uneven")
@@ -68,6 +73,25 @@ def counts_in(table: Table, layout: Layout, source: Source, *, single: bool = Fa
     return [streams[i] for i in select_streams(names, source)]
 
 
+def _without_constants(rows: Rows, groups: Groups | None, table: Table, source: Source) -> Rows:
+    """A column that never changes within a stream is no stream, if another does change."""
+    codes = groups.codes if groups else np.zeros(len(rows.lines), np.int64)
+    firsts = np.unique(codes, return_index=True)[1][codes]
+    constant = {
+        i
+        for i, values in rows.values.items()
+        if len(codes) > _LEAST_ROWS * (codes.max() + 1) and (values == values[firsts]).all()
+    }
+    if source.known_streams:  # A stream that has fallen silent must ring.
+        constant = {i for i in constant if table.label(i) in source.guesses.get("constant", ())}
+    if len(constant) == len(rows.values):
+        return rows
+    if labels := [table.label(i) for i in sorted(constant)]:
+        source.guesses["constant"] = labels
+    note_left_out(labels, "the same number throughout", source)
+    return replace(rows, values={i: x for i, x in rows.values.items() if i not in constant})
+
+
 def transpose(table: Table, source: Source) -> tuple[Table, Layout] | None:
     """The same data with the times down a column, if they run across the top."""
     dated = [
@@ -79,6 +103,8 @@ def transpose(table: Table, source: Source) -> tuple[Table, Layout] | None:
         return None
     source.refuse_covariates("its times run across the top")
     naming = [i for i in range(dated[0]) if table.kinds[i] is None] or list(range(min(dated[0], 1)))
+    unused = sorted({*range(len(table.names))} - {*dated, *naming})
+    note_left_out([table.label(i) for i in unused], "neither a time nor a name", source)
     names: list[str] = []
     series: list[Any] = []
     for cells in table.blocks:
@@ -279,6 +305,8 @@ def _build_weighted_events(
     zone = rows.times.local or rows.times.zone
     for label, values in zip(labels, rows.values.values(), strict=True):
         for own in np.split(order, np.bincount(codes).cumsum()[:-1]):
+            if np.isnan(values[own]).any():
+                source.note(f"left out the rows that have no {label!r}")
             own = own[~np.isnan(values[own])]
             weights = values[own]
             if _cumulative.are_running_totals(weights[None], label, source, cautious=False):

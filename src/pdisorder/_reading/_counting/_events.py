@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base._calendar import DAY
+from ..._base._text import plural
 from ..._base._types import Array
 from .._decoding._encoding import Block
 from .._formats._fields import FieldReader
@@ -81,6 +82,8 @@ def events_in(
         sums = np.cumsum(gaps_in(found, layout, source)[1])
         name = found.names[layout.values[0]] or "events"
         return [Events(name, sums, None, (0.0, float(sums[-1:].sum())))]
+    elif layout.values:
+        return _true_rows(found, layout, source)
     elif layout.keys:
         rows = rows_of(found, layout, source)
         assert rows.times is not None
@@ -111,9 +114,36 @@ def events_in(
         streams = [replace(whole, times=times.values[weights], weights=None)]
     else:
         streams = [whole]
+    steps = np.diff(times.values[:1000])
+    if isinstance(found, Log) and source.match is None and len(steps) > 20 and not np.ptp(steps):
+        source.guess(
+            "each line is taken as one event, though they come like clockwork; if they hold counts, "
+            f"name those with {source.option('column')}"
+        )
     if times.whole_days and source.kind != "events" and isinstance(found, Table):
         return _count_by_day(streams, times, source)
     return streams
+
+
+def _true_rows(table: Table, layout: Layout, source: Source) -> list[Any]:
+    """The rows whose column is true, with the rows in which it is known as their exposure."""
+    rows = rows_of(table, layout, source)
+    assert rows.times is not None
+    (truths,), groups = rows.values.values(), groups_of(rows.keys, None, source)
+    if np.isnan(truths).any():
+        source.note(
+            f"left out {plural(np.isnan(truths).sum(), 'row')} that say neither true nor false"
+        )
+    order = np.arange(len(truths))[order_of(rows.times, source, quietly=True)]
+    times, zone = rows.times.values, rows.times.local or rows.times.zone
+    span, streams = (times.min().item(), times.max().item()), []
+    names = groups.names if groups else [table.label(layout.values[0])]
+    for i in select_streams(names, source):
+        own = order[groups.codes[order] == i] if groups else order
+        whole = Events(names[i], times[own[truths[own] >= 0]], zone, span)
+        whole = replace(whole, groups=groups.labels[i] if groups else ())
+        streams.append(replace(whole, times=times[own[truths[own] > 0]], exposure=whole))
+    return _count_by_day(streams, rows.times, source) if rows.times.whole_days else streams
 
 
 def _keyed_events(log: Log, source: Source) -> tuple[Times, NDArray[Any], Groups]:

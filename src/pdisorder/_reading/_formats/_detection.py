@@ -9,6 +9,7 @@ from .._tables import _dialect
 from .._tables._header import is_header
 from .._values._dates import is_time
 from . import _json, _logs
+from ._fields import REQUEST
 
 _HEAD = 4  # lines, among which a header is
 
@@ -22,14 +23,18 @@ def detect_format(
     tabular |= any(_is_column(str(key), sample, source) for key in source.keys)
     if records or tabular or not _is_log(sample, source, counts):
         return records, None
-    return [], _logs.stamper_of(sample, source)
+    size = len(source.odd_lines)
+    return [], _logs.stamper_of(sample[:size] + source.odd_lines if size else sample, source)
 
 
 def _is_column(key: str, sample: list[str], source: Source) -> bool:
     """Whether what names the streams is in a header, or a number, and so no field of a log."""
     if key == NONE or (source.pattern and key in source.pattern.groupindex):
         return False
-    head = "\n".join(sample[:_HEAD]).casefold()
+    head = "\n".join(sample[:_HEAD])
+    if key in REQUEST.groupindex and REQUEST.search(head):
+        return False
+    head = head.casefold()
     return key.isdecimal() or (key.casefold() in head and f"{key}=".casefold() not in head)
 
 

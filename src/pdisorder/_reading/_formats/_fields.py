@@ -7,9 +7,14 @@ from .. import _names
 from .._source import Source
 from ._json import record_in
 
+# The request in a line of a web server's log. A path is taken without its query.
+REQUEST = re.compile(r'"(?P<method>[A-Z]+) (?P<path>[^\s?"]*)[^"]*" (?P<status>\d{3})\b')
+
 
 class FieldReader:
-    """A field is a named group of `match`, a field of a JSON object, or a pair such as host=a."""
+    """A field is a named group of `match`, a field of a JSON object, a pair such as host=a, or a
+    part of a web server's request.
+    """
 
     def __init__(self, labels: Sequence[str | int], source: Source) -> None:
         self.labels, self._pattern = list(map(str, labels)), source.pattern
@@ -26,8 +31,11 @@ class FieldReader:
         for label, pair in zip(self.labels, self._pairs, strict=True):
             if label in self._groups:
                 values.append(found and found[label])
+            elif record is None and (own := pair.search(line)):
+                values.append(own[1] or own[2] or "")
             elif record is None:
-                values.append((own := pair.search(line)) and (own[1] or own[2] or ""))
+                request = REQUEST.search(line) if label in REQUEST.groupindex else None
+                values.append(request and request[label])
             elif label in record:
                 values.append(record[label])
             else:

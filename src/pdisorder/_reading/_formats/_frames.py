@@ -4,8 +4,9 @@ No library is imported: each is known by what its objects offer.
 """
 
 import datetime as dt
+import functools
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ import numpy as np
 from ..._base._calendar import EPOCH, TICK, UTC_EPOCH
 from ..._base._clock import zone_name
 from .._source import Source
-from .._tables._cells import Cells
+from .._tables._cells import MAX_COLUMNS, Cells
 from .._tables._header import kinds_of
 from .._tables._table import Table
 from .._values._dates import Dates
-from ._arrow import arrow_columns
+from ._arrow import Parquet, values_of
 
-_HEAD = 2000  # rows
+_HEAD, _WIDE = 2000, 200  # rows that are looked at, and characters of a cell
+_EXACT = 2**53  # Larger whole numbers, such as ids, would lose digits as floats.
 
 
 def has_dates(data: Any) -> bool:
@@ -43,33 +45,102 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+class _Columns(Sequence[Any]):
+    """A frame's columns, each of which is converted only if it is used."""
+
+    def __init__(self, size: int, column: Callable[[int], Any]) -> None:
+        self._size, self._column = size, functools.cache(column)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._column(range(self._size)[index])
+
+
 def table_in_frame(data: Any, source: Source) -> Table:
-    named = _named_columns(data)
-    columns = [_convert_column(column) for _, column in named]
-    sizes = {len(c.values if isinstance(c, Dates) else c) for c in columns}
-    if len(sizes) != 1 or 0 in sizes:
-        raise (
-            source.error("its columns differ in length")
-            if len(sizes) > 1
-            else source.no_data("it holds no data")
-        )
-    lines = np.arange(1, sizes.pop() + 1)
-    head = Cells(
-        [as_text(column, _HEAD if len(columns) < 100 else 50) for column in columns], lines[:_HEAD]
+    if isinstance(data, Parquet):
+        return _table_in_parquet(data, source)
+    named = _named_columns(data, source)
+    sizes = {len(x.values if isinstance(x, Dates) else x) for _, x in named}
+    if len(sizes) > 1:
+        raise source.error("its columns differ in length")
+    most = _rows_to_sample(len(named))
+    heads = [_first(column, most) for _, column in named]
+    columns = _Columns(len(named), lambda i: _convert_column(named[i][1]))
+    return _table_of([name for name, _ in named], heads, columns, max(sizes, default=0), source)
+
+
+def _table_in_parquet(file: Parquet, source: Source) -> Table:
+    fields = {field.name: field for field in file.schema}
+    names = [x for x in file.names if not _is_row_number(fields.get(x))]
+
+    def converted(name: str, column: Any) -> Any:
+        return [] if column is None else _of_arrow(column, fields.get(name))
+
+    heads = [converted(x, file.head(x, _rows_to_sample(len(names)))) for x in names]
+    columns = _Columns(
+        len(names), lambda i: _convert_column(converted(names[i], file.column(names[i])))
     )
-    kinds = [
-        "date"
-        if isinstance(c, Dates)
-        else "number"
-        if isinstance(c, np.ndarray)
-        else kinds_of([[x] for x in text])[0]
-        for c, text in zip(columns, head.columns, strict=True)
-    ]
+    return _table_of(list(map(_arrow_name, names)), heads, columns, file.size, source)
+
+
+def _table_of(
+    names: list[str], heads: list[Any], columns: _Columns, size: int, source: Source
+) -> Table:
+    """`heads` holds the first rows of each column, or none of one that is not to be looked at."""
+    if not size:
+        raise source.no_data("it holds no data")
     if source.match is not None:
         raise source.error(
             f"{source.option('match')} is for the lines of a file; filter the rows first"
         )
-    return Table([name for name, _ in named], kinds, head, iter([Cells(columns, lines)]))
+    converted = list(map(_convert_column, heads))
+    rows = max(len(x.values if isinstance(x, Dates) else x) for x in converted)
+    texts = [[x[:_WIDE] for x in as_text(column)] or ["(not read)"] * rows for column in converted]
+    kinds = [
+        "date"
+        if isinstance(c, Dates)
+        else "number"
+        if isinstance(c, np.ndarray) and len(c)
+        else kinds_of([[x] for x in text])[0]
+        for c, text in zip(converted, texts, strict=True)
+    ]
+    booleans = {
+        i for i, x in enumerate(heads) if str(getattr(x, "dtype", "")).lower()[:4] == "bool"
+    }
+
+    def blocks() -> Iterator[Cells]:
+        yield Cells(columns, np.arange(1, size + 1))
+
+    head = Cells(texts, np.arange(1, rows + 1))
+    return Table(names, kinds, head, blocks(), size=size, booleans=frozenset(booleans))
+
+
+def _rows_to_sample(columns: int) -> int:
+    return _HEAD if columns < 100 else 50
+
+
+def _first(column: Any, rows: int) -> Any:
+    if isinstance(column, Dates):
+        return column._replace(values=column.values[:rows])
+    if hasattr(column, "__getitem__"):
+        return getattr(column, "iloc", column)[:rows]
+    return list(column)[:rows]
+
+
+def _of_arrow(column: Any, field: Any = None) -> Any:
+    values, zone = values_of(column, field)
+    return _dates(values, zone) if zone else values
+
+
+def _is_row_number(field: Any) -> bool:
+    return field is not None and not _arrow_name(field.name) and "int" in str(field.type)[:4]
+
+
+def _arrow_name(name: str) -> str:
+    """pandas gives such a name to an index that has none."""
+    return "" if name.startswith("__index_level_") else name
 
 
 def columns_of(data: Any) -> list[tuple[str, Any]]:
@@ -84,17 +155,28 @@ def as_text(column: Any, most: int | None = None) -> list[str]:
         days = (column.values == column.values.astype("M8[D]")).all()
         return list(np.datetime_as_string(column.values[:most], "D" if days else "us").tolist())
     if isinstance(column, np.ndarray):
-        return ["" if x != x else f"{x:.17g}" for x in column[:most].tolist()]
+        form = ".17g" if column.dtype.kind == "f" else "d"
+        return ["" if x != x else format(x, form) for x in column[:most].tolist()]
     return list(column[:most])
 
 
-def _named_columns(data: Any) -> list[tuple[str, Any]]:
+def _named_columns(data: Any, source: Source | None = None) -> list[tuple[str, Any]]:
     if hasattr(data, "collect") and not hasattr(data, "__len__"):
         data = data.collect()
     if isinstance(data, Mapping):
-        return [(str(name), column) for name, column in data.items()]
+        sized = {name: x if hasattr(x, "__len__") else np.ravel(x) for name, x in data.items()}
+        return [(str(name), column) for name, column in sized.items()]
+    if hasattr(data, "columns") and source and len(data.columns) > MAX_COLUMNS:
+        raise source.error(f"it has more columns than the limit of {MAX_COLUMNS:,}")
     if hasattr(data, "column_names"):
-        return [(name, _dates(x, zone) if zone else x) for name, x, zone in arrow_columns(data)]
+        pairs = zip(data.schema, data.columns, strict=True)
+        return [
+            (_arrow_name(field.name), _of_arrow(x, field) if field.metadata else x)
+            for field, x in pairs
+            if not _is_row_number(field)
+        ]
+    if _is_arrow(data):
+        return [("", data)]
     if is_tally(data):
         return [("bin", np.sort(data.index)), ("count", data.sort_index())]
     if hasattr(data, "get_columns"):
@@ -126,6 +208,7 @@ def _name(name: Any) -> str:
 
 def _convert_column(column: Any) -> Any:
     """Floats, `Dates` or text."""
+    column = _of_arrow(column) if _is_arrow(column) else column
     if isinstance(column, Dates):
         return column
     dtype = getattr(column, "dtype", None)
@@ -135,14 +218,22 @@ def _convert_column(column: Any) -> Any:
     if zone is not None:
         values = column.to_numpy() if isinstance(zone, str) else column.to_numpy(dtype="M8[us]")
         return _dates(values, zone)
+    if hasattr(column, "null_count") and dtype and not (dtype.is_float() or dtype.is_temporal()):
+        # polars would make floats of whole numbers with gaps, and cannot convert some types.
+        if column.null_count() or not (dtype.is_integer() or str(dtype) == "Boolean"):
+            column = np.fromiter(column.to_list(), object, len(column))
+    elif getattr(dtype, "kind", "") in ("i", "u") and getattr(column, "hasnans", False):
+        column = column.astype(object)
     values = np.asarray(column)
+    if values.dtype.kind in "iu" and len(values) and max(values.max(), -int(values.min())) > _EXACT:
+        return values
     if values.dtype.kind == "M":
         return _dates(values, None)
     if values.dtype.kind in "fiub":
         return values.astype(float)
     items = [None if str(x) in ("<NA>", "NaT", "nan", "None") else x for x in values.tolist()]
     present = [x for x in items if x is not None]
-    if all(isinstance(x, int | float) for x in present):
+    if all(isinstance(x, float) or (isinstance(x, int) and abs(x) <= _EXACT) for x in present):
         return np.array(items, float)
     if len(present) == len(items) and all(isinstance(x, dt.datetime) for x in items):
         zones = {x.tzinfo is None for x in present}
@@ -151,6 +242,10 @@ def _convert_column(column: Any) -> Any:
             ticks = np.array([(x - epoch) // TICK for x in present], "M8[us]")
             return _dates(ticks, present[0].tzinfo)
     return ["" if x is None else str(x) for x in items]
+
+
+def _is_arrow(column: Any) -> bool:
+    return type(column).__module__.startswith("pyarrow")
 
 
 def _dates(values: Any, zone: Any) -> Any:

@@ -1,5 +1,6 @@
 """JSON records, one to a line or in an array: a log, or a table if they hold counts."""
 
+import contextlib
 import json
 import re
 from collections import Counter
@@ -14,7 +15,7 @@ from .._decoding._encoding import Block
 from .._source import Source
 from .._tables import _dialect
 from .._tables._cells import Cells
-from .._values._dates import is_time
+from .._values._dates import dates, is_date, is_time
 from ._logs import Stamper
 
 _STAMP_KEYS = ("timestamp", "time", "ts", "datetime", "eventtime", "asctime", "t", "date")
@@ -26,7 +27,7 @@ def record_in(line: str) -> Record | None:
         record = (
             json.loads(line, parse_float=str, parse_int=str) if line.lstrip()[:1] == "{" else None
         )
-        return _flatten(record) if isinstance(record, dict) else None
+        return flattened(record) if isinstance(record, dict) else None
     except (RecursionError, ValueError):
         return None
 
@@ -37,41 +38,54 @@ def records_in(sample: list[str]) -> list[Record]:
     return records if len(records) >= sum(not line[0].isspace() for line in sample) / 3 else []
 
 
-def array_to_lines(first: Block, blocks: Iterator[Block], source: Source) -> Block:
-    """A whole array of objects, with one on each line."""
-    try:
-        records = json.loads("\n".join([first.text, *(block.text for block in blocks)]))
-    except (RecursionError, ValueError) as error:
-        raise source.error(f"this is not sound JSON ({error})") from None
-    return Block(1, "\n".join(map(json.dumps, records)))
-
-
 def hold_counts(records: list[Record], source: Source) -> bool:
-    if source.kind or source.by is not None:
-        return source.kind != "events" or source.by is not None
+    is_keyed = source.by is not None and source.match is None
+    if source.kind or is_keyed:
+        return source.kind != "events" or is_keyed
     numeric = [key for key, value in records[0].items() if _dialect.kind_of(value) == "number"]
     shared = [key for key in numeric if all(key in record for record in records)]
     timed = any(":" in value and _dialect.kind_of(value) == "date" for value in records[0].values())
     worded = any(re.search("(?i)msg|message|level|event$", key) for key in records[0])
     plain = not timed and any(_dialect.kind_of(value) == "date" for value in records[0].values())
     counting = any(_names.like_count(key) or key in ("value", source.column) for key in shared)
-    return (counting and not worded) or plain
+    return (counting and not worded) or plain or (not worded and _are_regular(records, source))
+
+
+def _are_regular(records: list[Record], source: Source) -> bool:
+    """Whether some field holds times at equal steps, as those of events never are."""
+    for key in (key for key, value in records[0].items() if is_time(value)):
+        texts = list(dict.fromkeys(record.get(key, "") for record in records))
+        with contextlib.suppress(ValueError):
+            if is_date(texts[0]):
+                times = dates(texts, [0] * len(texts), source.trial()).values.view(np.int64)
+            else:
+                times = np.array(texts, float)
+            if len(times) > 7 and len(records[0]) > 1:
+                steps = np.diff(times)
+                if np.mean(steps == steps[0]) > 0.9 and len(records) % len(times) < len(times) / 10:
+                    return True
+    return False
 
 
 def cells_of(blocks: Iterator[Block], names: list[str], source: Source) -> Iterator[Cells]:
+    """`match` looks at each whole line, as it does in a log."""
+    pattern, known = source.pattern or re.compile(r"\S"), set(names)
     for first, text in blocks:
-        found = [
-            (i, record_in(line)) for i, line in enumerate(text.split("\n"), first) if line.strip()
-        ]
+        lines = enumerate(text.split("\n"), first)
+        found = [(i, record_in(line)) for i, line in lines if pattern.search(line) and line.strip()]
         records = [record for _, record in found if record is not None]
         if len(records) < len(found):
             raise source.error("this is not a JSON object", next(i for i, r in found if r is None))
+        if late := sorted(set().union(*records) - known):
+            source.guess(f"left out the fields {late!r:.300}, which the first objects do not have")
+            known.update(late)
         columns = [[record.get(name, "") for record in records] for name in names]
         yield Cells(columns, np.array([i for i, _ in found], np.int64))
 
 
 def stamper_of(records: list[Record], source: Source) -> Stamper:
-    key = _stamp_key(records, source)
+    key, *rivals = _stamp_keys(records, source)
+    source.doubted.add(f"time {key}")
     quick = re.compile(rf'"{re.escape(key)}" ?: ?"?((?<=")[^"\\\n]*|[\d.]+)')
 
     def stamps(text: str) -> list[str]:
@@ -79,12 +93,16 @@ def stamper_of(records: list[Record], source: Source) -> Stamper:
         lines, found = text.count("\n") + 1, quick.findall(text)
         if len(found) == lines == text.count("{") == text.count(f'"{key}"') and "\\/" not in text:
             return found
-        return [(record_in(line) or {}).get(key, "") for line in text.split("\n")]
+        objects = list(map(record_in, text.split("\n")))
+        if any(x and not x.get(key) and any(map(x.get, rivals)) for x in objects):
+            source.refute(f"time {key}")
+        return [(record or {}).get(key, "") for record in objects]
 
     return stamps
 
 
-def _stamp_key(records: list[Record], source: Source) -> str:
+def _stamp_keys(records: list[Record], source: Source) -> list[str]:
+    """Return the field of the times, and then any others that as many of these objects have."""
     votes = Counter(key for record in records for key, value in record.items() if is_time(value))
     if (wanted := source.time_column or source.column) is not None:
         named = [k for r in records for k in r if _names.key(k) == _names.key(str(wanted))]
@@ -92,8 +110,9 @@ def _stamp_key(records: list[Record], source: Source) -> str:
             raise source.error(
                 f"its objects have no field {wanted!r}; they have {list(records[0])!r:.300}"
             )
-        return named[0]
-    keys = [key for key, count in votes.items() if count > len(records) / 2] or list(votes)
+        return named[:1]
+    keys = [key for key, count in votes.items() if count == max(votes.values())]
+    keys = [key for key in keys if f"time {key}" not in source.refuted] or keys
     if not keys:
         raise source.error(
             f"no field of its objects holds a time; name one with {source.option('time_column')}"
@@ -108,14 +127,14 @@ def _stamp_key(records: list[Record], source: Source) -> str:
     sure = len(keys) == 1 or rank(key)[0] < len(_STAMP_KEYS)
     note = f"the field {key!r} is taken as the time; {source.option('time_column')} names another"
     (source.notes.append if sure else source.guess)(note)
-    return key
+    return [key, *(x for x in keys if x != key)]
 
 
-def _flatten(record: dict[str, Any], path: str = "") -> Record:
+def flattened(record: dict[str, Any], path: str = "") -> Record:
     fields = {}
     for key, value in record.items():
         if isinstance(value, dict):
-            fields.update(_flatten(value, f"{path}{key}."))
+            fields.update(flattened(value, f"{path}{key}."))
         else:
             fields[path + key] = "" if value is None else str(value)
     return fields

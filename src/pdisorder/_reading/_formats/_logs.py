@@ -32,8 +32,10 @@ _CLOCK = (
     rf"(?: ?(?:(?:UTC|GMT)?[+-]\d\d:?\d\d\b|(?:Z|UTC|GMT|{ZONE_NAMES})\b)|[+-]\d\d\b)?"
 )
 _MONTH_AND_DAY = r"(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_OFFSET = r"(?: ?[+-]\d\d:?\d\d\b|Z\b)?"
 # Stamps that only logs have, each with how it is spelt anew. Any further digits are a fraction.
-_ODD = {
+_SPELLINGS = {
+    rf"(?:19|20)\d\d{_MONTH_AND_DAY} [0-2]\d[0-5]\d[0-5]\d(?:[.,]\d+)?(?!\d)": "{0} {1}.{2}",
     r"\d{8}[-_T]\d\d?:\d\d?:\d\d?+(?:[:.,]\d++)?+(?![Z+-]| [+-]\d| UTC| [AP]M)": (
         "{0} {1:0>2}:{2:0>2}:{3:0>2}.{4:0>3}"
     ),
@@ -46,6 +48,7 @@ _ODD = {
     ),
     r"\d\d\.\d\d\.? \d\d?:\d\d:\d\d(?:[.,]\d+)?": "{0}-{1} {2}:{3}:{4}.{5}",
 }
+_ODD = {pattern + _OFFSET: form for pattern, form in _SPELLINGS.items()}
 _STAMP = "|".join(
     (
         rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?:[T_-]|,? +|\t| - ){_CLOCK}",
@@ -54,7 +57,7 @@ _STAMP = "|".join(
         rf"|{_MONTH}[ -]+\d\d?(?:,? \d{{4}})?,? (?:@ |at )?{_CLOCK}(?: (?:19|20)\d\d(?![\w.:-]))?)",
         rf"\d{{4}}[- ]{_MONTH}[- ]+\d\d? {_CLOCK}",
         rf"(?:[IWEF]\d{{4}}|\d\d[-/]\d\d|\d{{8}}) {_CLOCK}",
-        r"\d{8}[T_-]\d{6}(?:\.\d+)?Z?",
+        r"\d{8}[T_-]\d{6}(?:\.\d+)?" + _OFFSET,
         *_ODD,
         rf"\d{{8}}[-_T]{_CLOCK}",
     )
@@ -67,6 +70,7 @@ _ANYWHERE = rf"(?<!\d)(?:{_STAMP})"
 _KEYED = rf"\b(?:time|ts|timestamp|t|datetime|date)=\"?(?=(?:{_STAMP}|{_UNIX}))"
 # Those three are slow to compile and to search, and each stamp holds one of these.
 _SIGN = re.compile(r"\d(?::\d|\d{5}|[-_ T]\d\d[.-]\d\d[.-]\d)")
+_FEW_FAILURES = 5  # lines, which may only quote a date
 _AHEAD = 16  # characters after a stamp, which are enough to tell where it ends
 _NOT_ZONE = re.compile("GET|PUT|POST|START|ALERT|AUDIT|CRIT|EVENT|TEST|INIT|OUT")
 
@@ -194,7 +198,11 @@ def _speller(sample: list[str], source: Source) -> Callable[[list[str]], list[st
     def respelt(stamp: str) -> str:
         if short and order != "ymd" and pattern.fullmatch(stamp):
             stamp = "".join(stamp[2 * order.index(part) :][:2] for part in "ymd") + stamp[6:]
-        return form.format(*re.findall(r"\d+", stamp), "0") if pattern.fullmatch(stamp) else stamp
+        if not pattern.fullmatch(stamp):
+            return stamp
+        zone = re.search(r"(?: ?[+-]\d\d:?\d\d|Z)$", stamp)
+        local = stamp[: zone.start()] if zone else stamp
+        return form.format(*re.findall(r"\d+", local), "0") + stamp[len(local) :].strip()
 
     return lambda stamps: list(map(respelt, stamps))
 
@@ -228,23 +236,41 @@ class EntryMatcher:
         return hits, entry[hits]
 
 
+def _try_another_stamp(fitting: list[str], failing: list[str], source: Source) -> None:
+    """Begin again if one way to find stamps suits both the lines that had one and those that fail."""
+    some = [line for line in failing[:: len(failing) // 300 + 1] if line[0] not in " \t{"]
+    some = list(filter(search_stamp, some))
+    if len(some) < max(_FEW_FAILURES, min(len(failing), 300) / 4) or not fitting:
+        return
+    stamper = stamper_of(lines := fitting[: len(some)] + some, source.trial())
+    if stamper and sum(map(bool, stamper("\n".join(lines)))) > 0.95 * len(lines):
+        source.odd_lines[:] = some
+        source.doubted.add("stamp")
+        source.refute("stamp")
+
+
 def entries_of(
     blocks: Iterator[Block], stamper: Stamper, source: Source
 ) -> Iterator[tuple[Cells, NDArray[np.bool_] | None]]:
     """The stamps of the entries, and which of them `match` finds in any of their lines."""
     matcher, total, others = source.pattern and EntryMatcher(source.pattern), 0, 0
     last = Cells([[]], np.empty(0, np.int64))  # the last entry of the blocks before
+    fitting: list[str] = []  # some of the first lines that have a stamp
     for first, text in blocks:
         stamps = stamper(text)
         lines = np.arange(first, first + len(stamps))
         if matcher is None and "" not in stamps:
-            total += len(stamps)
+            total, fitting = total + len(stamps), fitting or text.split("\n", 300)[:300]
             yield Cells([stamps], lines), None
             continue
         texts = text.split("\n")
         stamped = np.fromiter(map(bool, stamps), bool, len(stamps))
         total += int(stamped.sum())
-        others += sum(bool(texts[i].strip()) for i in np.flatnonzero(~stamped).tolist())
+        unstamped = [texts[i] for i in np.flatnonzero(~stamped).tolist() if texts[i].strip()]
+        others += len(unstamped)
+        fitting = fitting or [x for x, stamp in zip(texts[:300], stamps, strict=False) if stamp]
+        if "stamp" not in source.refuted and source.can_reread:
+            _try_another_stamp(fitting, unstamped, source)
         cells, found = Cells([stamps], lines).where(stamped), None
         if matcher:
             found = np.bincount(matcher.push(texts, stamped)[1], minlength=len(cells.lines) + 1) > 0

@@ -3,13 +3,14 @@
 import contextlib
 import io
 import itertools
+import json
 import os
-import re
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 from ..._base._text import plural
+from ..._base._types import Record
 from .._decoding._compression import SIGNATURE, read_chunks
 from .._decoding._encoding import Block, read_blocks
 from .._source import Source
@@ -17,6 +18,7 @@ from .._tables._day_list import table_of_days
 from .._tables._table import Table, table_in_cells, table_in_text
 from . import _arrow, _json, _metrics, _several, _workbook
 from ._detection import detect_format
+from ._documents import is_document, records_in_document
 from ._frames import table_in_frame
 from ._logs import Log
 from ._metric_streams import table_of_metrics
@@ -47,13 +49,21 @@ def open_input(
 
     @contextlib.contextmanager
     def one(path: Any) -> Iterator[Table | Log | Metrics]:
+        if os.path.isdir(path):
+            source.form = "table of typed columns"
+            yield table_in_frame(_arrow.Parquet(path, source), source)
+            return
         with open(path, "rb") as file:
             source.modified = max(os.fstat(file.fileno()).st_mtime, source.modified or 0)
             yield _open_file(file, source, counts, days)
 
     def blocks_of(path: str) -> Iterator[Block]:
         with open(path, "rb") as file:
-            yield from _blocks_in(read_chunks(file, file.read(SIGNATURE), source), source)
+            chunks = read_chunks(file, file.read(SIGNATURE), source)
+            if is_document(head := next(chunks, b"")):
+                yield _lines_of(records_in_document(b"".join([head, *chunks]), source)[0])
+            else:
+                yield from read_blocks(filter(None, itertools.chain([head], chunks)), source)
 
     def ready(found: Table | Log | Metrics) -> Table | Log:
         if not isinstance(found, Metrics):
@@ -108,7 +118,15 @@ def _open_file(
     if _metrics.is_answer(head):
         text = b"".join(chunks).decode("utf-8-sig", "replace")
         return _metrics.metrics_in_answers(text, source)
-    first = next(rest := _blocks_in(filter(None, chunks), source))
+    if is_document(head):
+        records, is_array = records_in_document(b"".join(chunks), source)
+        rest: Iterator[Block] = iter([_lines_of(records)])
+        if not is_array:
+            source.form, names = "JSON document", list(dict.fromkeys(itertools.chain(*records)))
+            return table_in_cells(names, _json.cells_of(rest, names, source), source)
+    else:
+        rest = read_blocks(filter(None, chunks), source)
+    first = next(rest)
     blocks = itertools.chain([first], rest)
     lines = first.text.split("\n", 10 * _SAMPLE)[: 10 * _SAMPLE]
     sample = list(filter(str.strip, lines))[:_SAMPLE]
@@ -125,9 +143,5 @@ def _open_file(
     return Log(blocks, stamper) if stamper else table_in_text(blocks, source, counts)
 
 
-def _blocks_in(chunks: Iterator[bytes], source: Source) -> Iterator[Block]:
-    """An array of JSON objects gets a line for each."""
-    first = next(rest := read_blocks(chunks, source))
-    array = re.match(r"\s*\[\s*\{", first.text[:1000])
-    yield _json.array_to_lines(first, rest, source) if array else first
-    yield from rest
+def _lines_of(records: list[Record]) -> Block:
+    return Block(1, "\n".join(json.dumps(record, ensure_ascii=False) for record in records))

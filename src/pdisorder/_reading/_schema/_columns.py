@@ -54,12 +54,14 @@ def find_row_times(table: Table, source: Source, taken: set[int]) -> Parts:
     if dated := [i for i in free if table.kinds[i] == "date"]:
         dated.sort(
             key=lambda i: (
+                f"time {names[i]}" in source.refuted or "" in table.sample(i),
                 not _names.plainly_time(names[i]),
                 _names.like_end(names[i]),
                 len(set(table.sample(i))) == 1,
             )
         )
         if len(dated) > 1:
+            source.doubted.add(f"time {names[dated[0]]}")
             note = (
                 f"column {table.label(dated[0])!r} is taken as the time; "
                 f"{source.option('time_column')} names another"

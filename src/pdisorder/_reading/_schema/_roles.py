@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..._base._calendar import HOUR, MINUTE
-from ..._base._text import plural
 from ..._base._types import Array
 from .. import _names
-from .._source import ALL, NONE, Source
+from .._source import ALL, NONE, Source, quote
 from .._tables._cells import Cells
 from .._tables._dialect import SPACES
 from .._tables._table import Table
-from .._values._numbers import NumberReader
+from .._values._numbers import MISSING, TRUTHS, NumberReader
 from . import _columns
-from ._columns import Parts, by_name, find_column, format_names
-from ._frequency import grid_of
+from ._columns import Parts, by_name, find_column
+from ._frequency import check_size, grid_of
 from ._time_column import TimeReader
 
 _MOST_KEYS = 8  # columns that are tried as the names of streams
@@ -129,12 +128,18 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         return Layout(kind, {}, [_columns.find_durations(table, source, None)])
     by = list(dict.fromkeys(i for option, i in asked.items() if option.startswith("by ")))
     column = asked.get("column")
+    truths = [i for i in range(len(table.names)) if not single and _holds_truths(table, i)]
+    if column in truths and kind != "counts":
+        times = _columns.find_row_times(table, source, set(asked.values()))
+        if times and (column not in table.booleans or not _are_regular(table, times, by, source)):
+            return Layout("events", times, [column], keys=by)
     if column is not None and not single and (kind == "events" or table.kinds[column] == "date"):
         return Layout("events", _columns.add_time_parts(table, column), keys=by)
     time = _columns.find_row_times(table, source, set(asked.values()))
     if kind == "events":
         return Layout(kind, time or _columns.find_event_times(table, source), keys=by)
-    free = [i for i in range(len(table.names)) if i not in {*time.values(), *asked.values()}]
+    taken = {*time.values(), *asked.values()}
+    free = [i for i in range(len(table.names)) if i not in taken]
     samples = {i: _sample(table, i, source) for i in free if table.kinds[i] == "number"}
     values = _likely_counts(table, samples, bool(time)) if column is None else [column]
     if source.all_columns:
@@ -144,7 +149,8 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     expected = [i for i in samples if table.names[i] == source.expected_column]
     if column is None and expected and expected[0] not in values:
         values = expected
-    keys = [i for i in free if i not in values and _may_name_streams(table, i)]
+    check_size(1, len(values) - 1, source)
+    keys = [i for i in sorted({*free} - {*values}) if _may_name_streams(table, i)]
     keys.sort(key=lambda i: table.kinds[i] is not None)
     keys = keys[:_MOST_KEYS] if source.by is None else by
     if kind is None and column is None and not (time or by) and _is_prose(table):
@@ -154,10 +160,18 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         )
     if kind is None and column is None and time:
         kind = source.settle("kind", lambda: _kind_of(table, time, values, keys, samples, source))
+        if kind == "events" and not truths:
+            _refuse_unreadable(table, time, [i for i in free if i not in samples], keys, source)
     elif kind is None and column is None:
         kind = source.settle("kind", lambda: _kind_without_times(table, values, samples, source))
     if kind == "gaps":
         return Layout(kind, {}, values)
+    if kind == "events" and time and len(truths := [i for i in truths if i in free]) == 1:
+        source.guess(
+            f"the rows in which {table.label(truths[0])!r} is true are taken as the events, and all "
+            f"rows as their exposure; {source.option('kind', 'events')} takes each row as one event"
+        )
+        return Layout(kind, time, truths, keys=by)
     if kind == "events":
         return Layout(kind, time or {"time": values[0]}, keys=by)
     if not values:
@@ -171,13 +185,41 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     if single and len(values) > 1 and source.stream is None:
         named_as_counts = by_name(table, _names.like_count)
         values = [_columns.choose_one(table, source, "the counts", values, named_as_counts)]
-    # A column of numbers names no streams if each row has a time of its own.
-    times = [table.sample(i) for i in time.values()]
-    naming = keys if by or len(set(zip(*times, strict=True))) < len(table.sample(0)) else []
-    if column is None and (left := [i for i in samples if i not in (*values, exposure, *naming)]):
-        names = f"{plural(len(left), 'column')}, {format_names(table, left)}"
-        source.note(f"left out {names}; {source.option('column')} chooses which to read")
     return Layout("counts", time, values, exposure, keys)
+
+
+def _holds_truths(table: Table, column: int) -> bool:
+    if table.kinds[column] is not None:
+        return column in table.booleans
+    words = {cell.casefold() for cell in table.sample(column, 200)} - MISSING
+    return bool(words) and words <= TRUTHS.keys()
+
+
+def _are_regular(table: Table, time: Parts, keys: list[int], source: Source) -> bool:
+    """Whether the first rows fill an even grid of times, once for each of some streams."""
+    labels = list(zip(*(table.sample(i) for i in time.values()), strict=True))
+    few = [cells for cells in map(table.sample, keys) if len(set(cells)) <= len(labels) / 5]
+
+    def fills(columns: list[list[str]]) -> bool:
+        cells = len(set(labels)) * max(len(set(zip(*columns, strict=True))), 1)
+        return len(set(zip(labels, *columns, strict=True))) == len(labels) > 0.9 * cells
+
+    is_full = any(map(fills, ([], few, *([x] for x in few))))
+    return is_full and len(set(labels)) > 7 and _grid_coverage(table, time, source)[0] > 0.9
+
+
+def _refuse_unreadable(
+    table: Table, time: Parts, texts: list[int], keys: list[int], source: Source
+) -> None:
+    """Events never come like clockwork, so a column of such a table must hold its values."""
+    texts = [i for i in texts if table.kinds[i] is None and any(table.sample(i))]
+    if texts and _are_regular(table, time, keys, source):
+        column = max(texts, key=lambda i: len(set(table.sample(i))))
+        cell = next(filter(None, table.sample(column)))
+        raise source.error(
+            f"its times are regular, but column {table.label(column)!r} holds {quote(cell)}, which "
+            f"is no count; if each row is one event, give {source.option('kind', 'events')}"
+        )
 
 
 def _is_prose(table: Table) -> bool:
@@ -190,7 +232,9 @@ def _sample(table: Table, column: int, source: Source) -> Array:
     cells = table.sample(column, 2000 if len(table.names) < 100 else 200)
     reader = NumberReader(source.trial(), counts=True, semicolons=table.semicolons)
     try:
-        return reader.add(cells, table.head.lines)
+        values = reader.add(cells, table.head.lines)
+        reader.check_negatives(len(cells))
+        return values
     except ValueError:
         # A stray word is an error later, with its line.
         negative = sum(cell.startswith("-") and len(cell) > 1 for cell in cells) > 1
@@ -206,7 +250,7 @@ def _likely_counts(table: Table, samples: dict[int, Array], timed: bool) -> list
     others = [_names.like_key, _names.like_measure, _names.like_exposure]
     if timed:
         others.append(_names.like_time)
-    counts = [i for i in samples if _names.like_count(names[i])]
+    counts = {i for i in samples if _names.like_count(names[i])}
     values = [i for i in samples if i in counts or not any(test(names[i]) for test in others)]
     if len(samples) + timed > 1:
         values = [i for i in values if i or len(samples[i]) < 3 or (np.diff(samples[i]) != 1).any()]
@@ -322,7 +366,7 @@ def _exposure(
     table: Table, values: list[int], samples: dict[int, Array], source: Source, single: bool
 ) -> int | None:
     names = table.names
-    found = [i for i in samples if _names.like_exposure(names[i]) and i not in values]
+    found = [i for i in sorted({*samples} - {*values}) if _names.like_exposure(names[i])]
     if not found and len(values) == 2:
         for count, trials in (values, values[::-1]):
             few, many = samples[count], samples[trials]

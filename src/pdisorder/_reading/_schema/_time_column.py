@@ -22,7 +22,7 @@ from ._columns import Parts
 
 _SERIAL_DAYS = 20_000, 60_000  # the years 1954 to 2064, as spreadsheets count days
 _SERIAL_EPOCH = 25_569
-_YEAR_AND_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
+_YEAR_AND_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3]|99)")
 _MARKS = {"week": "W", "month": "M", "quarter": "Q"}
 
 
@@ -75,6 +75,10 @@ class TimeReader:
         self._form = (
             "date" if len(parts) > 1 else self._form_of(table, parts["time"], name, numbers)
         )
+
+    @property
+    def unknown_week(self) -> str | None:
+        return self._dates.unknown_week
 
     def add(self, cells: Cells) -> NDArray[Any]:
         columns: dict[str, Any] = {part: cells.columns[i] for part, i in self._parts.items()}

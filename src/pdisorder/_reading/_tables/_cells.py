@@ -17,6 +17,7 @@ from . import _dialect
 Row = list[str]
 Lines = NDArray[np.int64]
 MAX_COLUMNS = 20_000
+_BEYOND = "the cells beyond the last column"
 _BLANK = " \t,;|\u00a0"
 
 
@@ -105,6 +106,8 @@ def pad_rows(rows: list[Row], lines: list[int], kinds: list[str | None], source:
         if kinds[-1] and filled_width(rows[i]) > width:
             cause = f"it has {filled_width(rows[i])} cells, but other rows have {width}"
             raise source.error(cause, lines[i])
+        if filled_width(rows[i]) > width and not any(_BEYOND in note for note in source.notes):
+            source.note(f"left out {_BEYOND}, as on line {lines[i]}")
         rows[i] = (rows[i] + [""] * width)[:width]
     return Cells(list(zip(*rows, strict=True)) or [()] * width, np.array(lines, np.int64))
 

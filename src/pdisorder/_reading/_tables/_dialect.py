@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from .._source import Source
 from .._values._dates import is_date
-from .._values._numbers import is_number
+from .._values._numbers import is_marked_number, is_number
 from .._values._time_of_day import CLOCK
 
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:,(\d+(?:[eE][+-]?\d+)?))?")
@@ -23,7 +23,7 @@ def kind_of(cell: str) -> str | None:
 
 @functools.lru_cache(4096)  # each step in guessing a format asks about the same cells
 def _classify(cell: str) -> str | None:
-    if is_number(cell):
+    if is_number(cell) or is_marked_number(cell):
         return "number"
     return "date" if is_date(cell) else "clock" if CLOCK.fullmatch(cell) else None
 

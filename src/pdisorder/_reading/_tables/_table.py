@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..._base._text import plural
+from .. import _names
 from .._decoding._encoding import Block
 from .._source import Source, quote
 from .._values._numbers import is_blank
-from . import _cells, _dialect, _totals_and_notes
+from . import _cells, _dialect, _sections, _totals_and_notes
 from ._cells import MAX_COLUMNS, Cells, Row, filled_width
 from ._header import PREAMBLE, find_header, kinds_of
 
@@ -34,6 +35,8 @@ class Table:
     head: Cells
     blocks: Iterator[Any]
     delimiter: str = ","
+    size: int | None = None  # the number of rows, if that is known before they are read
+    booleans: frozenset[int] = frozenset()  # the columns of a frame that hold true and false
 
     @property
     def semicolons(self) -> bool:
@@ -49,7 +52,8 @@ class Table:
         """The first rows of these columns, to make guesses by."""
         head = Cells([self.head.columns[i] for i in columns], self.head.lines)
         names, kinds = [self.names[i] for i in columns], [self.kinds[i] for i in columns]
-        return Table(names, kinds, head, iter(()), self.delimiter)
+        booleans = frozenset(k for k, i in enumerate(columns) if i in self.booleans)
+        return Table(names, kinds, head, iter(()), self.delimiter, self.size, booleans)
 
 
 def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Table:
@@ -65,12 +69,10 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
     )
     first, plain = _split_plain_tail(first, delimiter, source)
     rows, lines, remarks = _cells.rows_of(first, delimiter, source)
+    if not plain and len(delimiter) == 1:
+        rows, lines = _sections.one_table(rows, lines, source)
     above = [line for line in remarks if line < min(lines[:1] or [0]) and line <= len(text)]
     hint = _dialect.cells_of(text[above[-1] - 1][1:], delimiter) if above else []
-    if remarks:
-        source.notes.append(
-            f"skipped {plural(len(remarks), 'comment line')}, from line {remarks[0]}"
-        )
     names, kinds, head = _split_header(rows, lines, source, hint)
     if plain:
         columns = [[*a, *b] for a, b in zip(head.columns, plain.columns, strict=True)]
@@ -78,15 +80,21 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
     if counts and len(kinds) == 1 and len(head.lines) and np.ptp(head.lines) >= len(head.lines):
         source.notes.append("skipped blank lines; write NA for a bin that is missing")
 
-    def parse(block: Block) -> Cells:
-        plain = _cells.split_plain_block(block, delimiter, len(kinds))
-        return plain or _cells.pad_rows(
-            *_cells.rows_of(block, delimiter, source)[:2], kinds, source
-        )
+    def parsed() -> Iterator[Cells]:
+        yield head
+        for block in blocks:
+            if not (cells := _cells.split_plain_block(block, delimiter, len(kinds))):
+                rows, lines, more = _cells.rows_of(block, delimiter, source)
+                cells = _cells.pad_rows(rows, lines, kinds, source)
+                remarks.extend(more)
+            yield cells
+        if remarks:
+            source.note(f"skipped {plural(len(remarks), 'comment line')}, from line {remarks[0]}")
 
-    return _build_table(
-        names, kinds, itertools.chain([head], map(parse, blocks)), source, delimiter
-    )
+    top = text[: min(int(head.lines[0]), PREAMBLE) - 1] if len(head.lines) else []
+    if dated := _sections.with_start(parsed(), head, names[0], top, source):
+        return _build_table(names, ["date", *kinds[1:]], dated, source, delimiter)
+    return _build_table(names, kinds, parsed(), source, delimiter)
 
 
 def _split_plain_tail(block: Block, delimiter: str, source: Source) -> tuple[Block, Cells | None]:
@@ -115,10 +123,11 @@ def table_in_rows(rows: list[Row], lines: list[int], source: Source) -> Table:
 
 
 def table_in_cells(names: list[str], blocks: Iterator[Cells], source: Source) -> Table:
+    """The rows are those that `match` has found already."""
     head = next(blocks)
     kinds = kinds_of([list(row) for row in zip(*head.columns, strict=True)])
     kinds = (kinds + [None] * len(names))[: len(names)]
-    return _build_table(names, kinds, itertools.chain([head], blocks), source)
+    return _build_table(names, kinds, itertools.chain([head], blocks), source, is_matched=True)
 
 
 def _build_table(
@@ -127,11 +136,13 @@ def _build_table(
     blocks: Iterator[Cells],
     source: Source,
     delimiter: str = ",",
+    *,
+    is_matched: bool = False,
 ) -> Table:
-    blocks = _totals_and_notes.drop_totals_and_notes(blocks, kinds, source)
+    blocks = _totals_and_notes.drop_totals_and_notes(blocks, names, kinds, source)
     head = next(blocks)
     blocks = itertools.chain([head], blocks)
-    if pattern := source.pattern:
+    if (pattern := source.pattern) and not is_matched:
         blocks = (cells.where(_match_rows(cells, delimiter, pattern)) for cells in blocks)
     return Table(names, kinds, head, blocks, delimiter)
 
@@ -139,6 +150,14 @@ def _build_table(
 def _match_rows(cells: Cells, delimiter: str, pattern: re.Pattern[str]) -> Any:
     rows = _cells.join_cells(zip(*cells.columns, strict=True), delimiter, pattern.pattern)
     return np.fromiter(map(pattern.search, rows), bool)
+
+
+def _has_row_names(names: list[str], kinds: list[str | None], rows: list[Row]) -> bool:
+    """R leaves its row names unnamed. They all differ, and put the other names out of place."""
+    is_in_place = any(
+        _names.like_time(x) and y == "date" for x, y in zip(names, kinds, strict=False)
+    )
+    return not is_in_place and len({row[0] for row in rows}) == len(rows)
 
 
 def _split_header(
@@ -164,8 +183,8 @@ def _split_header(
         )
     if len(names) == 1 and " " in names[0] and rows[first : first + 1] == [[""]]:
         first += 1  # the blank row under a title, which a spreadsheet writes as ""
-    if names and len(names) == len(kinds) - 1:
-        names.insert(0, "")  # R leaves the row names unnamed
+    if names and len(names) == len(kinds) - 1 and _has_row_names(names, kinds, rows[first:]):
+        names.insert(0, "")
     width = max(len(kinds), filled_width(names))
     kinds += [None] * (width - len(kinds))
     if names and first + 1 < len(rows) and _totals_and_notes.holds_units(rows[first], kinds):

@@ -32,12 +32,13 @@ def holds_units(row: Row, kinds: list[str | None]) -> bool:
 
 
 def drop_totals_and_notes(
-    blocks: Iterator[Cells], kinds: list[str | None], source: Source
+    blocks: Iterator[Cells], names: list[str], kinds: list[str | None], source: Source
 ) -> Iterator[Cells]:
     valued = [i for i, kind in enumerate(kinds) if kind]
     label = kinds.index("date") if "date" in kinds else valued[0] if valued else 0
     cells: Cells | None = next(blocks)
-    totals = 0
+    totals: list[int] = []
+    headers: list[int] = []
     while cells is not None:
         following, kept = next(blocks, None), np.ones(len(cells.lines), bool)
         for column in {0, label} if valued else ():
@@ -47,9 +48,14 @@ def drop_totals_and_notes(
                 named = {cell for cell in set(cells.columns[column]) if _names.like_total(cell)}
                 for i in (i for i, cell in enumerate(cells.columns[column]) if cell in named):
                     kept[i] = _dialect.kind_of(cells.columns[label][i].strip()) == kinds[label]
-        if not (totals or kept.all()):
-            source.notes.append(f"skipped the row of totals on line {cells.lines[kept.argmin()]}")
-            totals += 1
+        totals += cells.lines[~kept].tolist()
+        if valued and names[label] and names[label] in cells.columns[label]:
+            is_header = np.array([cell == names[label] for cell in cells.columns[label]])
+            headers, kept = headers + cells.lines[is_header].tolist(), kept & ~is_header
+        for what, lines in (("row of totals", totals), ("repeated header", headers)):
+            if lines and following is None:
+                more = f", and {len(lines) - 1:,} more" * (len(lines) > 1)
+                source.notes.append(f"skipped the {what} on line {lines[0]}{more}")
         if following is None and len(kinds) > 1 and valued:
             _drop_foot(cells, kept, label, kinds, source)
         yield cells if kept.all() else cells.where(kept)

@@ -93,6 +93,7 @@ class DateReader:
         self._known: dict[tuple[str, int], int] = {}  # days, by their shape and their digits
         self._zoned: bool | None = None
         self._clocked = False
+        self.unknown_week: str | None = None  # the label of one whose rows `finish` has skipped
         self._offsets: list[tuple[int, int]] = []  # a few coded times, and their offsets
 
     def add(self, cells: Sequence[str], lines: NDArray[np.int64]) -> Ticks:
@@ -123,11 +124,16 @@ class DateReader:
     def finish(self, coded: Ticks, lines: NDArray[np.int64] | None, spare: Any = False) -> Dates:
         """`spare` is as for `in_utc`."""
         source = self._source
-        days, yearless = _days.days_of(list(self._days), self._clocked, self._name, source)
-        if bad := [self._firsts[i] for i, day in enumerate(days.values()) if day is None]:
+        days, yearless = _days.days_of(texts := list(self._days), self._clocked, self._name, source)
+        numbers, is_unknown = coded // _STRIDE, np.zeros(len(days), bool)
+        for i in (i for i, day in enumerate(days.values()) if day is None and spare is not False):
+            # Statistical offices have a week 99 for unknown dates, and leave a week 53 empty.
+            week = re.fullmatch(r"\d{4}\D*(99|53)", cell := self._firsts[i][0])
+            if week and (week[1] == "99" or np.broadcast_to(spare, len(coded))[numbers == i].all()):
+                is_unknown[i], self.unknown_week = True, cell
+        if bad := [x for i, x in enumerate(self._firsts) if not (days[texts[i]] or is_unknown[i])]:
             raise self._not_a_date(*min(bad, key=lambda first: first[1]))
-        starts = np.array([(day - EPOCH) // TICK for day in days.values() if day], np.int64)
-        numbers = coded // _STRIDE
+        starts = np.array([((day or EPOCH) - EPOCH) // TICK for day in days.values()], np.int64)
         ticks = starts[numbers]
         if yearless and (rows := np.array([text in yearless for text in days])[numbers]).any():
             ticks[rows] = _days.infer_years(ticks[rows], source)
@@ -142,6 +148,8 @@ class DateReader:
                 local = _time_of_day.likely_zone(instants, offsets)
         elif zone and not self._zoned and len(ticks):
             ticks = _time_of_day.in_utc(ticks, zone, lines, source, spare)
+        if is_unknown.any():
+            ticks[is_unknown[numbers]] = _time_of_day.SKIPPED
         return Dates(ticks.view("M8[us]"), zone, local)
 
     def _parse_same_shape(
@@ -216,6 +224,8 @@ class DateReader:
         self._zoned = zoned
 
     def _not_a_date(self, cell: str, line: int) -> ValueError:
+        if not cell:
+            self._source.refute(f"time {self._name}")
         return self._source.error(f"{quote(cell) if cell else 'an empty cell'} is not a date", line)
 
 

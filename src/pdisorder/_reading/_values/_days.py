@@ -217,7 +217,8 @@ def _parse_periods(texts: list[str], name: str, source: Source) -> Days:
         {t: _week_start(y, n, sunday) for t, (y, n, _) in parts.items()} for sunday in (0, 1)
     )
     named = _names.like_epidemic_week(name) or mark == "ew"
-    if None not in epidemic.values() and (named or None in iso.values()):
+    known = [text for text, (_, number, _) in parts.items() if number != 99]
+    if all(map(epidemic.get, known)) and (named or not all(map(iso.get, known))):
         source.guess("the labels are read as epidemiological (MMWR) weeks, which begin on Sunday")
         return epidemic
     source.notes.append("the labels are read as ISO weeks, which begin on Monday")
