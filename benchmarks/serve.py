@@ -53,9 +53,11 @@ def main(url: str, folder: Path) -> None:
     from prometheus_client import generate_latest
 
     from pdisorder._serve._configuration import configuration_in
+    from pdisorder._serve._memory import share_one_heap
     from pdisorder._serve._metrics import registry_of
     from pdisorder._serve._runner import Runner
 
+    share_one_heap()
     now = START + DAYS[0] * DAY + 20
     time.time, time.time_ns = lambda: now, lambda: now * 10**9
     tables = (f"[[monitor]]\nname = 'm{i}'\nquery = 'm{i % LIVING}_total'" for i in range(MONITORS))

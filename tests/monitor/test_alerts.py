@@ -78,7 +78,7 @@ def test_a_member_that_was_down_is_told_of_all_that_it_missed(run):
         for minute in (330, 340, 350, 360):
             run(minute, [steady, shaky])
     assert ends(told)[0] > 301 + 60 > 311 > max(ends(told)[1:])
-    assert 335.5 < ends(tried)[9] == ends(tried)[-1] < 340
+    assert ends(tried)[-1] < 335.5 < ends(tried)[9] < 340
     assert (len(told), len(tried)) == (6, 12)
 
 
@@ -107,3 +107,13 @@ def test_labels_of_the_series_and_of_the_user(run):
         **{"route": "pay", "exported_source": "app", "k8s_zone": "west"},
         **added["alert_labels"],
     }
+
+
+def test_an_alert_that_is_resolved_stays_so(run):
+    pages = {"/api/v2/status": {"config": {"original": "route:\n  group_interval: 1s\n"}}}
+    with serving(lambda _: (200, ""), pages) as (url, requests):
+        for minute in (minutes := [301, 305, 306, 307]):
+            run(minute, url)
+    assert [x > minute + 0.1 for x, minute in zip(ends(requests), minutes, strict=True)] == [
+        True
+    ] + [False] * 3

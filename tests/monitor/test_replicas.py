@@ -129,3 +129,20 @@ def test_what_cannot_be_replicas():
         scan(counts, replicas="yes")
     with pytest.warns(DataWarning, match="its own total"):
         Monitor(Baseline.fit(counts[:, 0]), replicas=True)
+
+
+def test_the_incident_of_a_pod_ends_when_the_pod_is_replaced():
+    means = pd.DataFrame(20.0, pd.date_range("2024-03-04", periods=360, freq="5min"), list("abcde"))
+    means.iloc[320:332, 0], means.iloc[332:, 0], means.iloc[:332, 4] = 600, 0, 0
+    report = scan(drawn(np.random.default_rng(9), means), history=300, **OPTIONS)
+    ((incident,), still_open) = report.incidents, report.open_incidents
+    assert (incident.streams, 332 <= incident.end <= 336, still_open) == (["a"], True, [])
+
+
+def test_a_service_that_vanishes_rings_with_an_exposure_too():
+    rng = np.random.default_rng(10)
+    rows = long_table(drawn(rng, pods(rng, 400, most=4))).rename(columns={"count": "requests"})
+    rows["errors"] = rng.binomial(rows["requests"], 0.02)
+    end = rows["time"].max() + pd.Timedelta(hours=2)
+    report = scan(rows, column="errors", exposure="requests", history=300, end=end, **OPTIONS)
+    assert facts(report.incidents) == [("fall", [TOTAL], 400)]

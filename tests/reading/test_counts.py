@@ -67,7 +67,7 @@ def test_labels_that_wrap_round(read):
         assert read(["week,n", "51,1", "52,2", "1,3", "2,4"]).tolist() == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("bad", ["-1", "2.5", "few"])
+@pytest.mark.parametrize("bad", ["2.5", "few"])
 def test_a_bad_count_gets_its_line(read, bad):
     with pytest.raises(ValueError, match="line 3:"):
         read(["day,n", "1,4", f"2,{bad}", "3,5", "4,5"])

@@ -168,9 +168,9 @@ def test_a_table_in_parts(tmp_path):
     frame[29:].to_csv(tmp_path / "c.csv")
     assert (np.transpose([x.counts for x in read(tmp_path / "*.csv")]) == COUNTS[:, :2]).all()
     (tmp_path / "c.csv").write_text(
-        "day,north,south\n2024-03-20,4,5\n2024-03-21,4,6\n2024-03-22,-7,5\n"
+        "day,north,south\n2024-03-20,4,5\n2024-03-21,4,6\n2024-03-22,7x,5\n"
     )
-    with pytest.raises(ValueError, match=r"c\.csv, line 4: '-7'"):
+    with pytest.raises(ValueError, match=r"c\.csv, line 4: '7x'"):
         scan(tmp_path / "*.csv")
     (tmp_path / "c.csv").write_text("day,west\n2024-03-20,4\n")
     with pytest.raises(ValueError, match=r"c\.csv has the columns"):

@@ -256,7 +256,7 @@ def test_a_long_gap_is_unknown_unless_the_process_has_only_just_started(held, be
     assert found == {"x_total": (START, [200] * 3 + [between] * 5 + [200] * 4)}
 
 
-def test_one_pods_gap_makes_the_sum_unknown():
+def test_a_gap_in_most_of_a_sum_makes_it_unknown():
     labels, times, values = counter("x_total", START, [10] * 240, pod="a")
     kept = (times <= START + 900) | (times >= START + 2400)
     series = [(labels, times[kept], values[kept]), counter("x_total", START, [1] * 240, pod="b")]
@@ -397,3 +397,44 @@ def test_a_route_that_comes_later_is_watched_once_it_has_a_history(tmp_path):
 
 def at(bins):
     return dt.datetime.fromtimestamp(START + 300 * bins, dt.UTC)
+
+
+def test_one_pods_gap_hides_no_burst_of_the_others():
+    labels, times, values = counter("x_total", START, [10] * 240, pod="a")
+    kept = (times <= START + 900) | (times >= START + 2400)
+    burst = counter("x_total", START, [10] * 100 + [160] * 20 + [10] * 120, pod="b")
+    (stream,) = fetched([(labels, times[kept], values[kept]), burst], by="none")
+    # The gap's 1,000 events follow the other pod's 4,000.
+    assert stream.counts.tolist() == [400] * 3 + [250, 250, 4000, 250, 250] + [400] * 4
+
+
+def test_a_later_run_finds_the_beginning_of_a_gap_and_takes_its_fall_back(tmp_path):
+    counts = np.random.default_rng(0).poisson(500, (3, 340))
+    series = [counter("x_total", START, x, 300, pod=str(i)) for i, x in enumerate(counts)]
+    labels, times, values = series[0]
+    kept = (times <= START + 300 * 300) | (times >= START + 300 * 330)
+    series[0] = labels, times[kept], values[kept]
+    options = {"by": "none", "false_alarm_every": 1e6, "since": 290, "state": tmp_path / "s.json"}
+    with serving(raw_samples(series)) as (url, _):
+        reports = [scan("x_total", prometheus=url, end=at(x), **options) for x in (290, 320, 335)]
+    assert [len(x.open_incidents) for x in reports] == [0, 1, 0]
+    assert (reports[-1].incidents, reports[-1].counts[-30:].min() > 1300) == ([], True)
+
+
+@pytest.mark.parametrize(("pod", "events"), [("a", 500), ("b", 0)])
+@pytest.mark.filterwarnings("ignore:.*nothing tells when")
+def test_a_series_that_begins_with_a_burst_counts_if_its_pod_was_scraped(pod, events):
+    late = counter("x_total", START + 1815, [0] * 119, held=500, pod=pod, code="503")
+    (stream,) = fetched([counter("x_total", START, [1] * 240, pod="a"), late], by="none")
+    assert np.nansum(stream.counts - 20) == events
+
+
+def test_a_counter_that_begins_with_its_first_error_can_be_given_its_past():
+    (stream,) = fetched([counter("x_total", START + 3015, [5] * 39, held=5)], absent="zero")
+    assert stream.counts.tolist() == [0] * 10 + [100] * 2
+
+
+def test_a_quiet_counter_needs_no_telling_name():
+    with pytest.warns(DataWarning, match="read as counters"):
+        (stream,) = fetched([counter("oom_kill", START, [0] * 239 + [2], held=40)], "oom_kill")
+    assert stream.counts.tolist() == [0] * 11 + [2]

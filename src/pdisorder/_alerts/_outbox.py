@@ -71,9 +71,9 @@ class Alert:
 
     def held_until(self, url: str, now: float, hold: float) -> float:
         """Return until when it fires at this server, however soon its incident ends."""
-        if self.fired:
-            return 0
         posts = self.posts_to(url) or Posts(now, now, True)
+        if self.fired or posts.resolutions:
+            return 0
         if posts.was_over:
             return posts.first + max(hold, USUAL_HOLD)
         # What rang long before it was first posted is old news, as when old data are replayed.

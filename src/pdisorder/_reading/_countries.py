@@ -75,7 +75,12 @@ def days_of_calendar(calendar: Any, years: range, source: Source) -> list[Named]
         if standard <= names:
             names = (names - standard) | set(english.get_list(day))
         days += [(day, name) for name in names]
-    return days + [(day, WORKING_WEEKEND) for day in getattr(own, "weekend_workdays", ())]
+    return days + _worked(own, years)
+
+
+def _worked(calendar: Any, years: range) -> list[Named]:
+    days = getattr(calendar, "weekend_workdays", ())
+    return [(day, WORKING_WEEKEND) for day in sorted(days) if day.year in years]
 
 
 @functools.cache
@@ -130,7 +135,7 @@ def _calendar_of(country: str, subdivision: str | None, years: range) -> _Calend
             known &= set(_fill(calendar, years))
             # Two categories may spell one holiday in two ways, so the first to hold a day names it.
             days = dict(calendar) | days
-            days = dict.fromkeys(getattr(calendar, "weekend_workdays", ()), WORKING_WEEKEND) | days
+            days = dict(_worked(calendar, years)) | days
     return _Calendar(tuple(days.items()), tuple(sorted(known)))
 
 

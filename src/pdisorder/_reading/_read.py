@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -127,7 +128,10 @@ def data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
         isinstance(source.exposure, str) and source.exposure == ALL and source.match is not None
     )
     position = thing.tell() if isinstance(thing, io.IOBase) and thing.seekable() else None
-    source.can_reread = position is not None or not isinstance(thing, io.IOBase)
+    is_pipe = (
+        isinstance(thing, str | os.PathLike) and os.path.exists(thing) and not os.path.isfile(thing)
+    )
+    source.can_reread = position is not None or not (isinstance(thing, io.IOBase) or is_pipe)
     notes = source.notes.copy()
     while True:
         try:

@@ -86,11 +86,12 @@ class Source:
     several_columns: bool = False  # are known to be there
     modified: float | None = None  # when the file was last written, as Unix time
     guesses: dict[str, Any] = field(default_factory=dict)  # that an earlier run may have made
-    # A guess that has a rival is `doubted`. If it fails it is `refuted`, where the file can be reread.
+    # A guess that has a rival is `doubted`, and is `refuted` if it fails in a later line.
     can_reread: bool = False
     doubted: set[str] = field(default_factory=set)
     refuted: set[str] = field(default_factory=set)
     odd_lines: list[str] = field(default_factory=list)  # that the stamp of a log must fit too
+    count_lines: Callable[[], int] | None = None  # of a file of text, which it reads anew
     known_streams: frozenset[str] = frozenset()  # that an earlier run has watched
     expected_column: str | None = None  # that an earlier run read
     query: str | None = None  # to Prometheus
@@ -211,9 +212,9 @@ class Source:
         if cause not in self.notes:
             self.notes.append(cause)
 
-    def warn(self, cause: str) -> None:
+    def warn(self, cause: str, line: int | None = None) -> None:
         if not self.silent:
-            warn(f"{self.name}: {cause}", DataWarning)
+            warn(str(self.error(cause, line)), DataWarning)
 
     def guess(self, cause: str) -> None:
         """A choice that changes the numbers. It is also a warning, if nobody may see the note."""

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import logging
 import math
 import threading
 import time
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from .._alerts import AlertSender, Outbox
@@ -25,17 +23,18 @@ from .._scan._resuming import load_state
 from .._scan._scan import Scan, run_scan
 from ._configuration import Entry
 from ._journal import Journal
+from ._memory import Turns
 
 LOG = logging.getLogger("pdisorder.serve")
 # These durations are in seconds.
 _LONGEST_PERIOD = 900.0  # A monitor of wide bins still shows this often that it works.
-_LONGEST_DELAY = 30.0  # after the end of a bin, in which its last samples are scraped
+_LONGEST_DELAY = 45.0  # after the end of a bin, in which its last samples are scraped
 _FIRST_RETRY, _LONGEST_RETRY = 2.0, 60.0
 _RECOVERY = 90.0  # in which a Prometheus that was down scrapes all its targets again
-_TURN = 10.0  # for which a first scan keeps others waiting
 _SHOWN_BINS = 2500
 
-_turns = threading.Semaphore(2)
+# A first scan fetches weeks of samples and fits them. A later one takes a fraction of a second.
+_FIRST_SCANS, _LATER_SCANS = Turns(2, 10.0), Turns(3, 1.0)
 _thread = threading.local()
 
 
@@ -123,7 +122,8 @@ class Runner:
         _thread.warnings = list[str]()
         try:
             self._prepare(entry)
-            with _files.locked(entry.state), _turn(is_first=not entry.state.exists()):
+            turns = _LATER_SCANS if entry.state.exists() else _FIRST_SCANS
+            with turns.taken(), _files.locked(entry.state):
                 self._scan(entry)
         except Exception as error:  # No fault of one monitor may end its thread.
             if isinstance(error, ServerError):
@@ -166,7 +166,7 @@ class Runner:
                 retry = min(2 * retry, _LONGEST_RETRY)
             else:
                 # Each monitor has its own delay, so that they do not all ask at once.
-                phase = (1 + zlib.crc32(self.name.encode()) / 2**32) / 2
+                phase = (1 + 2 * zlib.crc32(self.name.encode()) / 2**32) / 3
                 delay = phase * min(self.period / 5, _LONGEST_DELAY)
                 wait, retry = self.period - (now - delay) % self.period, _FIRST_RETRY
                 wait = min(wait, self._trusted_from - now) if now < self._trusted_from else wait
@@ -251,26 +251,3 @@ def note_warning(message: Warning | str, *_: object) -> None:
         LOG.warning("%s", printable(str(message)))
     else:
         warned.append(str(message))
-
-
-@contextlib.contextmanager
-def _turn(*, is_first: bool) -> Iterator[None]:
-    """A first scan fetches weeks of samples, so few run at once. A slow one loses its turn."""
-    if not is_first:
-        yield
-        return
-    once = threading.Lock()
-
-    def release() -> None:
-        if once.acquire(blocking=False):
-            _turns.release()
-
-    _turns.acquire()
-    timer = threading.Timer(_TURN, release)
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        release()

@@ -12,6 +12,7 @@ from .._base import _files
 from .._base._text import plural, printable
 from .._base._warnings import DataWarning
 from ._configuration import Configuration
+from ._memory import share_one_heap
 from ._metrics import registry_of
 from ._runner import LOG, Runner, note_warning
 from ._web import WebServer
@@ -30,6 +31,7 @@ class Service:
 
     def run(self) -> None:
         """Serve until SIGTERM or SIGINT. This must be called from the main thread."""
+        share_one_heap()
         folder = self._configuration.folder
         folder.mkdir(parents=True, exist_ok=True)
         registry = registry_of(self._present, lambda: self._is_loaded)

@@ -246,7 +246,8 @@ class Advance:
             ]
         elif state.replicas:
             settings = replace(settings, periods=(), inputs=replace(settings.inputs, holidays={}))
-            shares = [(at, state.replicas.budget_of(name, x), n) for at, x, n in shares]
+            if since >= 0 or name not in state.replicas.veterans:
+                shares = [(at, state.replicas.with_least_size(x), n) for at, x, n in shares]
             has_exposure, zeroed = False, None  # In a silence, only the total rings.
             if member.checkpoint is None:
                 given, first = state.replicas.with_history(given, first, watched_from)
@@ -393,7 +394,7 @@ def _limits_of(state: EngineState, histories: int = 0) -> Limits:
     streams = max(state.shares[0][1] if state.shares else 0, histories)
     longest_idle = max(LOOKBACK, state.origin) if state.admits_keys else NEVER
     return Limits(
-        longest_idle=TRIAL_BINS if state.replicas else longest_idle,
+        longest_idle=EDGE + 1 if state.replicas else longest_idle,
         most_keys=min(max(_KEYS_PER_STREAM * streams, _LEAST_KEYS), MAX_STREAMS),
         oldest=max(state.reached - state.window, 0),
     )

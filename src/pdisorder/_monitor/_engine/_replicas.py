@@ -75,9 +75,9 @@ class Replicas:
             veterans=tuple(table.names[i] for i in np.flatnonzero(is_known.mean(axis=0) > 1 / 2)),
         )
 
-    def budget_of(self, name: str, budget: Budget) -> Budget:
-        """Return the budget of this replica, with the least size at which it stands out."""
-        if name in self.veterans or self.least_ratio <= budget.policy.min_ratio:
+    def with_least_size(self, budget: Budget) -> Budget:
+        """Return the budget of a replica whose own level is not known."""
+        if self.least_ratio <= budget.policy.min_ratio:
             return budget
         return replace(budget, policy=budget.policy._replace(min_ratio=self.least_ratio))
 
@@ -96,6 +96,7 @@ class Replicas:
         counts, weights = self._present(whole)
         total = np.where(_is_total_known(whole), np.nansum(counts, axis=1), np.nan)
         exposure = weights.sum(axis=1) if self.is_exposed else np.full(len(total), _UNIT)
+        exposure[exposure == 0] = np.nan
         is_away = (weights == 0) | (not self.can_compare)
         # Those that left within the history need no monitor.
         is_away[: max(origin - start, 0), is_away[max(origin - start - 1, 0) :][:1].any(axis=0)] = (

@@ -101,7 +101,8 @@ class Effects:
 
     def prior(self, terms: list[Term]) -> tuple[Array, Array]:
         groups = np.array([term.group for term in terms], np.int64)
-        return c.REST_SHARE * (groups == LIKE_REST), self.variances[groups]
+        shares = [1 if term.name == WORKING_WEEKEND else c.REST_SHARE for term in terms]
+        return np.multiply(shares, groups == LIKE_REST), self.variances[groups]
 
     @cached_property
     def design(self) -> tuple[list[Term], Array, Ticks]:

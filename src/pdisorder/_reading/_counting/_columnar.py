@@ -10,7 +10,7 @@ from ..._base import _checks
 from ..._base._text import plural
 from ..._base._types import Array
 from .._formats._frames import as_text
-from .._schema._frequency import MAX_STREAMS, check_size
+from .._schema._frequency import MAX_BINS, MAX_STREAMS, check_size
 from .._schema._roles import Layout
 from .._schema._time_column import TimeReader, Times
 from .._source import Source, quote
@@ -92,9 +92,15 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
         readers[i] = NumberReader(named, semicolons=table.semicolons, optional=True)
     keys = {i: Key(table.label(i), i + 1) for i in layout.keys}
     parts: dict[Any, list[NDArray[Any]]] = {name: [] for name in ("lines", "times", *readers)}
+    is_each_a_bin = layout.kind == "counts" and source.match is None and source.by is None
+    count_lines = source.count_lines if is_each_a_bin and table.size is None else None
     cells: Cells
     for cells in table.blocks:
         parts["lines"].append(cells.lines)
+        if count_lines and sum(map(len, parts["lines"])) * len(layout.values) > MAX_BINS / 20:
+            # Lines are counted much faster than they are read.
+            check_size(count_lines() + 1 - table.head.lines[0], len(layout.values), source)
+            count_lines = None
         if clock:
             parts["times"].append(clock.add(cells))
         for i, reader in readers.items():
@@ -102,6 +108,10 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
             parts[i].append(
                 reader.add(as_text(column) if isinstance(column, Dates) else column, cells.lines)
             )
+        # A frame's rows are all here, and need no names if each has a time of its own.
+        is_whole = clock and len(cells.lines) == table.size and source.by is None
+        if is_whole and not source.named_by and (np.diff(parts["times"][0]) > 0).all():
+            keys.clear()
         for i in [i for i, key in keys.items() if not key.add(cells.columns[i])]:
             first_times = set(table.sample(next(iter(layout.time.values()), i), 20))
             if source.by is not None or (len(keys) == 1 and len(first_times) < 10):
@@ -113,7 +123,7 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
     empty = layout.kind == "counts" and ~np.any([values[i] > 0 for i in layout.values], axis=0)
     times = clock.finish(np.concatenate(parts.pop("times")), lines, empty) if clock else None
     for i, reader in readers.items():
-        reader.check_negatives(len(lines))
+        reader.check_negatives(len(lines) if clock else 0)
         _remark_on(reader, table.label(i), source)
     if withheld := [cell for reader in readers.values() for cell in reader.withheld]:
         source.guess(
@@ -135,8 +145,8 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
         if clock and clock.unknown_week:
             events = np.nansum([x[~exist] for x in values.values()])
             (source.guess if events else source.note)(
-                f"left out {quote(clock.unknown_week)} and the like, with {plural(events, 'event')}, "
-                "as no such week exists; week 99 stands for an unknown one"
+                f"left out {quote(clock.unknown_week)} and the like, with "
+                f"{plural(events, 'event')}, as no such week exists"
             )
         else:
             source.note(
@@ -150,8 +160,7 @@ def rows_of(table: Table, layout: Layout, source: Source, *, numbers: bool = Fal
 def _remark_on(reader: NumberReader, label: str, source: Source) -> None:
     if reader.negative:
         (cell, line), number = reader.negative[0], plural(len(reader.negative), "negative count")
-        where = f" on line {line}" if line else ""
-        source.warn(f"took {number} in {label!r} as missing, like the correction {cell}{where}")
+        source.warn(f"{cell} is a correction, so {number} in {label!r} became missing", line)
     if reader.scaled:
         source.guess(f"counts such as {quote(reader.scaled)} in {label!r} are rounded")
     if reader.flagged:

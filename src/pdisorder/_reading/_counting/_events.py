@@ -116,9 +116,9 @@ def events_in(
         streams = [whole]
     steps = np.diff(times.values[:1000])
     if isinstance(found, Log) and source.match is None and len(steps) > 20 and not np.ptp(steps):
-        source.guess(
-            "each line is taken as one event, though they come like clockwork; if they hold counts, "
-            f"name those with {source.option('column')}"
+        source.note(
+            "each line is taken as one event, though they come like clockwork; if they hold "
+            f"counts, name those with {source.option('column')}"
         )
     if times.whole_days and source.kind != "events" and isinstance(found, Table):
         return _count_by_day(streams, times, source)

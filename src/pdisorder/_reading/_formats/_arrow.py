@@ -16,6 +16,7 @@ from .._source import Source
 from .._tables._cells import MAX_COLUMNS
 
 SIGNATURE = b"PAR1\x15"
+_WIDE = 20  # columns
 _LONG = 1000  # bytes in a cell on average, from which a column is not looked at unless it is used
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _DAYS = "SUN MON TUE WED THU FRI SAT".split()  # noqa: SIM905
@@ -23,18 +24,18 @@ _UNITS = {"D": "D", "h": "h", "H": "h", "min": "m", "T": "m", "s": "s", "S": "s"
 
 
 class Parquet:
-    """A file, or a folder that is partitioned as Hive does. A column is read when it is asked for."""
+    """A file, or a folder that is partitioned as Hive does. A column is read only if it is used."""
 
     def __init__(self, place: BinaryIO | FilePath, source: Source) -> None:
         try:
-            import pyarrow.dataset
+            import pyarrow.parquet
         except ImportError:
             raise ImportError(
                 f"{source.name} is a Parquet file; install 'pdisorder[parquet]', or save it as CSV"
             ) from None
         self._source, self._heads = source, dict[str, Any]()
         with self._explaining():
-            self._parts, self._keys, size = _parts_at(place, pyarrow.dataset)
+            self._parts, self._keys, size = _parts_at(place)
         if not self._parts:
             raise source.no_data(
                 "it is a folder with no Parquet file; give a pattern such as DIR/*"
@@ -46,6 +47,8 @@ class Parquet:
         self.size = sum(part.metadata.num_rows for part in self._parts)
         check_unpacked(8 * self.size, size, source)
         self._packed, self._own = size, set(self.schema.names)
+        self._read: dict[str, Any] = {}
+        self._numeric = {x.name: None for x in self.schema if pyarrow.types.is_primitive(x.type)}
         self._sizes = _sizes_in([part.metadata for part in self._parts])
 
     def head(self, name: str, rows: int) -> Any:
@@ -73,9 +76,15 @@ class Parquet:
             ]
             return pyarrow.chunked_array(parts)
         check_unpacked(self._sizes[name], self._packed, self._source)
-        with self._explaining():
-            tables = [part.read([name], use_threads=False) for part in self._parts]
-            return pyarrow.concat_tables(tables, promote_options="permissive").column(0)
+        if name not in self._read:
+            # Each reading has its price, so a wide table's numbers are read together.
+            is_wide = len(self._read) >= _WIDE and name in self._numeric
+            names = [x for x in self._numeric if x not in self._read] if is_wide else [name]
+            with self._explaining():
+                tables = [part.read(names, use_threads=False) for part in self._parts]
+                table = pyarrow.concat_tables(tables, promote_options="permissive")
+            self._read |= zip(names, table.columns, strict=False)
+        return self._read[name]
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -108,7 +117,7 @@ def values_of(column: Any, field: Any = None) -> tuple[Any, str | None]:
         # The cells share their texts, however long those are.
         parts = [np.empty(0, object)]
         for chunk in getattr(column, "chunks", [column]):
-            texts = np.append(values_of(chunk.dictionary)[0].astype(object), None)
+            texts = np.array([*values_of(chunk.dictionary)[0], None], object)
             parts.append(texts[chunk.indices.cast(pyarrow.int64()).fill_null(-1).to_numpy()])
         return np.concatenate(parts), None
     if types.is_nested(kind) or (types.is_integer(kind) and column.null_count):
@@ -118,7 +127,7 @@ def values_of(column: Any, field: Any = None) -> tuple[Any, str | None]:
     return np.asarray(column.to_numpy(zero_copy_only=False)), getattr(kind, "tz", None)
 
 
-def _parts_at(place: BinaryIO | FilePath, dataset: Any) -> tuple[list[Any], list[Any], int]:
+def _parts_at(place: BinaryIO | FilePath) -> tuple[list[Any], list[Any], int]:
     """Return each file, what the names of its folders say of its rows, and the bytes of all."""
     from pyarrow.parquet import ParquetFile, read_schema
     from pyarrow.types import is_string
@@ -129,6 +138,8 @@ def _parts_at(place: BinaryIO | FilePath, dataset: Any) -> tuple[list[Any], list
 
     if not isinstance(place, str | os.PathLike):
         return [opened(place)], [{}], place.seek(0, os.SEEK_END)
+    from pyarrow import dataset
+
     found = dataset.dataset(
         place, format="parquet", partitioning="hive", exclude_invalid_files=True
     )

@@ -31,6 +31,7 @@ class Counted(NamedTuple):
     counts: Array  # NaN where they are unknown
     lost: Array  # about how many events may have come after the last sample of a process
     is_new: bool = False  # whether it began from zero
+    gaps: tuple[slice, ...] = ()  # the bins of each long gap, over which its rise is spread evenly
     uncounted: float = 0  # what it held when it appeared, if nothing tells when those events came
 
     @property
@@ -56,8 +57,13 @@ def interval_of(gaps: Ticks) -> int:
     return int(np.quantile(gaps, 0.3, method="lower"))
 
 
-def rises_of(times: Ticks, totals: Array, grid: Grid, source: Source) -> Counted:
-    """Return a counter's rise in each bin of its life."""
+def rises_of(
+    times: Ticks, totals: Array, grid: Grid, source: Source, *, was_scraped: bool = False
+) -> Counted:
+    """Return a counter's rise in each bin of its life.
+
+    If its target `was_scraped` just before it appeared, it has begun from 0, whatever it holds.
+    """
     rises, gaps, step = np.diff(totals), np.diff(times), grid.step
     interval = min(interval_of(gaps), step) if len(gaps) else step
     fell, is_long = rises < 0, gaps > MOST_GAP * step
@@ -73,7 +79,8 @@ def rises_of(times: Ticks, totals: Array, grid: Grid, source: Source) -> Counted
             f"query them as they are, and name the streams with {source.flag('by')}"
         )
     rises = np.where(restarts, totals[1:], rises)
-    rises[(fell & ~restarts) | (is_long & ~is_fresh)] = np.nan
+    rises[fell & (~restarts | (is_long & ~is_fresh))] = np.nan
+    spans = np.array([times[:-1], times[1:]])[:, is_long & ~fell] - grid.origin
     deaths = times[:-1][restarts]
     # A long gap that ends with a fresh counter was an outage of the process, and had no events.
     outages = np.flatnonzero(is_long & is_fresh)
@@ -81,7 +88,7 @@ def rises_of(times: Ticks, totals: Array, grid: Grid, source: Source) -> Counted
     rises = np.insert(rises, outages, 0)
 
     is_born = times[0] > grid.start + MOST_GAP * interval
-    is_new = bool(is_born and totals[0] <= 3 * usual + 1)
+    is_new = bool(is_born and (was_scraped or totals[0] <= 3 * usual + 1))
     if is_new and totals[0]:
         times, rises = np.append(times[0] - interval, times), np.append(totals[0], rises)
     first, stop = (times[0] - grid.origin) // step, -((grid.origin - times[-1]) // step)
@@ -102,7 +109,10 @@ def rises_of(times: Ticks, totals: Array, grid: Grid, source: Source) -> Counted
         counts[:1] = np.nan
     lost = np.zeros(len(counts))
     lost[(deaths - grid.origin) // step - first] = max(usual, 0)
-    return Counted(int(first), counts, lost, is_new, totals[0] * (is_born and not is_new))
+    long_gaps = tuple(map(slice, spans[0] // step - first, -(-spans[1] // step) - first))
+    return Counted(
+        int(first), counts, lost, is_new, long_gaps, totals[0] * (is_born and not is_new)
+    )
 
 
 def ends_of(times: Ticks, values: Array, grid: Grid) -> Counted:
@@ -112,6 +122,30 @@ def ends_of(times: Ticks, values: Array, grid: Grid) -> Counted:
     counts = np.full(places[-1] + 1 - places[0], np.nan)
     counts[places - places[0]] = values
     return Counted(int(places[0]), counts, np.zeros(len(counts)))
+
+
+def with_gaps_filled(parts: Sequence[Counted]) -> list[Counted]:
+    """Let the events of each long gap follow the other series, if those have had as many.
+
+    Otherwise nothing tells when they came, and the gap's bins are unknown.
+    """
+    if not any(part.gaps for part in parts):
+        return list(parts)
+    first, filled = min(x.first for x in parts), []
+    known = np.zeros(max(x.stop for x in parts) - first)
+    for part in parts:
+        counts = np.nan_to_num(part.counts)
+        for gap in part.gaps:
+            counts[gap] = 0
+        known[part.first - first : part.stop - first] += counts
+    for part in parts:
+        counts = part.counts.copy()
+        for gap in part.gaps:
+            others, events = known[part.first - first :][gap].cumsum(), counts[gap].sum()
+            shares = others / max(others[-1], 1) if others[-1] >= events else np.nan * others
+            counts[gap] = np.diff(np.rint(events * shares), prepend=0)
+        filled.append(part._replace(counts=counts, gaps=()))
+    return filled
 
 
 def sum_of(
@@ -125,7 +159,7 @@ def sum_of(
     size = max([x.stop for x in parts] + [bins.stop if bins else first]) - first
     counts, lost, is_known = np.zeros(size), np.zeros(size), np.full(size, bins is not None)
     reached = first
-    for part in sorted(parts, key=lambda x: x.first):
+    for part in sorted(with_gaps_filled(parts), key=lambda x: x.first):
         own = slice(part.first - first, part.stop - first)
         counts[own] += part.counts
         lost[own] += part.lost

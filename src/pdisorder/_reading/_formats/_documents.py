@@ -19,7 +19,7 @@ from .._values._numbers import is_number
 from ._json import flattened
 
 STREAM = "series"  # the field that names each record's series
-_DEEPEST = 20
+_DEEPEST, _MANY = 20, 1000  # levels, and records in which no further series is sought
 _NAMING = re.compile(r"(?i)(^|[._])(name|label|target|key|id|metric|title|scope)$")
 Path = tuple[str | int, ...]
 
@@ -46,8 +46,8 @@ def is_document(opening: bytes) -> bool:
     except ValueError:
         # It goes on beyond these bytes, unless these are lines of which the first is faulty.
         return not re.match(r"[^\n]*\n[{[]", text) or (text[0] == "[" and text[1] in "\r\n")
-    is_flat = isinstance(value, dict) and not any(_series_in(value, (), {}))
-    return not (text[end:].strip() or is_flat)
+    is_line = isinstance(value, dict) and "\n" not in text[:end]
+    return not (text[end:].strip() or (is_line and not any(_series_in(value, (), {}))))
 
 
 def records_in_document(text: bytes, source: Source) -> tuple[list[Record], bool]:
@@ -132,16 +132,22 @@ def _series_in(
     if len(path) > _DEEPEST or not isinstance(value, dict | list) or not value:
         return
     if isinstance(value, list):
-        if records := _records_of(value, headers):
+        records, inner = _records_of(value, headers), list[Series]()
+        if not records or (
+            len(records) < _MANY and any(isinstance(x, list) for x in _values_of(value[0]))
+        ):
+            inner = [
+                x for i, y in enumerate(value) for x in _series_in(y, (*path, i), around, headers)
+            ]
+        # A list of series may have times of its own, such as their starts.
+        if records and all(len(x.records) < len(records) for x in inner):
             yield Series(path, around, records)
-        if not records or any(isinstance(x, list) and len(x) > 1 for x in _values_of(value[0])):
-            for i, item in enumerate(value if len(records) < 1000 else ()):
-                yield from _series_in(item, (*path, i), around, headers)
+        yield from inner
         return
     if len(value) > 1 and all(map(is_time, list(value)[:20])):
-        fields = (x if isinstance(x, dict) else {"value": x} for x in value.values())
+        cells = (x if isinstance(x, dict) else {"value": x} for x in value.values())
         yield Series(
-            path, around, [{"time": t} | flattened(x) for t, x in zip(value, fields, strict=True)]
+            path, around, [{"time": t} | flattened(x) for t, x in zip(value, cells, strict=True)]
         )
         return
     around = around | _plain_fields(value)

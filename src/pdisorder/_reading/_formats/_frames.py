@@ -16,7 +16,7 @@ from ..._base._clock import zone_name
 from .._source import Source
 from .._tables._cells import MAX_COLUMNS, Cells
 from .._tables._header import kinds_of
-from .._tables._table import Table
+from .._tables._table import UNREAD, Table
 from .._values._dates import Dates
 from ._arrow import Parquet, values_of
 
@@ -97,7 +97,7 @@ def _table_of(
         )
     converted = list(map(_convert_column, heads))
     rows = max(len(x.values if isinstance(x, Dates) else x) for x in converted)
-    texts = [[x[:_WIDE] for x in as_text(column)] or ["(not read)"] * rows for column in converted]
+    texts = [[x[:_WIDE] for x in as_text(column)] or [UNREAD] * rows for column in converted]
     kinds = [
         "date"
         if isinstance(c, Dates)

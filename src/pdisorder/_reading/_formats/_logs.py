@@ -237,7 +237,7 @@ class EntryMatcher:
 
 
 def _try_another_stamp(fitting: list[str], failing: list[str], source: Source) -> None:
-    """Begin again if one way to find stamps suits both the lines that had one and those that fail."""
+    """Begin again if one kind of stamp suits both the lines that had one and those that fail."""
     some = [line for line in failing[:: len(failing) // 300 + 1] if line[0] not in " \t{"]
     some = list(filter(search_stamp, some))
     if len(some) < max(_FEW_FAILURES, min(len(failing), 300) / 4) or not fitting:

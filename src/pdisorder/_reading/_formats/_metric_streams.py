@@ -11,7 +11,17 @@ from .._source import ALL, NONE, Source
 from .._tables._table import Table
 from .._values._dates import Dates
 from . import _promql
-from ._counters import Counted, Grid, ends_of, interval_of, rises_of, sum_of, within
+from ._counters import (
+    MOST_GAP,
+    Counted,
+    Grid,
+    ends_of,
+    interval_of,
+    rises_of,
+    sum_of,
+    with_gaps_filled,
+    within,
+)
 from ._frames import table_in_frame
 from ._metrics import COUNTERS, NAME, Labels, Metrics
 
@@ -19,6 +29,7 @@ Samples = dict[Labels, tuple[Ticks, Array]]
 Series = list[tuple[dict[str, str], Counted]]
 Streams = dict[tuple[str, ...], Series]
 ONE_SERIES = "(series)"  # the column that names the stream, if no label does
+_TARGET = "job", "instance", "pod"  # the labels that tell which process a series is from
 _MOST_BINS = 20 * 10**6
 
 
@@ -26,8 +37,9 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
     """A long table with the start of each bin. It settles the options that say how to read that."""
     own, exposure = _samples_of(metrics, source)
     grid = _grid_of([times for times, _ in [*own.values(), *exposure.values()]], metrics, source)
-    series = _counted(metrics, own, grid, source, "metrics")
-    totals = _counted(metrics.exposure or metrics, exposure, grid, source, "exposure")
+    lazy = _begun_between_scrapes(own | exposure)
+    series = _counted(metrics, own, grid, lazy, source, "metrics")
+    totals = _counted(metrics.exposure or metrics, exposure, grid, lazy, source, "exposure")
     labelled = [labels for labels, _ in series + totals]
     asked = [] if source.keys == [NONE] else source.keys
     if lacking := [x for x in asked if series and not any(x in labels for labels in labelled)]:
@@ -35,6 +47,9 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
     if totals:
         keys, rows = _shares(metrics, series, totals, source)
     else:
+        if source.replicas:
+            filled = with_gaps_filled([counted for _, counted in series])
+            series = [(labels, x) for (labels, _), x in zip(series, filled, strict=True)]
         keys, streams = _streams_of(series, source)
         rows = {name: [_sum(x, source, source.replicas)] for name, x in streams.items()}
         if source.replicas:
@@ -42,6 +57,9 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
             rows = {name: [within(part, whole)] for name, (part,) in rows.items()}
         source.labels_of = {name: _shared(parts) for name, parts in streams.items()}
     source.sampled_until = grid.origin + grid.step * max(x.stop for _, x in series + totals)
+    if metrics.edges and source.absent == "zero" and not totals:
+        bins = range((metrics.edges[1] - grid.origin) // grid.step)
+        rows = {name: [_from_the_start(counted, bins)] for name, (counted,) in rows.items()}
     return _table_of(keys, rows, grid, metrics, source)
 
 
@@ -85,17 +103,47 @@ def _grid_of(times: list[Ticks], metrics: Metrics, source: Source) -> Grid:
         raise source.error(f"it spans more bins than the limit of {_MOST_BINS:,}")
     if metrics.edges:
         start, stop = metrics.span
+        start = metrics.edges[0] if source.absent == "zero" else start
         return Grid(metrics.edges[0], step, start or first, stop or last, bool(metrics.raw))
     even = not any(((own - first) % step).any() for own in times)
     return Grid(first if even else first - first % step, step, first, last, False)
 
 
-def _counted(metrics: Metrics, samples: Samples, grid: Grid, source: Source, role: str) -> Series:
+def _begun_between_scrapes(samples: Samples) -> set[Labels]:
+    """Return the series that appeared while another of their target was being scraped."""
+    targets: dict[Labels, list[Labels]] = {}
+    for labels in samples:
+        if target := tuple(pair for pair in labels if pair[0] in _TARGET):
+            targets.setdefault(target, []).append(labels)
+    found = set()
+    for group in (
+        x for target, x in targets.items() if len(x) > 1 and dict(target).keys() - {"job"}
+    ):
+        # Thinned samples lie up to a bin apart, so the one with the most must stand for the rest.
+        times = max((samples[labels][0] for labels in group), key=len)
+        longest = MOST_GAP * np.quantile(np.diff(times), 0.9) if len(times) > 1 else 0
+        for labels in group:
+            at = int(np.searchsorted(times, samples[labels][0][0]))
+            if 0 < at < len(times) and times[at] - times[at - 1] <= longest:
+                found.add(labels)
+    return found
+
+
+def _from_the_start(counted: Counted, bins: range) -> Counted:
+    """Return it with no events in the bins before it appeared."""
+    early = np.zeros(max(counted.first - bins.start, 0))
+    counts, lost = (np.append(early, x) for x in (counted.counts, counted.lost))
+    return Counted(counted.first - len(early), counts, lost)
+
+
+def _counted(
+    metrics: Metrics, samples: Samples, grid: Grid, lazy: set[Labels], source: Source, role: str
+) -> Series:
     if not samples:
         return []
     grid = grid._replace(is_live=bool(metrics.raw))
     if _are_counters(metrics, samples, source, role):
-        counted = [rises_of(*one, grid, source) for one in samples.values()]
+        counted = [rises_of(*x, grid, source, was_scraped=k in lazy) for k, x in samples.items()]
         if metrics.text and not metrics.raw:
             source.warn(
                 "the server repeats a counter's last sample, so a gap in scraping will look like a "
@@ -122,7 +170,7 @@ def _are_counters(metrics: Metrics, samples: Samples, source: Source, role: str)
         named = all(dict(labels).get(NAME, "").endswith(COUNTERS) for labels in samples)
         if metrics.counters is False or ((metrics.counters or named) and falls < rises / 3 + 8):
             return metrics.counters is not False
-        rising = bool(rises >= 8 * falls + 8)
+        rising = bool(rises >= 8 * falls + 8 or (metrics.raw and not falls))
         what = "counters" if rising else "the counts of the bins that end at their times"
         if role == "exposure":
             source.guess(f"the exposure is read as {what}")

@@ -1,6 +1,7 @@
 """Whatever a user hands over, opened as a table or as a log."""
 
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -65,6 +66,10 @@ def open_input(
             else:
                 yield from read_blocks(filter(None, itertools.chain([head], chunks)), source)
 
+    def lines_in(path: str) -> int:
+        with open(path, "rb") as file:
+            return sum(x.count(b"\n") for x in read_chunks(file, file.read(SIGNATURE), source))
+
     def ready(found: Table | Log | Metrics) -> Table | Log:
         if not isinstance(found, Metrics):
             return found
@@ -75,7 +80,9 @@ def open_input(
     if paths and len(paths) > 1:
         yield ready(_several.joined(paths, source, one, blocks_of))
     elif paths or isinstance(thing, str | os.PathLike):
-        with one(paths[0] if paths else thing) as found:
+        path = paths[0] if paths else thing
+        source.count_lines = functools.partial(lines_in, path) if os.path.isfile(path) else None
+        with one(path) as found:
             yield ready(found)
     elif isinstance(thing, Query):
         yield ready(fetch(thing, source))

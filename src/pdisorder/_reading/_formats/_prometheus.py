@@ -28,6 +28,7 @@ TIMEOUT = 30.0  # seconds
 _PAGE, _LEAST_PAGE = 10_000, 50  # points of a series. The server's limit is 11,000.
 _RAW_PAGE, _LEAST_RAW_PAGE, _FIRST_RAW_PAGE = 2 * DAY, 5 * MINUTE, 2 * HOUR
 _SAMPLES_A_PAGE = 200_000  # of all series, which take about 40 MB while they are parsed
+_LOOK_BACK = 300  # bins, in which a later run seeks the beginning of a gap
 _MOST_POINTS = 2 * 10**6
 _USUAL_STEP, _USUAL_SPAN = 5 * MINUTE, 21 * DAY
 _TOO_MUCH = re.compile(r"too many|more than|exceed|timed? ?out", re.IGNORECASE)
@@ -87,9 +88,19 @@ def bins_of(query: Query, source: Source) -> tuple[int, int, int]:
 def fetch(query: Query, source: Source) -> Metrics:
     edges, now = bins_of(query, source), time.time_ns() // 1000
     metrics = _fetch(query, edges, now, source)
+    if query.start is not None and _has_come_back(metrics):
+        edges = edges[0] - _LOOK_BACK * edges[2], *edges[1:]
+        metrics = _fetch(query, edges, now, source)
     if exposure := _exposure_of(source):
         metrics.exposure = _fetch(replace(query, text=exposure), edges, now, source)
     return metrics
+
+
+def _has_come_back(metrics: Metrics) -> bool:
+    """Whether a counter has just appeared with an old total, so that it may end a long gap."""
+    start, step = (metrics.edges or (0, 0))[0], metrics.step or 0
+    own = metrics.samples().values() if metrics.raw else ()
+    return any(times[0] > start - MOST_GAP * step and x[0] > x[-1] - x[0] for times, x in own)
 
 
 def _exposure_of(source: Source) -> str | None:

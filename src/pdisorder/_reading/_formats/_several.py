@@ -188,7 +188,7 @@ def _joined_tables(parts: list[_Part], source: Source, opener: Opener) -> Table:
     if not order:
         raise source.no_data("its files hold no data")
     lines = np.arange(1, len(head[0]) + 1)
-    return replace(main, head=Cells(head, lines), blocks=all_blocks())
+    return replace(main, head=Cells(head, lines), blocks=all_blocks(), size=None)
 
 
 def _in_order(firsts: dict[str, str], source: Source) -> list[str]:

@@ -35,7 +35,7 @@ def note_left_out(names: Collection[str], reason: str, source: Source) -> None:
 
 def _seem_values(table: Table, column: int, cells: list[str]) -> bool:
     """Whether it is text that varies and begins with a number, as counts with a unit would."""
-    numbers = sum(re.match(r"\W{0,3}\d", cell) is not None for cell in cells)
+    numbers = sum(re.match(r"[^\w\[{]{0,3}\d", cell) is not None for cell in cells)
     return table.kinds[column] is None and len(set(cells)) > 2 and numbers > len(cells) / 2
 
 

@@ -13,7 +13,7 @@ from .. import _names
 from .._source import ALL, NONE, Source, quote
 from .._tables._cells import Cells
 from .._tables._dialect import SPACES
-from .._tables._table import Table
+from .._tables._table import UNREAD, Table
 from .._values._numbers import MISSING, TRUTHS, NumberReader
 from . import _columns
 from ._columns import Parts, by_name, find_column
@@ -140,7 +140,10 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         return Layout(kind, time or _columns.find_event_times(table, source), keys=by)
     taken = {*time.values(), *asked.values()}
     free = [i for i in range(len(table.names)) if i not in taken]
-    samples = {i: _sample(table, i, source) for i in free if table.kinds[i] == "number"}
+    numeric = [i for i in free if table.kinds[i] == "number"]
+    if column is None:
+        check_size(1, len(numeric) - _MOST_KEYS, source)
+    samples = {i: _sample(table, i, source) for i in numeric}
     values = _likely_counts(table, samples, bool(time)) if column is None else [column]
     if source.all_columns:
         # Beside text that names streams, a number such as an id may do so too.
@@ -149,7 +152,6 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     expected = [i for i in samples if table.names[i] == source.expected_column]
     if column is None and expected and expected[0] not in values:
         values = expected
-    check_size(1, len(values) - 1, source)
     keys = [i for i in sorted({*free} - {*values}) if _may_name_streams(table, i)]
     keys.sort(key=lambda i: table.kinds[i] is not None)
     keys = keys[:_MOST_KEYS] if source.by is None else by
@@ -168,8 +170,8 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         return Layout(kind, {}, values)
     if kind == "events" and time and len(truths := [i for i in truths if i in free]) == 1:
         source.guess(
-            f"the rows in which {table.label(truths[0])!r} is true are taken as the events, and all "
-            f"rows as their exposure; {source.option('kind', 'events')} takes each row as one event"
+            f"the rows in which {table.label(truths[0])!r} is true are taken as the events, and "
+            f"all rows as their exposure; {source.option('kind', 'events')} takes each row as one"
         )
         return Layout(kind, time, truths, keys=by)
     if kind == "events":
@@ -268,6 +270,8 @@ def _is_switch(sample: Array) -> bool:
 
 def _may_name_streams(table: Table, column: int) -> bool:
     name = table.names[column]
+    if table.sample(column, 1) == [UNREAD]:
+        return False
     return (table.kinds[column] is None or _names.like_key(name)) and not _names.like_time(name)
 
 

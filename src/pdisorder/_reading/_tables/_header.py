@@ -20,7 +20,12 @@ def kinds_of(rows: list[Row]) -> list[str | None]:
     kinds = []
     for i in range(max(filled_width(row) for row in body if len(row) == usual) or 1):
         cells = [row[i] for row in body if i < len(row) and not is_blank(row[i])]
-        if not cells:  # a column may be empty for long stretches
+        # A column may be empty for long stretches, or altogether under a date that heads it.
+        if not cells or (
+            len(rows) > 2
+            and cells == [x.strip() for x in rows[0][i : i + 1]]
+            and _dialect.kind_of(cells[0]) == "date"
+        ):
             cells = [c for row in rows[1:] if i < len(row) and not is_blank(c := row[i].strip())]
             del cells[60:]
         votes = Counter(map(_dialect.kind_of, reversed(cells)))

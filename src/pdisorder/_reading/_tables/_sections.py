@@ -94,6 +94,6 @@ def with_start(
     def dated(cell: str) -> str:
         if not re.fullmatch(r"\d{1,5}", cell := cell.strip()):
             return cell
-        return (start + dt.timedelta(**{f"{unit}s": int(cell)})).isoformat()
+        return str((start + dt.timedelta(**{f"{unit}s": int(cell)})).isoformat())
 
     return (Cells([list(map(dated, x.columns[0])), *x.columns[1:]], x.lines) for x in blocks)

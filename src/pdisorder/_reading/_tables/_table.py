@@ -19,6 +19,7 @@ from . import _cells, _dialect, _sections, _totals_and_notes
 from ._cells import MAX_COLUMNS, Cells, Row, filled_width
 from ._header import PREAMBLE, find_header, kinds_of
 
+UNREAD = "(not read)"  # stands for the cells of a column that is not looked at
 _CAREFUL = 2000  # lines that are always read one by one
 
 
@@ -73,7 +74,7 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
         rows, lines = _sections.one_table(rows, lines, source)
     above = [line for line in remarks if line < min(lines[:1] or [0]) and line <= len(text)]
     hint = _dialect.cells_of(text[above[-1] - 1][1:], delimiter) if above else []
-    names, kinds, head = _split_header(rows, lines, source, hint)
+    names, kinds, head = _split_header(rows, lines, source, hint, len(delimiter) > 1)
     if plain:
         columns = [[*a, *b] for a, b in zip(head.columns, plain.columns, strict=True)]
         head = Cells(columns, np.append(head.lines, plain.lines))
@@ -161,7 +162,7 @@ def _has_row_names(names: list[str], kinds: list[str | None], rows: list[Row]) -
 
 
 def _split_header(
-    rows: list[Row], lines: list[int], source: Source, hint: Sequence[str]
+    rows: list[Row], lines: list[int], source: Source, hint: Sequence[str], is_spaced: bool = False
 ) -> tuple[list[str], list[str | None], Cells]:
     """The names, the kinds and the data. `hint` holds the names in a comment, if there is one."""
     if not rows:
@@ -172,6 +173,8 @@ def _split_header(
     header = find_header(rows[:PREAMBLE], kinds, source)
     first = 0 if header is None else header + 1
     names = [] if header is None else [cell.strip() for cell in rows[header]]
+    if is_spaced and len(names) < len(kinds) == len(words := " ".join(names).split()):
+        names = words  # The names may stand closer together than the cells.
     if header is None and len(hint) == len(kinds):
         names = list(hint)
     if filled_width(names) < len(kinds) - 1 and header is not None:

@@ -1,6 +1,7 @@
 """From cells to numbers."""
 
 import contextlib
+import math
 import re
 from collections.abc import Sequence
 
@@ -122,8 +123,11 @@ class NumberReader:
         return round(float(plain) * _SCALES[found[2]], 3)
 
     def check_negatives(self, rows: int) -> None:
-        """A few negative counts are corrections. Many show that the numbers are no counts."""
-        if len(self.negative) > max(rows / 10, 1):
+        """A few negative counts are corrections. Many show that the numbers are no counts.
+
+        `rows` is the number of those that have times.
+        """
+        if len(self.negative) > math.ceil(rows / 10):
             raise self._source.error(
                 f"{quote(self.negative[0][0])} {NOT_A_COUNT}", self.negative[0][1]
             )
