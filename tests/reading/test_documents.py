@@ -75,6 +75,31 @@ DOCUMENTS = {
         "schema": {"fields": [{"name": x} for x in ("Time", "ash", "elm")]},
         "data": {"values": [SECONDS, A, B]},
     },
+    "labels deep in a list": [
+        {
+            "schema": {"fields": [{"name": "Time"}, {"name": "Value", "labels": {"host": k}}]},
+            "data": {"values": [SECONDS, x]},
+        }
+        for k, x in BOTH.items()
+    ],
+    "a list of labels": {
+        "series": [{"tags": [k]} for k in BOTH],
+        "times": SECONDS,
+        "values": [A, B],
+    },
+    "a row for each time": {"columns": list(BOTH), "index": SECONDS, "data": pairs(A, B)},
+    "long lists": {"time": ISO + ISO, "site": ["ash"] * 30 + ["elm"] * 30, "count": A + B},
+    "cells in lists": {
+        "query": {"metrics": list(BOTH), "range": [ISO[0], ISO[-1]]},
+        "rows": [{"dimensions": [t], "metrics": x} for t, x in pairs(ISO, pairs(A, B))],
+    },
+    "names and values": [
+        [{"field": k, "value": x} for k, x in zip(("bin", *BOTH), row, strict=True)]
+        for row in zip(ISO, A, B, strict=True)
+    ],
+    "groups under times": {
+        t: [{"label": k, "visits": x[i]} for k, x in BOTH.items()] for i, t in enumerate(ISO)
+    },
     "times as keys": {k: dict(pairs(ISO, x)) for k, x in BOTH.items()},
 }
 
@@ -104,3 +129,43 @@ def test_several_candidates_are_named():
 def test_a_document_with_no_series(text, message):
     with pytest.raises(ValueError, match=message):
         read(io.StringIO(text))
+
+
+def counts_in(document):
+    return {x.name: x.counts.tolist() for x in read(io.StringIO(json.dumps(document)))}
+
+
+def test_numbers_may_name_the_series():
+    document = [{"name": k, "points": pairs(ISO, x)} for k, x in (("200", A), ("500", B))]
+    assert counts_in(document) == {"200": A, "500": B}
+
+
+@pytest.mark.filterwarnings("ignore::pdisorder.DataWarning")
+def test_no_series_is_lost_for_its_size_or_its_spelling():
+    lone = [{"label": "ash", "at": ISO, "n": A}, {"label": "elm", "at": ISO[7:8], "n": [900]}]
+    assert counts_in(lone)["elm"][7] == 900
+    large = [10**7 * (100 + x) for x in B]
+    assert counts_in({"large": large, "at": SECONDS, "ash": A}) == {"large": large, "ash": A}
+    rounded = counts_in({"at": ISO, "ash": A, "elm": [f"{x} K" for x in B]})
+    assert rounded == {"ash": A, "elm": [1000 * x for x in B]}
+
+
+def test_a_list_of_another_length_is_named():
+    with pytest.warns(DataWarning, match=r"left out the lists \['elm'\]"):
+        assert list(counts_in({"at": ISO, "ash": A, "elm": B[1:]}).values()) == [A]
+
+
+def test_a_bin_that_lists_no_group_is_empty():
+    bins = json.loads(json.dumps(DOCUMENTS["groups within bins"]))
+    bins["bins"][0] |= {"doc_count": 0, "by": {"buckets": []}}
+    assert counts_in(bins) == {k: [0, *x[1:]] for k, x in BOTH.items()}
+
+
+def test_one_long_inner_list_does_not_displace_the_records():
+    tickets = [
+        {"opened": f"2024-03-04T{i // 2:02}:{i * i % 60:02}", "notes": []} for i in range(20)
+    ]
+    for i, ticket in enumerate(tickets):
+        ticket["notes"] = [{"at": t, "text": "seen"} for t in ISO[: 2 if i else 30]]
+    with pytest.warns(DataWarning, match="notes"):
+        assert len(read(io.StringIO(json.dumps(tickets)))[0].times) == 20

@@ -82,11 +82,13 @@ def read_chunks(file: BinaryIO, opening: bytes, source: Source) -> Iterator[byte
     yield from _pump(file, opening, Decompressor(source))
 
 
-def check_unpacked(unpacked: int, packed: int, source: Source) -> None:
+def check_unpacked(
+    unpacked: int, packed: int, source: Source, cure: str = "unpack it first"
+) -> None:
     if unpacked > max(MAX_UNPACKED, MAX_RATIO * packed):
         raise source.error(
             f"it unpacks to more than the limit, which is {MAX_UNPACKED // 10**6} MB or "
-            f"{MAX_RATIO} times its size; if it is sound, unpack it first"
+            f"{MAX_RATIO} times its size; if it is sound, {cure}"
         )
 
 

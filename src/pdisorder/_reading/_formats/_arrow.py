@@ -2,10 +2,12 @@
 
 import contextlib
 import io
+import itertools
 import json
 import os
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,6 +19,8 @@ from .._tables._cells import MAX_COLUMNS
 
 SIGNATURE = b"PAR1\x15"
 _WIDE = 20  # columns
+_MANY_ROWS = 20 * 10**6  # Fewer are read, however well they are packed.
+_CURE = "save it as CSV"
 _LONG = 1000  # bytes in a cell on average, from which a column is not looked at unless it is used
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _DAYS = "SUN MON TUE WED THU FRI SAT".split()  # noqa: SIM905
@@ -35,17 +39,22 @@ class Parquet:
             ) from None
         self._source, self._heads = source, dict[str, Any]()
         with self._explaining():
-            self._parts, self._keys, size = _parts_at(place)
+            self._parts, self._keys, size = _parts_at(place, source)
         if not self._parts:
             raise source.no_data(
                 "it is a folder with no Parquet file; give a pattern such as DIR/*"
             )
-        self.schema = self._parts[0].schema_arrow
+        schemas = [part.schema_arrow for part in self._parts]
+        self.schema = schemas[0]
+        for field in (x for schema in schemas if schema != schemas[0] for x in schema):
+            if field.name not in self.schema.names:
+                self.schema = self.schema.append(field)
         if len(self.schema) > MAX_COLUMNS:
             raise source.error(f"it has more columns than the limit of {MAX_COLUMNS:,}")
         self.names = [*self.schema.names, *(x for x in self._keys[0] if x not in self.schema.names)]
         self.size = sum(part.metadata.num_rows for part in self._parts)
-        check_unpacked(8 * self.size, size, source)
+        if self.size > _MANY_ROWS:
+            check_unpacked(8 * self.size, size, source, _CURE)
         self._packed, self._own = size, set(self.schema.names)
         self._read: dict[str, Any] = {}
         self._numeric = {x.name: None for x in self.schema if pyarrow.types.is_primitive(x.type)}
@@ -56,15 +65,30 @@ class Parquet:
         if name not in self._own:
             return self.column(name)[:rows]
         if not self._heads:
-            part = next((x for x in self._parts if x.metadata.num_rows), self._parts[0])
             short = [x for x in self.schema.names if self._sizes.get(x, np.inf) < _LONG * self.size]
             with self._explaining():
-                batches = part.iter_batches(rows, columns=short, use_threads=False)
-                batch = next(batches, None)
-            self._heads = {"": None} | dict(
-                zip(short, batch.columns if batch else (), strict=False)
-            )
+                table = self._first_rows(short, rows)
+            self._heads = {"": None} | dict(zip(short, self._columns(table, short), strict=True))
         return self._heads.get(name)
+
+    def _first_rows(self, names: list[str], rows: int) -> Any:
+        import pyarrow
+
+        tables = [pyarrow.table({})]
+        for part in self._parts:
+            if (left := rows - sum(map(len, tables))) > 0:
+                batches = part.iter_batches(left, columns=names, use_threads=False)
+                tables += [pyarrow.Table.from_batches([x]) for x in itertools.islice(batches, 1)]
+        return pyarrow.concat_tables(tables, promote_options="permissive")
+
+    def _columns(self, table: Any, names: list[str]) -> list[Any]:
+        """A part may lack a column that others have."""
+        import pyarrow
+
+        found = dict(zip(table.column_names, table.columns, strict=True))
+        return [
+            found[x] if x in found else pyarrow.nulls(len(table), pyarrow.float64()) for x in names
+        ]
 
     def column(self, name: str) -> Any:
         import pyarrow
@@ -75,7 +99,7 @@ class Parquet:
                 pyarrow.repeat(str(keys.get(name, "")), x.metadata.num_rows) for x, keys in pairs
             ]
             return pyarrow.chunked_array(parts)
-        check_unpacked(self._sizes[name], self._packed, self._source)
+        check_unpacked(self._sizes[name], self._packed, self._source, _CURE)
         if name not in self._read:
             # Each reading has its price, so a wide table's numbers are read together.
             is_wide = len(self._read) >= _WIDE and name in self._numeric
@@ -83,7 +107,7 @@ class Parquet:
             with self._explaining():
                 tables = [part.read(names, use_threads=False) for part in self._parts]
                 table = pyarrow.concat_tables(tables, promote_options="permissive")
-            self._read |= zip(names, table.columns, strict=False)
+            self._read |= zip(names, self._columns(table, names), strict=True)
         return self._read[name]
 
     @contextlib.contextmanager
@@ -127,7 +151,7 @@ def values_of(column: Any, field: Any = None) -> tuple[Any, str | None]:
     return np.asarray(column.to_numpy(zero_copy_only=False)), getattr(kind, "tz", None)
 
 
-def _parts_at(place: BinaryIO | FilePath) -> tuple[list[Any], list[Any], int]:
+def _parts_at(place: BinaryIO | FilePath, source: Source) -> tuple[list[Any], list[Any], int]:
     """Return each file, what the names of its folders say of its rows, and the bytes of all."""
     from pyarrow.parquet import ParquetFile, read_schema
     from pyarrow.types import is_string
@@ -144,6 +168,18 @@ def _parts_at(place: BinaryIO | FilePath) -> tuple[list[Any], list[Any], int]:
         place, format="parquet", partitioning="hive", exclude_invalid_files=True
     )
     parts = list(found.get_fragments())
+    read = {Path(part.path).resolve() for part in parts}
+    for path in sorted(Path(place).rglob("*")) if parts else ():
+        own = path.relative_to(place)
+        if (
+            path.is_file()
+            and path.resolve() not in read
+            and all(x[0] not in "._" for x in own.parts)
+        ):
+            with path.open("rb") as file:
+                if file.read(4) == SIGNATURE[:4] or ".parquet" in path.suffixes:
+                    raise source.error(f"its part {str(own)!r} is cut off or damaged")
+            source.guess(f"left out {str(own)!r}, which is no Parquet file")
     keys = [dataset.get_partition_keys(part.partition_expression) for part in parts]
     return [opened(x.path) for x in parts], keys, sum(os.path.getsize(x.path) for x in parts)
 

@@ -31,11 +31,11 @@ class FieldReader:
         for label, pair in zip(self.labels, self._pairs, strict=True):
             if label in self._groups:
                 values.append(found and found[label])
-            elif record is None and (own := pair.search(line)):
-                values.append(own[1] or own[2] or "")
+            elif record is None and label in REQUEST.groupindex and (own := REQUEST.search(line)):
+                values.append(own[label])
             elif record is None:
-                request = REQUEST.search(line) if label in REQUEST.groupindex else None
-                values.append(request and request[label])
+                own = pair.search(line)
+                values.append(own and (own[1] or own[2] or ""))
             elif label in record:
                 values.append(record[label])
             else:

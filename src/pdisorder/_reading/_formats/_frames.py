@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base._calendar import EPOCH, TICK, UTC_EPOCH
 from ..._base._clock import zone_name
+from .. import _names
 from .._source import Source
 from .._tables._cells import MAX_COLUMNS, Cells
 from .._tables._header import kinds_of
@@ -82,7 +83,11 @@ def _table_in_parquet(file: Parquet, source: Source) -> Table:
     columns = _Columns(
         len(names), lambda i: _convert_column(converted(names[i], file.column(names[i])))
     )
-    return _table_of(list(map(_arrow_name, names)), heads, columns, file.size, source)
+    table = _table_of(list(map(_arrow_name, names)), heads, columns, file.size, source)
+    for i, name in enumerate(names):
+        if name not in fields and table.kinds[i] == "number" and not _names.like_time(name):
+            table.kinds[i] = None  # A folder's name is a key, and no count.
+    return table
 
 
 def _table_of(
@@ -135,7 +140,8 @@ def _of_arrow(column: Any, field: Any = None) -> Any:
 
 
 def _is_row_number(field: Any) -> bool:
-    return field is not None and not _arrow_name(field.name) and "int" in str(field.type)[:4]
+    is_plain = field is not None and b"ARROW:extension:name" not in (field.metadata or ())
+    return is_plain and not _arrow_name(field.name) and "int" in str(field.type)[:4]
 
 
 def _arrow_name(name: str) -> str:

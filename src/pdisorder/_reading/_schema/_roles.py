@@ -140,7 +140,8 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         return Layout(kind, time or _columns.find_event_times(table, source), keys=by)
     taken = {*time.values(), *asked.values()}
     free = [i for i in range(len(table.names)) if i not in taken]
-    numeric = [i for i in free if table.kinds[i] == "number"]
+    naming = [i for i in free if table.label(i) in source.named_by]
+    numeric = [i for i in free if table.kinds[i] == "number" and i not in naming]
     if column is None:
         check_size(1, len(numeric) - _MOST_KEYS, source)
     samples = {i: _sample(table, i, source) for i in numeric}
@@ -152,7 +153,7 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
     expected = [i for i in samples if table.names[i] == source.expected_column]
     if column is None and expected and expected[0] not in values:
         values = expected
-    keys = [i for i in sorted({*free} - {*values}) if _may_name_streams(table, i)]
+    keys = [i for i in sorted({*free} - {*values}) if i in naming or _may_name_streams(table, i)]
     keys.sort(key=lambda i: table.kinds[i] is not None)
     keys = keys[:_MOST_KEYS] if source.by is None else by
     if kind is None and column is None and not (time or by) and _is_prose(table):
@@ -162,13 +163,16 @@ def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
         )
     if kind is None and column is None and time:
         kind = source.settle("kind", lambda: _kind_of(table, time, values, keys, samples, source))
-        if kind == "events" and not truths:
-            _refuse_unreadable(table, time, [i for i in free if i not in samples], keys, source)
+        if kind == "events":
+            texts = [i for i in free if i not in samples and (not truths or _has_unit(table, i))]
+            _refuse_unreadable(table, time, texts, keys, source)
     elif kind is None and column is None:
         kind = source.settle("kind", lambda: _kind_without_times(table, values, samples, source))
     if kind == "gaps":
         return Layout(kind, {}, values)
-    if kind == "events" and time and len(truths := [i for i in truths if i in free]) == 1:
+    truths = [i for i in truths if i in free and _has_both_truths(table, i)]
+    is_open = source.match is None and source.exposure is None
+    if kind == "events" and time and is_open and len(truths) == 1:
         source.guess(
             f"the rows in which {table.label(truths[0])!r} is true are taken as the events, and "
             f"all rows as their exposure; {source.option('kind', 'events')} takes each row as one"
@@ -197,8 +201,25 @@ def _holds_truths(table: Table, column: int) -> bool:
     return bool(words) and words <= TRUTHS.keys()
 
 
-def _are_regular(table: Table, time: Parts, keys: list[int], source: Source) -> bool:
-    """Whether the first rows fill an even grid of times, once for each of some streams."""
+def _has_both_truths(table: Table, column: int) -> bool:
+    return len({cell.casefold() for cell in table.sample(column)} - MISSING) > 1
+
+
+def _has_unit(table: Table, column: int) -> bool:
+    """Whether its cells are numbers that vary, with the same few words beside them."""
+    found = [re.fullmatch(r"(\W*)\d[\d.,]*(\D*)", x) for x in table.sample(column, 200) if x]
+    numbers = [x for x in found if x]
+    is_one_kind = len({x.groups() for x in numbers}) <= 3 and len(numbers) > 0.8 * len(found)
+    return is_one_kind and len({x[0] for x in numbers}) > 3
+
+
+def _are_regular(
+    table: Table, time: Parts, keys: list[int], source: Source, *, loosely: bool = False
+) -> bool:
+    """Whether the first rows fill an even grid of times, once for each of some streams.
+
+    `loosely` asks no more of them than is asked of a table of numbers, which may have gaps.
+    """
     labels = list(zip(*(table.sample(i) for i in time.values()), strict=True))
     few = [cells for cells in map(table.sample, keys) if len(set(cells)) <= len(labels) / 5]
 
@@ -207,7 +228,8 @@ def _are_regular(table: Table, time: Parts, keys: list[int], source: Source) -> 
         return len(set(zip(labels, *columns, strict=True))) == len(labels) > 0.9 * cells
 
     is_full = any(map(fills, ([], few, *([x] for x in few))))
-    return is_full and len(set(labels)) > 7 and _grid_coverage(table, time, source)[0] > 0.9
+    rows, share = (3, 0.5) if loosely else (7, 0.9)
+    return is_full and len(set(labels)) > rows and _grid_coverage(table, time, source)[0] > share
 
 
 def _refuse_unreadable(
@@ -215,8 +237,9 @@ def _refuse_unreadable(
 ) -> None:
     """Events never come like clockwork, so a column of such a table must hold its values."""
     texts = [i for i in texts if table.kinds[i] is None and any(table.sample(i))]
-    if texts and _are_regular(table, time, keys, source):
-        column = max(texts, key=lambda i: len(set(table.sample(i))))
+    units = [i for i in texts if _has_unit(table, i)]
+    if texts and _are_regular(table, time, keys, source, loosely=bool(units)):
+        column = max(units or texts, key=lambda i: len(set(table.sample(i))))
         cell = next(filter(None, table.sample(column)))
         raise source.error(
             f"its times are regular, but column {table.label(column)!r} holds {quote(cell)}, which "

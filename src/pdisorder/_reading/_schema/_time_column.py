@@ -23,6 +23,9 @@ from ._columns import Parts
 _SERIAL_DAYS = 20_000, 60_000  # the years 1954 to 2064, as spreadsheets count days
 _SERIAL_EPOCH = 25_569
 _YEAR_AND_NUMBER = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3]|99)")
+_DAY_AND_HOUR = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])([0-5]\d){0,2}"
+)
 _MARKS = {"week": "W", "month": "M", "quarter": "Q"}
 
 
@@ -94,6 +97,9 @@ class TimeReader:
             return self._dates.add(
                 [f"{x.strip()[:4]}-{x.strip()[4:]}" for x in as_text(column)], cells.lines
             )
+        if self._form == "day and hour":
+            texts = (x.strip().ljust(14, "0") for x in as_text(column))
+            return self._dates.add([f"{x[:8]}T{x[8:]}" for x in texts], cells.lines)
         values = self._numbers.add(column, cells.lines)  # type: ignore[arg-type]
         if self._form == "number":
             return values
@@ -146,6 +152,9 @@ class TimeReader:
         if not numbers and all(map(_YEAR_AND_NUMBER.fullmatch, sample)):
             source.notes.append(f"numbers such as {sample[0]} are read as a year and a part of it")
             return "run together"
+        if not numbers and len(set(sample)) > 1 and all(map(_DAY_AND_HOUR.fullmatch, sample)):
+            source.notes.append(f"numbers such as {sample[0]} are read as a date and an hour")
+            return "day and hour"
         dotted = (cell.replace(",", ".") for cell in sample)
         plain = [float(x) for x in dotted if re.fullmatch(r"\d+\.?\d*(e[+-]?\d+)?", x)]
         if numbers or len(plain) < len(sample) / 2:

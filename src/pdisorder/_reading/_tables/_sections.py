@@ -35,14 +35,17 @@ class _Section(NamedTuple):
 def one_table(rows: list[Row], lines: list[int], source: Source) -> tuple[list[Row], list[int]]:
     """Return the rows to read. Tables that have the same times are put side by side."""
     sections = _sections_in(rows, lines)
-    if len({tuple(x.rows[0]) for x in sections}) < 2:
+    # Tables with one header are one table, unless each counts its rows from a start of its own.
+    restarts = sum(_counts_from_start(x.rows[0][0], x.rows[1][0]) for x in sections) > 1
+    is_alike = len({tuple(x.rows[0]) for x in sections}) < 2
+    if is_alike and not restarts:
         return rows, lines
     listed = "; ".join(f"{i}, on line {x.lines[0]}" for i, x in enumerate(sections[:30], 1))
     if source.sheet is not None:
         if str(source.sheet) not in map(str, range(1, len(sections) + 1)):
             raise source.error(f"it has no table {source.sheet!r}; its tables are {listed}")
         chosen = [sections[int(source.sheet) - 1]]
-    elif len({x.times for x in sections} - {None}) == 1:
+    elif len({x.times for x in sections} - {None}) == 1 and not is_alike:
         chosen = [x for x in sections if x.times]
     else:
         raise source.error(
@@ -58,6 +61,10 @@ def one_table(rows: list[Row], lines: list[int], source: Source) -> tuple[list[R
     sides = zip(*(x.rows for x in chosen), strict=True)
     joined = [[*first, *(cell for row in rest for cell in row[1:])] for first, *rest in sides]
     return joined, chosen[0].lines
+
+
+def _counts_from_start(name: str, cell: str) -> bool:
+    return _names.part_of_date(name) in _UNITS and re.fullmatch(r"0{3,}", cell.strip()) is not None
 
 
 def _sections_in(rows: list[Row], lines: list[int]) -> list[_Section]:

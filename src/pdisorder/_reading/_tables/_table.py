@@ -73,7 +73,8 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
     if not plain and len(delimiter) == 1:
         rows, lines = _sections.one_table(rows, lines, source)
     above = [line for line in remarks if line < min(lines[:1] or [0]) and line <= len(text)]
-    hint = _dialect.cells_of(text[above[-1] - 1][1:], delimiter) if above else []
+    remark = re.sub(r"^ ?\w+: ", "", text[above[-1] - 1][1:]) if above else ""
+    hint = _dialect.cells_of(remark, delimiter) if above else []
     names, kinds, head = _split_header(rows, lines, source, hint, len(delimiter) > 1)
     if plain:
         columns = [[*a, *b] for a, b in zip(head.columns, plain.columns, strict=True)]
@@ -92,7 +93,7 @@ def table_in_text(blocks: Iterator[Block], source: Source, counts: bool) -> Tabl
         if remarks:
             source.note(f"skipped {plural(len(remarks), 'comment line')}, from line {remarks[0]}")
 
-    top = text[: min(int(head.lines[0]), PREAMBLE) - 1] if len(head.lines) else []
+    top = text[: int(head.lines[0]) - 1][-PREAMBLE:] if len(head.lines) else []
     if dated := _sections.with_start(parsed(), head, names[0], top, source):
         return _build_table(names, ["date", *kinds[1:]], dated, source, delimiter)
     return _build_table(names, kinds, parsed(), source, delimiter)
@@ -157,6 +158,10 @@ def _has_row_names(names: list[str], kinds: list[str | None], rows: list[Row]) -
     """R leaves its row names unnamed. They all differ, and put the other names out of place."""
     is_in_place = any(
         _names.like_time(x) and y == "date" for x, y in zip(names, kinds, strict=False)
+    )
+    # A year or a Unix time is no row's number.
+    is_in_place |= _names.like_time(names[0]) and all(
+        re.fullmatch(r"[12]\d{3}|\d{9,}", row[0].strip()) for row in rows[:5]
     )
     return not is_in_place and len({row[0] for row in rows}) == len(rows)
 

@@ -21,14 +21,17 @@ _WITHHELD = re.compile(
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 # A count may have a suffix for its scale, or a flag such as p for provisional.
-_SCALES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "Mio": 1e6, "Bil": 1e9, "bn": 1e9}
+_SCALES = {
+    suffix: scale
+    for scale, suffixes in ((1e3, "k K"), (1e6, "M Mil Mio"), (1e9, "G B Bil bn"))
+    for suffix in suffixes.split()
+}
 _MARKED = re.compile(
-    rf"(.*\d) ?(?:({'|'.join(_SCALES)})\.?|(?<= )([bcdefinprsuz]{{1,2}}|[EPR])"
-    r"|[(\[]\w{1,3}[)\]]|[*\u2020\u2021]+)"
+    rf"(.*\d) ?(?:({'|'.join(_SCALES)})\.?|((?<= )[bcdefinprsuz]{{1,3}}|[EPRpr])"
+    r"|[(\[](?:\w{1,3}|[Nn]ote \d+)[)\]]|[*\u2020\u2021]+)"
 )
-_UNITS = frozenset(
-    {"s", "d", "in", "ns", "us"}
-)  # flags that alone do not show a cell to be a count
+# These may be units too, so alone they do not show a cell to be a count.
+_UNITS = frozenset({"s", "d", "in", "ns", "us", "sec", "rps", "bps", "fps", "eps", "psi", "B"})
 TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _GROUPED = {
@@ -43,7 +46,9 @@ def is_number(cell: str) -> bool:
 
 def is_marked_number(cell: str) -> bool:
     found = _MARKED.fullmatch(cell)
-    return found is not None and found[3] not in _UNITS and is_number(found[1])
+    if found is None or (found[3] and " " not in cell):  # as in 720p
+        return False
+    return (found[2] or found[3]) not in _UNITS and is_number(found[1])
 
 
 def is_blank(cell: str) -> bool:
@@ -119,6 +124,8 @@ class NumberReader:
         if not found[2]:
             self.flagged = self.flagged or cell
             return float(plain)
+        if found[2] == "B" and not self.scaled and "." not in plain:
+            return np.nan  # These may be bytes, and not billions.
         self.scaled = self.scaled or cell
         return round(float(plain) * _SCALES[found[2]], 3)
 
