@@ -74,7 +74,7 @@ def test_commands(page, capsys):
     assert "ALARM at 189" in output
     if page == "README.md":
         # The fit's last digits may differ between processors, but the alarms may not.
-        shown = re.findall(r"ALARM at .*? since [\d :-]+", blocks(page, "text")[0])
+        shown = re.findall(r"ALARM at .*? since [\d :-]+", "".join(blocks(page, "text")))
         assert re.findall(r"ALARM at 1995.*? since [\d :-]+", output) == shown != []
 
 

@@ -258,7 +258,7 @@ def _spread(days: Any, source: Source) -> Any:
     """Given its day, the time of a Poisson event is uniform within it."""
     source.warn(
         "the dates have no time of day, so the events were spread at random over their days; "
-        "a rule with a bin width of one day would use their counts exactly"
+        "for an exact result, give a table of daily counts to a rule with a bin width of one day"
     )
     return days + np.random.default_rng(0).integers(DAY, size=len(days)).astype("m8[us]")
 

@@ -76,7 +76,7 @@ class Monitor(Pickled):
     settle_after : duration or "never", optional
         How long a steady change lasts before it is the new normal. The default is a twelfth of the
         history, from 32 to 300 bins.
-    accept : time or list of times, optional
+    accept : datetime, str, int or list, optional
         Planned changes, as for the method `accept`.
     replicas : bool
         As for `MultiMonitor.fit`. One stream has no others to be compared with, so it is a warning.
@@ -217,14 +217,14 @@ class Monitor(Pickled):
             The alarm, if one rang in this bin.
         """
         state, events = self._state, REFUSED
-        if covariates is None and (exposure is None or _is_usual(exposure)):
+        if exposure is None or _is_usual(exposure):
             # Preparing after the last bin was taken would let an interrupt lose that bin's alarm.
             if state.cursor.at >= state.cursor.stop:
                 prepare(state)
             if exposure is None:
-                events = state.cursor.take(count)
+                events = state.cursor.take(count, covariates)
             else:
-                events = state.cursor.take(count, np.log(float(exposure)))
+                events = state.cursor.take(count, covariates, np.log(float(exposure)))
         if not events:
             return None
         if events == REFUSED:

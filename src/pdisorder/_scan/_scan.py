@@ -101,7 +101,7 @@ def scan(
         As for `Monitor`. The budget is for all streams together.
     min_ratio, min_excess, always, settle_after
         As for `Monitor`. A `state` keeps them, until a run gives another value or "none".
-    accept : time or list of times, optional
+    accept : datetime, str, int or list, optional
         The level from each of these times on is the new normal, and an incident that is open then
         ends as settled. A time to come is a planned change, and "now" is the end of the data. With
         a `state`, more may be added in any run.

@@ -51,7 +51,7 @@ cdef struct Replayed:
 
 cdef struct Row:
     Bin bin
-    double given, effect_error, ignored
+    double given, effect_error, ignored, holiday
 
 
 cdef struct Job:
@@ -504,7 +504,9 @@ cdef class Cursor:
     cdef double scale
     cdef bint exposed
     cdef int width
-    cdef tuple held
+    cdef tuple held, names
+    cdef const double[:, ::1] terms
+    cdef Py_ssize_t first_covariate
 
     def prepare(
         self, Kernel kernel, state, bins, harmonics, const double[::1] hazards, double scale,
@@ -517,7 +519,42 @@ cdef class Cursor:
             raise ValueError("the hazards and the bins do not match")
         self.job.hazards, self.held = &hazards[0], (kernel, state, bins, harmonics, hazards)
         self.scale, self.exposed, self.width = scale, exposed, kernel.width
-        self.stop = self.job.stop
+        self.stop, self.names = self.job.stop, ()
+
+    def expect(self, tuple names, const double[:, ::1] terms, Py_ssize_t first):
+        """Each bin brings these covariates, whose regressors begin with the column `first`.
+
+        `terms` has a row for each: its mean and spread, and the least and the most that it may be.
+        """
+        cdef Py_ssize_t size = len(names), stop = self.stop
+        self.stop = 0
+        if (
+            not stop or (terms.shape[0], terms.shape[1]) != (size, 4)
+            or not 0 <= first <= self.job.watch.filter.size - FIRST_HARMONIC - size
+            or 8 * (self.held[2].shape[1] - size) != sizeof(Row)
+        ):
+            raise ValueError("the covariates and the bins do not match")
+        self.names, self.terms, self.first_covariate, self.stop = names, terms, first, stop
+
+    cdef bint write(self, covariates) except -1:
+        """Put the next bin's covariates in its row and its regressors, unless one is odd."""
+        cdef Py_ssize_t k
+        cdef double value
+        if type(covariates) not in (dict, list, tuple) or not self.job.first == self.at < self.stop:
+            return False
+        if not 0 < len(covariates) == len(self.names):
+            return False
+        cdef double* row = <double*>(<Row*>bin_at(&self.job.watch, self.at) + 1)
+        cdef double* regressors = <double*>self.job.harmonics + self.first_covariate
+        for k in range(len(self.names)):
+            given = covariates.get(self.names[k]) if type(covariates) is dict else covariates[k]
+            if not isinstance(given, numbers) or not -1e100 < given < 1e100:
+                return False
+            value = given
+            if not self.terms[k, 2] <= value <= self.terms[k, 3]:
+                return False
+            row[k], regressors[k] = value, (value - self.terms[k, 0]) / self.terms[k, 1]
+        return True
 
     cdef int step_on(self, double count, double log_exposure) noexcept:
         cdef Job* job = &self.job
@@ -536,8 +573,10 @@ cdef class Cursor:
         self.at, self.index = self.at + 1, self.index + 1
         return job.events | SPENT * (self.at == self.stop)
 
-    def take(self, count, double log_exposure=NAN):
-        """The events of the next bin, or REFUSED if it is not prepared or the count is odd."""
+    def take(self, count, covariates=None, double log_exposure=NAN):
+        """The events of the next bin, or REFUSED if it is not prepared or a number is odd."""
+        if (covariates is not None or self.names) and not self.write(covariates):
+            return REFUSED
         if count is None:
             return self.step_on(NAN, log_exposure)
         if not isinstance(count, numbers) or not -1 < count < 1e18 and count == count:
@@ -558,7 +597,7 @@ def take_each(
     cdef int[::1] events = np.empty(size, np.intc)
     for i in range(size):
         cursor = <Cursor?>cursors[i]
-        events[i] = cursor.step_on(counts[i], log_exposures[i])
+        events[i] = REFUSED if cursor.names else cursor.step_on(counts[i], log_exposures[i])
         if events[i] != REFUSED:
             memcpy(&rows[i, 0], bin_at(&cursor.job.watch, cursor.at - 1), sizeof(Row))
     return np.asarray(events)

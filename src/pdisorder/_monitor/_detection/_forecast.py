@@ -44,8 +44,10 @@ class Forecast(Pickled):
         When each bin begins.
     expected : ndarray
         The mean of its count.
-    low, high : ndarray
-        The ends of the band that holds the count with the probability that was asked for.
+    low : ndarray
+        The lower end of the band that holds the count with the probability that was asked for.
+    high : ndarray
+        Its upper end.
     """
 
     times: NDArray[Any]

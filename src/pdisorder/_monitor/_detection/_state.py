@@ -40,11 +40,12 @@ from .._report import alarm_from, alarm_record
 from .._statespace._counts import Given, log_exposure
 from .._statespace._marks import MARKS, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
-from .._statespace._wild import without_wild
+from .._statespace._wild import ranges_of, without_wild
 from . import _accepting
 from ._alarms import Alarms, UpdateResult
 from ._budget import Budget
 from ._calibration import calibrate
+from ._checkup import forecasts_hold
 from ._figures import add_figures
 from ._recent import PREPARED
 from ._repeats import Repeats
@@ -53,6 +54,7 @@ from ._replays import History, phases_at
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
 _LEAST_PAUSE = 16  # of a window, which passes between a fit and one that a misfit asks for
+_LONGEST_WITHOUT = 32  # windows, after which it fits again however good its forecasts are
 _FAR = 2**60  # a bin that does not come
 
 
@@ -63,6 +65,7 @@ class MonitorState(Alarms):
     # One of many streams fits again only in every so many bins, so that they take turns.
     turn: tuple[int, int] = 1, 0  # that number, and one of those bins
     context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
+    _routine_at: int  # when a fit is due if nothing asks for one sooner
     _restarts = False  # whether the next count sets the level, as the user has accepted a change
     _restarted: int | None = None  # the bin that has set the level, if no fit has come since
 
@@ -193,7 +196,7 @@ class MonitorState(Alarms):
         This may move the rows of the table, so earlier savepoints are void.
         """
         cursor, result = self.cursor, self.result
-        if result.inputs.covariates or self._restarts or self._is_stale() or self._refit_is_due():
+        if self._restarts or self._is_stale() or self._refit_is_due():
             return
         size = min(PREPARED - (self.index - self.turn[1]) % PREPARED, self._until_due())
         if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, PREPARED):
@@ -201,11 +204,15 @@ class MonitorState(Alarms):
         elif cursor.at + size > len(self._bins):
             self.keep(self.recent)
         lengths = log_exposure(None, result.calendar, self.index, size)
-        bins = result.inputs.blank(table_of(np.zeros(size), lengths), self.index)
+        names = result.inputs.covariates
+        bins = result.inputs.blank(table_of(np.zeros(size), lengths, len(names)), self.index)
         harmonics = self._regressors(bins)
         self._bins[cursor.at : cursor.at + size] = bins
         arrays = self._state, self._bins, harmonics, self._hazards(size)
         cursor.prepare(self._kernel, *arrays, result.inputs.scale, result.exposure is not None)
+        if names:
+            terms = np.column_stack([*result.fit.standards, ranges_of(result)])
+            cursor.expect(names, np.ascontiguousarray(terms), result.fit.effects is not None)
         self._prepared = None  # so that savepoints do not form a chain
         self._prepared = self.savepoint()
 
@@ -257,8 +264,21 @@ class MonitorState(Alarms):
         elif self._repeats and self._refit_is_due():
             self._end_alarm(self.index, "settled", update)
         add_figures(self, update)
-        if self._refit_is_due():
+        if self._refit_is_due() and not self._put_off_fit():
             self._refit(update)
+
+    def _put_off_fit(self) -> bool:
+        """Put off a routine fit that would have no more data, if the forecasts need no mending."""
+        result, age = self.result, self.index - self.result.end
+        is_routine = self._refit_at == self._routine_at and age < _LONGEST_WITHOUT * self.window
+        # A holiday is learned for its next occasion, if the monitor remembers it until then.
+        learns_days = result.fit.effects and self.window * result.calendar.step >= YEAR
+        if not is_routine or learns_days or len(result.fit.bins) < self.window:
+            return False
+        if not forecasts_hold(result, self.recent[-age:], self.index):
+            return False
+        self._refit_at = self._routine_at = self.index + min(age, self.window)
+        return True
 
     def _until_due(self) -> int:
         """How many bins can be taken before a fit, an acceptance or an alarm's end is due."""
@@ -330,7 +350,8 @@ class MonitorState(Alarms):
     def _adopt(self, result: FitResult, thresholds: Thresholds) -> None:
         self.result, self.thresholds = result, thresholds
         self._kernel = self._kernel_for(thresholds)
-        self._refit_at, self._alarms = _next_fit(result, self.window), 0  # since this fit
+        self._refit_at = self._routine_at = _next_fit(result, self.window)
+        self._alarms = 0  # since this fit
         self.set_arrays(History(result).state_after(thresholds))
 
     def _take(self, kernel: Kernel, bins: Array, update: UpdateResult) -> int:
@@ -433,6 +454,7 @@ class MonitorState(Alarms):
             "state": _records.packed(self._state),
             "window": self.window,
             "refit_at": self._refit_at,
+            "routine_at": self._routine_at,
             "alarms_since_fit": self._alarms,
             "crowd": self._crowd,
             "turn": list(self.turn),
@@ -449,6 +471,9 @@ class MonitorState(Alarms):
         most = most_bins(self.result.candidates)
         self.window = _checks.integer("window", record["window"], least=LOOKBACK, most=most)
         self._refit_at = _checks.integer("refit_at", record["refit_at"], least=0, most=1e16)
+        self._routine_at = _checks.integer(
+            "routine_at", _records.optional(record, "routine_at", 0), least=0, most=1e16
+        )
         self._alarms = _checks.integer("alarms_since_fit", record["alarms_since_fit"], least=0)
         self._crowd = _checks.nonnegative("crowd", record["crowd"])
         learns_from = _records.optional(record, "learns_from", 0)

@@ -157,8 +157,9 @@ class Engine(EngineState):
 
     def prepare(self) -> None:
         """Let the monitors' cursors take the next bin. This must not be in a transaction."""
-        self.streams.prepare()
-        self.sums.fleet.prepare()
+        if not (self.settings.inputs.covariates or self.replicas):  # which take no such steps
+            self.streams.prepare()
+            self.sums.fleet.prepare()
 
     @contextlib.contextmanager
     def alone(self, index: int) -> Iterator[Callable[[UpdateResult], Findings]]:

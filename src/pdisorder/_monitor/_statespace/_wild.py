@@ -16,16 +16,21 @@ _RANGES: weakref.WeakKeyDictionary[FitResult, list[tuple[float, float]]]
 _RANGES = weakref.WeakKeyDictionary()
 
 
+def ranges_of(result: FitResult) -> list[tuple[float, float]]:
+    """Return the least and the greatest value of each covariate that is not wild."""
+    if result not in _RANGES:
+        _RANGES[result] = list(map(plausible_range, result.fit.bins[:, COVARIATES].T))
+    return _RANGES[result]
+
+
 def without_wild(given: Given, result: FitResult) -> Given:
     """Return the counts with NaN for each wild covariate. They have the history's covariates."""
     if not given.covariates:
         return given
-    if result not in _RANGES:
-        _RANGES[result] = list(map(plausible_range, result.fit.bins[:, COVARIATES].T))
     covariates = {
         name: np.where((values < low) | (values > high), np.nan, values)
         for (name, values), (low, high) in zip(
-            given.covariates.items(), _RANGES[result], strict=True
+            given.covariates.items(), ranges_of(result), strict=True
         )
     }
     return replace(given, covariates=covariates)

@@ -68,7 +68,8 @@ def series_in(value: Any, path: Path, around: Record, headers: Headers = ()) -> 
 def texts_in(value: Any, path: Path = (), prefix: str = "") -> Record:
     """Return the texts at a place in a value, without those of long lists."""
     for step in path:
-        value = value[step] if isinstance(value, dict) or step < len(value) else None
+        is_there = isinstance(value, dict) or (isinstance(value, list) and int(step) < len(value))
+        value = value[step] if is_there else None
     if isinstance(value, str):
         return {prefix: value}
     if not isinstance(value, dict | list) or (isinstance(value, list) and len(value) > _FEW):

@@ -1,0 +1,66 @@
+"""Whether a routine fit is needless, because the forecasts are as good as a model's can be.
+
+The tests are strict, and are of the fit's own history as well as of the later bins. A stream with
+heavy tails, a season that drifts or a spread that changes fails them, and is fitted as usual.
+"""
+
+import math
+
+import numpy as np
+
+from ..._base._types import Array
+from .._core._arrays import ANOMALOUS, COUNT, FORECAST, FORECAST_EXCESS, JUMP
+from .._core._kernel import scores_of
+from .._statespace._result import FitResult
+
+_FAR = 3.0  # standard errors, at which one of the tests fails
+_MOST_MARKED = 0.02  # of the bins, which false alarms explain
+_LARGEST_SCORE = 5.0
+_MOST_SECTORS = 200  # of a season
+
+
+def forecasts_hold(result: FitResult, later: Array, stop: int) -> bool:
+    """`later` holds the latest of the bins since the fit, which end before the bin `stop`."""
+    history, scores = _scores_in(result.fit.bins), _scores_in(later)
+    if history is None or scores is None:
+        return False
+    is_seen = np.isfinite(scores)
+    old, new = history[np.isfinite(history)], scores[is_seen]
+    if not (np.ptp(old) and np.ptp(new)):
+        return False
+    error = math.sqrt(1 / len(old) + 1 / len(new))
+    gaps = [
+        (new.mean() - old.mean()) / old.std(),
+        math.sqrt(2) * math.log(new.std() / old.std()),
+        _correlation(new) - _correlation(old),
+    ]
+    places = result.calendar.places(stop - len(later), len(later))[is_seen]
+    patterns = (_pattern(new, places, period) for period in result.candidates)
+    return max(map(abs, gaps)) < _FAR * error and all(x < _FAR for x in patterns)
+
+
+def _scores_in(bins: Array) -> Array | None:
+    """Return the scores of the ordinary bins, or None if too many are not, or one is far out."""
+    is_ordinary = (bins[:, ANOMALOUS] == 0) & np.isfinite(bins[:, COUNT])
+    if bins[:, JUMP].any() or is_ordinary.sum() <= (1 - _MOST_MARKED) * len(bins):
+        return None
+    scores = scores_of(bins[:, COUNT], bins[:, FORECAST], bins[:, FORECAST_EXCESS])
+    if not abs(scores[np.isfinite(bins[:, COUNT])]).max() < _LARGEST_SCORE:
+        return None
+    return np.where(is_ordinary, scores, np.nan)
+
+
+def _correlation(scores: Array) -> float:
+    centred = scores - scores.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred))
+
+
+def _pattern(scores: Array, places: Array, period: float) -> float:
+    """Return by how many standard errors the scores' means differ among the parts of a season."""
+    count = min(int(period), _MOST_SECTORS)
+    sectors = (places * (count / period) + 1e-9).astype(np.int64) % count
+    sizes, sums = np.bincount(sectors), np.bincount(sectors, scores - scores.mean())
+    freedom = max(int(np.count_nonzero(sizes)) - 1, 1)
+    ratio = (sums**2 / np.maximum(sizes, 1)).sum() / scores.var() / freedom
+    # Wilson and Hilferty's transformation of a chi-squared variable.
+    return float((np.cbrt(ratio) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom)))
