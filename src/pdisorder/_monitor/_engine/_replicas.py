@@ -157,12 +157,14 @@ class Replicas:
             is_steady[:-shift] &= is_present[shift:]
         with np.errstate(divide="ignore", invalid="ignore"):
             rates = np.where(is_steady, counts / weights, np.nan)
-            middle = _medians(rates)
+            # Where the replicas are split evenly, the half that is nearer to the history is sound.
+            lower, upper = _middle_values(rates)
+            middle = np.where(lower * upper > self.usual**2, lower, upper)
             # On this scale, Poisson noise has a standard deviation of 1.
             gaps = 2 * abs(np.sqrt(rates * weights + 3 / 8) - np.sqrt(middle * weights + 3 / 8))
             # A few replicas tell their scatter badly, so half of the median is far in any case.
             halving = (2 - math.sqrt(2)) * np.sqrt(middle * weights)
-            scatter = np.minimum((_FAR - 1) * 1.48 * _medians(gaps), halving)
+            scatter = np.minimum((_FAR - 1) * 1.48 * sum(_middle_values(gaps)) / 2, halving)
             is_measure = gaps <= np.maximum(scatter, _FAR - 1)
         events, sizes = (
             (own := np.where(is_measure, x, 0)).sum(axis=1, keepdims=True) - own
@@ -271,11 +273,11 @@ def _unevenness(counts: Array, expected: Array) -> float:
     return math.sqrt(max(float(np.mean(squares - 1 / expected[is_told])), 0))
 
 
-def _medians(values: Array) -> Array:
-    """Return a column with the median of each row's known values."""
+def _middle_values(values: Array) -> list[Array]:
+    """Return two columns, with the lower and the upper median of each row's known values."""
     ordered = np.sort(np.column_stack([values, np.full(len(values), np.nan)]), axis=1)
     sizes = np.isfinite(ordered).sum(axis=1, keepdims=True)
-    return np.asarray(sum(np.take_along_axis(ordered, x // 2, 1) for x in (sizes - 1, sizes)) / 2)
+    return [np.take_along_axis(ordered, x // 2, 1) for x in (sizes - 1, sizes)]
 
 
 def _rows(table: Table, start: int, stop: int | None) -> Table:
