@@ -94,7 +94,7 @@ DOCUMENTS = {
         "rows": [{"dimensions": [t], "metrics": x} for t, x in pairs(ISO, pairs(A, B))],
     },
     "names and values": [
-        [{"field": k, "value": x} for k, x in zip(("bin", *BOTH), row, strict=True)]
+        [{"value": x, "field": k} for k, x in zip(("bin", *BOTH), row, strict=True)]
         for row in zip(ISO, A, B, strict=True)
     ],
     "groups under times": {
@@ -169,3 +169,10 @@ def test_one_long_inner_list_does_not_displace_the_records():
         ticket["notes"] = [{"at": t, "text": "seen"} for t in ISO[: 2 if i else 30]]
     with pytest.warns(DataWarning, match="notes"):
         assert len(read(io.StringIO(json.dumps(tickets)))[0].times) == 20
+
+
+def test_one_odd_cell_does_not_hide_a_series():
+    found = counts_in({"at": ISO, "data": {"ash": A, "elm": [np.nan, *B[1:]]}})
+    np.testing.assert_equal(found, {"ash": A, "elm": [np.nan, *B[1:]]})
+    with pytest.raises(ValueError, match="'inf' is not a count"):
+        counts_in({"at": ISO, "data": {"ash": A, "elm": [np.inf, *B[1:]]}})

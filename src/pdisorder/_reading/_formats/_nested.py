@@ -135,7 +135,7 @@ def _header_in(value: Any) -> list[str]:
 def _records_of(items: list[Any], headers: Headers) -> list[Record]:
     """Return the records of a list of objects, of rows or of columns, if they have times."""
     if all(map(_are_pairs, items)):
-        items = [dict(pair.values() for pair in item) for item in items]
+        items = [{_name_in(pair): pair["value"] for pair in item} for item in items]
     if all(isinstance(x, dict) for x in items):
         if all(_has_time(_plain_fields(x)) for x in items[:3]):
             return _exploded(items)
@@ -164,10 +164,14 @@ def _records_of(items: list[Any], headers: Headers) -> list[Record]:
 def _are_pairs(item: Any) -> bool:
     """Whether it is one record, written as a list of objects that each hold a name and a value."""
     pairs = item if isinstance(item, list) else []
-    if not all(isinstance(x, dict) and list(x)[1:] == ["value"] for x in pairs):
+    if not all(isinstance(x, dict) and len(x) == 2 and "value" in x for x in pairs):
         return False
-    names = [next(iter(x.values())) for x in pairs]
+    names = list(map(_name_in, pairs))
     return bool(names) and all(isinstance(x, str) and not is_time(x) for x in names)
+
+
+def _name_in(pair: Record) -> Any:
+    return next(x for key, x in pair.items() if key != "value")
 
 
 def _spread(item: Record, headers: Headers) -> Record:
@@ -258,7 +262,6 @@ def _are_surely_times(value: Any) -> bool:
 
 
 def _are_numbers(value: list[Any]) -> bool:
-    return all(
-        x is None or (isinstance(x, str) and (is_number(x) or is_blank(x) or is_marked_number(x)))
-        for x in value[:20]
-    )
+    """One odd cell must not hide a series. It is an error later, which names it."""
+    cells = [str(x) for x in value[:20]]
+    return sum(is_number(x) or is_blank(x) or is_marked_number(x) for x in cells) > len(cells) / 2
