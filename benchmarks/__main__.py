@@ -15,7 +15,7 @@ GROUPS = {
     x.__name__.split(".")[1]: x
     for x in (paper, solve, certify, streams, growth, monitor, power, many, serve, files, release)
 }
-PACKAGES = ("numpy", "scipy", "numba", "focus-cpt")
+PACKAGES = ("numpy", "scipy", "numba", "focus-cpt", "river")
 COLUMNS = ("Work", "Time", "Error", "Peak", "Against", "Its time", "Its error", "Ratio", "Target")
 
 

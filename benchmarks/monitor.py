@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from focus_cpt import Detector
+from river.drift import ADWIN
 from scipy.signal import lfilter
 
 from pdisorder import Baseline, DataWarning, Monitor, Report, Stream, datasets, read
@@ -108,6 +109,12 @@ def _focus(feed: Feed) -> None:
             raise RuntimeError("FOCuS rang on a stream that did not change")
 
 
+def _adwin(counts: list[float]) -> None:
+    update = ADWIN().update
+    for count in counts:
+        update(count)
+
+
 def _per_update(name: str, feed: Feed, against: str, theirs: Work, repeats: int = 5) -> Row:
     row = measure(f"Monitor.update, {name}", partial(_one_by_one, feed), against, theirs, repeats)
     return row.per(UPDATES, UPDATES)
@@ -141,7 +148,8 @@ def rows() -> Iterator[Row]:
     rare, common = (partial(Monitor, baseline, false_alarm_every=x) for x in (1e9, 500))
     yield measure("Calibration, one alarm in 10⁹ bins", rare, "one in 500", common).at_least(0.33)
     monitor = Monitor(baseline, false_alarm_every=1e5)
-    yield measure("Monitor.run, 10⁶ bins", lambda: copy.deepcopy(monitor).run(counts)).within(0.5)
+    work, adwin = lambda: copy.deepcopy(monitor).run(counts), partial(_adwin, counts.tolist())
+    yield measure("Monitor.run, 10⁶ bins", work, "ADWIN", adwin).within(0.5)
     yield from _updates()
     large, small = (partial(_live, monitor, counts[:size]) for size in (10**6, 10**5))
     tenth = f"a tenth, in {once('', small).peak / 1e6:.0f} MB"

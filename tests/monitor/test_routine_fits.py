@@ -33,6 +33,21 @@ def test_fits_are_put_off_only_while_the_season_keeps_its_shape():
     assert fits_in(200 * np.exp(0.5 * WAVE + 0.04 * second)) >= 6
 
 
+def test_a_season_that_emerges_is_learned_as_well_as_with_every_fit(monkeypatch):
+    means = 200 * np.exp(
+        0.5 * WAVE + 0.02 * np.maximum(HOURS / HISTORY - 1, 0) * (HOURS % 168 > 120)
+    )
+    counts = np.random.default_rng(3).poisson(means)
+
+    def squared_error():
+        monitor = Monitor(Baseline.fit(counts[:HISTORY], periods=[24, 168]))
+        return np.mean((monitor.run(counts[HISTORY:]).expected - counts[HISTORY:]) ** 2)
+
+    found = squared_error()
+    monkeypatch.setattr("pdisorder._monitor._detection._state.forecasts_hold", lambda *_: False)
+    assert found < 1.01 * squared_error()
+
+
 def test_a_fit_that_is_put_off_is_the_same_after_saving():
     counts = np.random.default_rng(1).poisson(200 * np.exp(0.5 * WAVE))
     counts[6000:] += np.arange(len(counts) - 6000) // 60

@@ -16,7 +16,7 @@ from .._statespace._result import FitResult
 _FAR = 3.0  # standard errors, at which one of the tests fails
 _MOST_MARKED = 0.02  # of the bins, which false alarms explain
 _LARGEST_SCORE = 5.0
-_MOST_SECTORS = 200  # of a season
+_SECTORS = 7, 200  # of a season, at most. A few find a broad pattern, and many a narrow one.
 
 
 def forecasts_hold(result: FitResult, later: Array, stop: int) -> bool:
@@ -35,7 +35,11 @@ def forecasts_hold(result: FitResult, later: Array, stop: int) -> bool:
         _correlation(new) - _correlation(old),
     ]
     places = result.calendar.places(stop - len(later), len(later))[is_seen]
-    patterns = (_pattern(new, places, period) for period in result.candidates)
+    patterns = (
+        _pattern(new, places / period, min(int(period), count))
+        for period in result.candidates
+        for count in _SECTORS
+    )
     return max(map(abs, gaps)) < _FAR * error and all(x < _FAR for x in patterns)
 
 
@@ -55,10 +59,9 @@ def _correlation(scores: Array) -> float:
     return float(centred[1:] @ centred[:-1] / (centred @ centred))
 
 
-def _pattern(scores: Array, places: Array, period: float) -> float:
+def _pattern(scores: Array, cycles: Array, count: int) -> float:
     """Return by how many standard errors the scores' means differ among the parts of a season."""
-    count = min(int(period), _MOST_SECTORS)
-    sectors = (places * (count / period) + 1e-9).astype(np.int64) % count
+    sectors = (cycles * count + 1e-6).astype(np.int64) % count
     sizes, sums = np.bincount(sectors), np.bincount(sectors, scores - scores.mean())
     freedom = max(int(np.count_nonzero(sizes)) - 1, 1)
     ratio = (sums**2 / np.maximum(sizes, 1)).sum() / scores.var() / freedom

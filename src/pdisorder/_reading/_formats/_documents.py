@@ -13,7 +13,7 @@ from ..._base._types import Record
 from .._source import Source
 from .._values._dates import is_time
 from .._values._numbers import is_number
-from ._nested import Series, series_in, texts_in
+from ._nested import MANY, Series, series_in, texts_in
 
 STREAM = "series"  # the field that names each record's series
 _NAMING = re.compile(r"(?i)(^|[._])(name|label|target|key|id|metric|title|scope)$")
@@ -38,6 +38,8 @@ def is_document(opening: bytes) -> bool:
 def records_in_document(text: bytes, source: Source) -> tuple[list[Record], bool]:
     """Return the records, and whether they are just the objects of an array, as in a log."""
     try:
+        if re.match(rb"\s*\[\s*\{", text) and _is_long_log(document := json.loads(text)):
+            return document, True
         document = json.loads(text, parse_float=str, parse_int=str)
     except (RecursionError, ValueError) as error:
         raise source.error(f"this is not sound JSON ({error})") from None
@@ -61,6 +63,14 @@ def records_in_document(text: bytes, source: Source) -> tuple[list[Record], bool
     source.guesses.setdefault("streams by", [STREAM])
     pairs = zip(_names_of(family, document), family, strict=True)
     return [record | {STREAM: name} for name, x in pairs for record in x.records], False
+
+
+def _is_long_log(items: list[Any]) -> bool:
+    """Whether these are many records, which the first few show to hold no series of their own."""
+    if len(items) < MANY or not all(isinstance(x, dict) for x in items):
+        return False
+    some = json.loads(json.dumps(items[:5]), parse_float=str, parse_int=str)
+    return [(x.path, len(x.records)) for x in series_in(some, (), {})] == [((), len(some))]
 
 
 def _families_in(document: Any) -> list[list[Series]]:

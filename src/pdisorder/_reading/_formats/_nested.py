@@ -15,7 +15,7 @@ from .._values._dates import is_date, is_time
 from .._values._numbers import is_blank, is_marked_number, is_number
 from ._json import flattened
 
-_DEEPEST, _MANY = 20, 1000  # levels, and records in which no further series is sought
+_DEEPEST, MANY = 20, 1000  # levels, and records in which no further series is sought
 _FEW = 10  # items of a list that describes a series, or that holds the cells of one record
 Path = tuple[str | int, ...]
 Headers = Sequence[tuple[str, list[str]]]  # the lists of names nearby, with their own keys
@@ -38,7 +38,7 @@ def series_in(value: Any, path: Path, around: Record, headers: Headers = ()) -> 
     if isinstance(value, list):
         records, inner = _records_of(value, headers), list[Series]()
         if not records or (
-            len(records) < _MANY and any(isinstance(x, list) for _, x in _leaves_of(value[0]))
+            len(records) < MANY and any(isinstance(x, list) for _, x in _leaves_of(value[0]))
         ):
             items = enumerate(value)
             inner = [x for i, y in items for x in series_in(y, (*path, i), around, headers)]
@@ -127,7 +127,7 @@ def _lists_like(
 
 def _header_in(value: Any) -> list[str]:
     """Return the names in a list of them, or in a list of objects that each have one."""
-    items = value if isinstance(value, list) and len(value) < _MANY else []
+    items = value if isinstance(value, list) and len(value) < MANY else []
     names: list[Any] = [x.get("name") if isinstance(x, dict) else x for x in items]
     return names if all(isinstance(x, str) and not is_number(x) for x in names) else []
 

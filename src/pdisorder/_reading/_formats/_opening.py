@@ -151,4 +151,4 @@ def _open_file(
 
 
 def _lines_of(records: list[Record]) -> Block:
-    return Block(1, "\n".join(json.dumps(record, ensure_ascii=False) for record in records))
+    return Block(1, "\n".join(map(json.JSONEncoder(ensure_ascii=False).encode, records)))
