@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from pdisorder import Baseline, Monitor, plot, scan
@@ -85,7 +86,9 @@ def test_the_table_has_the_reports_bins_and_those_to_come(shops, ending, tmp_pat
     path = tmp_path / f"bins.{ending}"
     assert main(["scan", shops, "--table", str(path), "--forecast", "1 week"]) == 0
     found = (
-        pd.read_parquet(path) if ending == "parquet" else pd.read_csv(path, parse_dates=["time"])
+        pd.DataFrame(pq.read_table(path).to_pydict())
+        if ending == "parquet"
+        else pd.read_csv(path, parse_dates=["time"])
     )
     guard = "'" if ending == "csv" else ""
     assert found["stream"].unique().tolist() == [*(guard + x for x in NAMES[:3]), NAMES[3]]

@@ -27,7 +27,7 @@ def test_long_keys_keep_every_digit(way, gap, tmp_path):
         {"day": DAYS.repeat(len(keys)), "account": keys * 20, "n": COUNTS.repeat(len(keys))}
     )
     data = {
-        "pandas": table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
+        "pandas": pd.DataFrame(table.to_pydict() | {"account": pd.array(keys * 20, "Int64")}),
         "polars": pl.from_arrow(table),
         "arrow": table,
         "parquet": saved(table, tmp_path),
