@@ -33,10 +33,10 @@ def monitors_in(options: argparse.Namespace, source: Source, lag: int) -> State 
         engines = {name: engine for engine in engines_in(record) for name in engine.names}
         names = list(engines)
         keys = _keys_of(source, scan_options, names)
-        if (options.stream or not keys) and engines[names[0]].has_replicas:
+        has_replicas = engines[names[0]].has_replicas
+        if (options.stream or not keys) and has_replicas:
             raise _saved.Refused("holds replicas, which are watched together; name them with --by")
-        is_whole = engines[names[0]].has_replicas
-        name = None if is_whole else _chosen(options.stream, names, keys)
+        name = None if has_replicas else _chosen(options.stream, names, keys)
     engine = engines[names[0] if name is None else name]
     is_share = ALL in (source.exposure, scan_options.get("exposure"))
     _check(engine, options, is_share)

@@ -14,9 +14,9 @@ from .._base._pickles import Pickled
 from .._base._types import Array, FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
-from .._reading._schema._frequency import MAX_BINS
 from .._reading._source import Source
 from .._reading._spans import spans_in
+from .._reading._tables._cells import MAX_BINS
 from ._baseline import Baseline, result_of
 from ._core._arrays import REFUSED
 from ._crowding import notes_on_crowding

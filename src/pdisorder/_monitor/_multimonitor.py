@@ -22,9 +22,10 @@ from .._base._types import FilePath, Record
 from .._base._warnings import DataWarning, warn
 from .._reading._formats._frames import column_names
 from .._reading._names import is_total
-from .._reading._schema._frequency import MAX_BINS, check_size
+from .._reading._schema._frequency import check_size
 from .._reading._source import Source
 from .._reading._spans import spans_in
+from .._reading._tables._cells import MAX_BINS
 from ._crowding import notes_on_crowding
 from ._engine import (
     GRACE,

@@ -124,9 +124,7 @@ def data_in(thing: Any, source: Source, tally: Tally | None) -> list[Any]:
         source.refuse_covariates("a stream has no columns")
         return [data_of(stream) for stream in listed]
     asked = source.trial()  # Reading settles some of the options.
-    is_share = (
-        isinstance(source.exposure, str) and source.exposure == ALL and source.match is not None
-    )
+    is_share = source.all_are_exposure and source.match is not None
     position = thing.tell() if isinstance(thing, io.IOBase) and thing.seekable() else None
     is_pipe = (
         isinstance(thing, str | os.PathLike) and os.path.exists(thing) and not os.path.isfile(thing)

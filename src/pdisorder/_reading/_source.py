@@ -186,6 +186,11 @@ class Source:
                 f"and a column {self.covariates[0]!r}"
             )
 
+    @property
+    def all_are_exposure(self) -> bool:
+        """Whether all entries are to be the exposure. That option may also hold an array."""
+        return isinstance(self.exposure, str) and self.exposure == ALL
+
     def needs_match(self) -> ValueError:
         return self.error(
             f"{self.option('exposure', ALL)} takes all entries as the exposure of some; pick those "

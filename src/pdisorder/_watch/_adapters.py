@@ -24,7 +24,7 @@ from .._monitor._engine import Block, Engine, Findings, Table
 from .._monitor._report import Alarm, Incident, remarks_on_many, some_of
 from .._posterior._filter import Tracker
 from .._reading._live._entries import EXPOSURE
-from .._reading._schema._frequency import MAX_BINS
+from .._reading._tables._cells import MAX_BINS
 from .._reading._values._time_of_day import wall_offsets
 from .._rules._curve import curve_of
 from .._rules._rule import Rule

@@ -244,11 +244,7 @@ class Engine(EngineState):
 
         The pending counts before the bin `known_until` are taken as they stand.
         """
-        checkpoint = self.checkpoint(name)
-        monitor = checkpoint.monitor.copy()
-        if checkpoint.pending is not None:
-            pending = checkpoint.pending[: max(min(known_until, bins.start) - monitor.index, 0)]
-            monitor.advance(monitor.result.inputs.prepare(pending.copy(), monitor.index))
+        monitor = self._with_pending(name, min(known_until, bins.start))
         result, size = monitor.result, bins.stop - monitor.index
         means = zip(result.inputs.covariates, result.fit.standards[0], strict=True)
         given = Given(
@@ -261,15 +257,8 @@ class Engine(EngineState):
         """Return up to so many of each stream's latest bins, pending ones included."""
         tracks = []
         for name in self.names:
-            checkpoint, member = (
-                self.checkpoint(name),
-                self.streams.members[self.roster.places[name]],
-            )
-            monitor = checkpoint.monitor.copy()
-            if checkpoint.pending is not None:
-                monitor.advance(
-                    monitor.result.inputs.prepare(checkpoint.pending.copy(), monitor.index)
-                )
+            monitor = self._with_pending(name)
+            member = self.streams.members[self.roster.places[name]]
             bins = monitor.recent[-size:].copy()
             first = max(monitor.index - len(bins), min(member.watched_from, monitor.index))
             history, bins = np.split(bins, [first - monitor.index + len(bins)])
@@ -280,6 +269,15 @@ class Engine(EngineState):
             shown = monitor.result.shown(bins, first)
             tracks.append(Track(name, self.calendar, first, shown, **earlier))
         return tracks
+
+    def _with_pending(self, name: str, stop: int | None = None) -> MonitorState:
+        """Return a copy of a stream's monitor that has taken its pending bins, up to any `stop`."""
+        checkpoint = self.checkpoint(name)
+        monitor = checkpoint.monitor.copy()
+        if checkpoint.pending is not None:
+            pending = checkpoint.pending[: None if stop is None else max(stop - monitor.index, 0)]
+            monitor.advance(monitor.result.inputs.prepare(pending.copy(), monitor.index))
+        return monitor
 
     def expects_more_than(self, count: float) -> bool:
         """Whether all streams together expect more events than this in a bin."""

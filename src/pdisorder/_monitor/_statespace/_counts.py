@@ -11,9 +11,9 @@ from ..._base._calendar import Calendar
 from ..._base._text import plural
 from ..._base._types import Array
 from ..._reading._clock_changes import without_clock_changes
-from ..._reading._schema._frequency import MAX_BINS
 from ..._reading._series import bins_in_memory
 from ..._reading._source import Source
+from ..._reading._tables._cells import MAX_BINS
 from .._core._arrays import COUNT, COVARIATES, EXPOSURE, GIVEN, table_of
 from ._covariates import are_wild, checked, columns_in, named, unnamed
 

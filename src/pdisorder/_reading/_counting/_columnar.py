@@ -10,11 +10,11 @@ from ..._base import _checks
 from ..._base._text import plural
 from ..._base._types import Array
 from .._formats._frames import as_text
-from .._schema._frequency import MAX_BINS, MAX_STREAMS, check_size
+from .._schema._frequency import MAX_STREAMS, check_size
 from .._schema._roles import Layout
 from .._schema._time_column import TimeReader, Times
 from .._source import Source, quote
-from .._tables._cells import Cells, Lines
+from .._tables._cells import MAX_BINS, Cells, Lines
 from .._tables._table import Table
 from .._values._dates import Dates
 from .._values._numbers import NumberReader

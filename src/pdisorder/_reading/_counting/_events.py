@@ -65,7 +65,7 @@ def events_in(
     """Streams of `Events`, or of daily `Bins` if the dates have no time of day."""
     groups = None
     if isinstance(found, Log):
-        if isinstance(source.exposure, str) and source.exposure == ALL:
+        if source.all_are_exposure:
             raise source.needs_match()
         if not (source.exposure is None or str(source.exposure) == NONE):
             raise source.error(

@@ -15,11 +15,10 @@ import numpy as np
 from ..._base._types import FilePath
 from .._decoding._compression import check_unpacked
 from .._source import Source
-from .._tables._cells import MAX_COLUMNS
+from .._tables._cells import MAX_BINS, MAX_COLUMNS
 
 SIGNATURE = b"PAR1\x15"
 _WIDE = 20  # columns
-_MANY_ROWS = 20 * 10**6  # Fewer are read, however well they are packed.
 _CURE = "save it as CSV"
 _LONG = 1000  # bytes in a cell on average, from which a column is not looked at unless it is used
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
@@ -53,7 +52,7 @@ class Parquet:
             raise source.error(f"it has more columns than the limit of {MAX_COLUMNS:,}")
         self.names = [*self.schema.names, *(x for x in self._keys[0] if x not in self.schema.names)]
         self.size = sum(part.metadata.num_rows for part in self._parts)
-        if self.size > _MANY_ROWS:
+        if self.size > MAX_BINS:  # Fewer rows are read, however well they are packed.
             check_unpacked(8 * self.size, size, source, _CURE)
         self._packed, self._own = size, set(self.schema.names)
         self._read: dict[str, Any] = {}

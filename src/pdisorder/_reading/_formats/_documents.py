@@ -95,16 +95,16 @@ def _chosen(families: list[list[Series]], source: Source) -> list[Series]:
         if found := sorted(named, key=lambda x: _place(x) != source.sheet):
             return found[0]
         raise source.error(f"it has no series at {source.sheet!r}; it has them at {listed}")
+    if len(families) == 1:
+        return families[0]
 
     def longest() -> str:
-        sizes = list(map(_length_of, families[:2]))
-        if len(sizes) > 1 and sizes[0] < 2 * sizes[1]:
+        if _length_of(families[0]) < 2 * _length_of(families[1]):
             raise source.error(f"it holds several series, at {listed}; choose one with {option}")
         return places[0]
 
-    place = source.settle("series at", longest) if len(families) > 1 else places[0]
-    if len(families) > 1:
-        source.guess(f"of the series at {listed}, it read {place!r}; {option} names another")
+    place = source.settle("series at", longest)
+    source.guess(f"of the series at {listed}, it read {place!r}; {option} names another")
     return families[places.index(place) if place in places else 0]
 
 

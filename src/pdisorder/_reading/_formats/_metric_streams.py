@@ -8,6 +8,7 @@ import numpy as np
 from ..._base._calendar import SECOND, Ticks, spoken
 from ..._base._types import Array, Record
 from .._source import ALL, NONE, Source
+from .._tables._cells import MAX_BINS
 from .._tables._table import Table
 from .._values._dates import Dates
 from . import _promql
@@ -30,7 +31,6 @@ Series = list[tuple[dict[str, str], Counted]]
 Streams = dict[tuple[str, ...], Series]
 ONE_SERIES = "(series)"  # the column that names the stream, if no label does
 _TARGET = "job", "instance", "pod"  # the labels that tell which process a series is from
-_MOST_BINS = 20 * 10**6
 
 
 def table_of_metrics(metrics: Metrics, source: Source) -> Table:
@@ -66,7 +66,7 @@ def table_of_metrics(metrics: Metrics, source: Source) -> Table:
 def _samples_of(metrics: Metrics, source: Source) -> tuple[Samples, Samples]:
     """Return the series that hold the counts, and those that hold the exposure."""
     every, wanted = metrics.samples(), source.exposure
-    if isinstance(wanted, str) and wanted == ALL and source.match is None:
+    if source.all_are_exposure and source.match is None:
         raise source.needs_match()
     own = {x: y for x, y in every.items() if not source.pattern or source.pattern.search(_spelt(x))}
     if metrics.exposure:
@@ -99,8 +99,8 @@ def _grid_of(times: list[Ticks], metrics: Metrics, source: Source) -> Grid:
         )
     step = step or usual
     first, last = int(min(own[0] for own in times)), int(max(own[-1] for own in times))
-    if sum((own[-1] - own[0]) // step for own in times) > _MOST_BINS:
-        raise source.error(f"it spans more bins than the limit of {_MOST_BINS:,}")
+    if sum((own[-1] - own[0]) // step for own in times) > MAX_BINS:
+        raise source.error(f"it spans more bins than the limit of {MAX_BINS:,}")
     if metrics.edges:
         start, stop = metrics.span
         start = metrics.edges[0] if source.absent == "zero" else start

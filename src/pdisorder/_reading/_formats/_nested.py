@@ -109,9 +109,9 @@ def _lists_like(
         return
     if isinstance(value, dict):
         around = around | _plain_fields(value)
+        lists = [x for x in value.values() if isinstance(x, list)]
         for key, item in value.items():
-            others = [x for x in value.values() if isinstance(x, list) and x is not item]
-            yield from _lists_like(item, size, (*path, key), around, others)
+            yield from _lists_like(item, size, (*path, key), around, lists)
     elif _are_cells(value):
         if len(value) == size and _are_numbers(value) and not _are_surely_times(value):
             yield path, around, value
@@ -120,7 +120,8 @@ def _lists_like(
         if len(value) == size and len(widths) == 1 and size not in widths:
             value = list(map(list, zip(*value, strict=True)))  # It has a row for each time.
         # Another list that is as long describes its items.
-        labels = next((x for x in siblings if len(x) == len(value) != size), [None] * len(value))
+        alike = (x for x in siblings if x is not value and len(x) == len(value) != size)
+        labels = next(alike, [None] * len(value))
         for i, (item, label) in enumerate(zip(value, labels, strict=True)):
             yield from _lists_like(item, size, (*path, i), around | texts_in(label))
 

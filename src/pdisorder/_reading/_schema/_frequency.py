@@ -20,10 +20,10 @@ from ..._base._calendar import (
     wall_times,
 )
 from .._source import Source
+from .._tables._cells import MAX_BINS
 from ._time_column import Times
 
 Places = NDArray[np.int64]
-MAX_BINS = 20 * 10**6  # in all streams together
 MAX_STREAMS = 10_000
 ROUND_WIDTHS = (
     *(n * 10**k for k in range(6) for n in (1, 2, 5)),

@@ -120,7 +120,7 @@ def _asked(table: Table, source: Source, *options: str) -> dict[str, int]:
 
 
 def _guess_layout(table: Table, source: Source, single: bool) -> Layout:
-    if isinstance(source.exposure, str) and source.exposure == ALL and ALL not in table.names:
+    if source.all_are_exposure and ALL not in table.names:
         raise source.needs_match()
     asked = _asked(table, source, "column", "by", "exposure")
     kind = "counts" if single else source.kind

@@ -17,6 +17,7 @@ from . import _dialect
 Row = list[str]
 Lines = NDArray[np.int64]
 MAX_COLUMNS = 20_000
+MAX_BINS = 20 * 10**6  # in all streams together
 _BEYOND = "the cells beyond the last column"
 _BLANK = " \t,;|\u00a0"
 
