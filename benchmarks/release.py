@@ -1,4 +1,4 @@
-"""Against release 0.2.0, which is built from the history. Each run is a new process."""
+"""Against release 0.3.0, which is built from the history. Each run is a new process."""
 
 import statistics
 import subprocess
@@ -13,7 +13,7 @@ from .files import ROWS, in_child, write
 from .measure import Row
 from .monitor import YEAR, weekly
 
-ROOT, COMMIT = Path(__file__).parents[1], "aa8be3f"
+ROOT, COMMIT = Path(__file__).parents[1], "781b468"
 _FITS = (
     "import numpy; rows = numpy.loadtxt(path, delimiter=',', skiprows=1, usecols=range(1, 101)).T; "
     f"[Monitor(Baseline.fit(x[:260], periods=[{YEAR}]), false_alarm_every=500).run(x[260:]) "
@@ -22,7 +22,7 @@ _FITS = (
 
 
 def _released() -> Path:
-    folder = ROOT / "build" / "release-0.2.0"
+    folder = ROOT / "build" / "release-0.3.0"
     if not (folder / "ready").exists():
         folder.mkdir(parents=True, exist_ok=True)
         files = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
@@ -38,7 +38,7 @@ def _paired(work: str, code: str, path: Path, against: str = "", theirs: str = "
     source = None if theirs else _released()
     runs = [(*in_child(code, path), in_child(theirs or code, path, True, source)[0]) for _ in "123"]
     seconds, peak, its_seconds = map(statistics.median, zip(*runs, strict=True))
-    row = Row(work, seconds, int(peak), None, None, against or "0.2.0", its_seconds)
+    row = Row(work, seconds, int(peak), None, None, against or "0.3.0", its_seconds)
     row.ratio = statistics.median(other / ours for ours, _, other in runs)
     return row
 

@@ -14,6 +14,7 @@ from pdisorder import Model, PhaseType
 from pdisorder._bracket._cells import Cell
 from pdisorder._bracket._effort import Effort
 from pdisorder._bracket._guarantee import Guarantee
+from pdisorder._bracket._legs import Leg
 from pdisorder._bracket._passes import Pass
 from pdisorder._bracket._plane import Fineness, Planes
 from pdisorder._bracket._reference import Step
@@ -27,14 +28,14 @@ STIFF = PhaseType([0.7, 0.3], [[-1, 0.8], [5, -400]])
 def row_of(model, cost, direction, fineness, **options):
     planes = Planes(model, cost, Effort())
     course = planes.course(np.divide(direction, sum(direction)), fineness)
-    return next(planes.rows(course, **options))[0]
+    return course.row(0, next(planes.nodes(course, **options))[0])
 
 
 def guarantee_of(model, cost, fineness, **options):
     planes = Planes(model, cost, Effort())
     course = planes.course(model.prior.initial / model.prior.initial.sum(), fineness, **options)
     checks = np.empty((len(course.rungs), 3))
-    list(planes.rows(course, rule=checks))
+    list(planes.nodes(course, rule=checks))
     return Guarantee.of(planes, course, checks)
 
 
@@ -90,7 +91,7 @@ def test_one_cell_for_the_whole_simplex_is_true_and_knows_its_width(name):
         (Model(PhaseType.erlang(4, 2), 1, 1), 3),
     ],
 )
-@pytest.mark.parametrize("pace", [0.15, 1])
+@pytest.mark.parametrize("pace", [0.02, 0.15, 1])
 def test_the_kernel_computes_what_the_reference_does(model, cost, pace):
     direction = model.prior.initial / model.prior.initial.sum()
     course = Planes(model, cost, Effort()).course(direction, Fineness(pace, 1e-3))
@@ -101,7 +102,8 @@ def test_the_kernel_computes_what_the_reference_does(model, cost, pace):
         backward.retreat(k + 1, np.inf)
         later = backward.nodes()
         backward.retreat(k, np.inf)
-        step, scale = Step(model, cost, course, k, backward.levels, later), course.alive[k]
+        step = Step(model, cost, course, k, backward.levels, backward.stride, later)
+        scale = course.alive[k]
         for x, low, slope, base, *by_phase in backward.nodes():
             assert low == pytest.approx(step.lower(x), abs=1e-13 * (scale + x))
             line = step.upper(x)
@@ -117,6 +119,32 @@ def test_the_kernel_computes_what_the_reference_does(model, cost, pace):
         assert checks[k, 1] == pytest.approx(max(-low, 0) / mass, rel=1e-9, abs=1e-12)
         if cost * max(first * scale, end) > course.densities[k, 0]:
             assert high < 0 or checks[k, 2] > 0
+
+
+def test_a_pass_that_resumes_from_its_nodes_ends_with_the_same_ones():
+    case = SMALL["figure-1cd"]
+    planes = Planes(model_of(case), case["delay_cost"], Effort())
+    course = planes.course(np.array([0.8, 0.2]), Fineness(0.05, 1e-5))
+    (later, _), (expected, _) = planes.nodes(course, [40, 3], by_phase=True)
+    [(found, _)] = planes.nodes(course, [3], by_phase=True, at=(40, later))
+    assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("name", ["figure-1ab", "figure-2cd"])
+def test_a_leg_gives_the_row_between_any_two_directions_on_its_way(name):
+    case = SMALL[name]
+    model, cost = model_of(case), case["delay_cost"]
+    planes = Planes(model, cost, Effort())
+    leg = Leg.run(planes, np.array([0.9, 0.1]), 1.0, Fineness(0.02, 1e-6), 0.3, 2e-5)
+    way, odds = leg.course.masses / leg.course.alive[:, None], np.linspace(0, 2, 50)
+    for first, second in ((0, max(leg.kept)), (11, 15)):  # the latter two lie between kept nodes
+        share, trial = leg.between(way[first], way[second])
+        assert_allclose(trial.row.direction, way[first] + share * (way[second] - way[first]))
+        low, high = trial.row.bounds(odds)
+        own = row_of(model, cost, trial.row.direction, Fineness(0.01, 1e-7)).bounds(odds)
+        assert (np.maximum(low, own[0]) <= np.minimum(high, own[1])).all()
+        assert trial.error < 3e-5
+    assert leg.between(np.array([0.5, 0.5]) + 0.499 * np.array([1, -1]), np.array([1.0, 0])) is None
 
 
 @pytest.mark.parametrize("model", [Model(CYCLIC, 4, 1.5), Model(STIFF, 0.5, 20)])

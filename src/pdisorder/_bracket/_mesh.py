@@ -1,9 +1,8 @@
 """Bounds on the whole simplex: its directions, split until every cell is narrow enough."""
 
-import bisect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from .._base._types import Array
 from .._base._workers import Spread
 from ._cells import Cell
+from ._legs import Leg, plan_legs
 from ._plane import Fineness, Planes
 from ._row import Row
 from ._search import Search, Trial
@@ -19,6 +19,8 @@ MAX_PHASES = 5
 MAX_NUMBERS = 40_000_000  # in the rows, so that a saved mesh can be loaded
 # The shares of the tolerance that a row should take, and may. The rest is for what lies between.
 _USUAL_SHARE, _MOST_SHARE = 0.55, 0.78
+# The same for the widest row of a leg. Its rows cost so little that they may lie closer.
+_LEG_SHARE, _MOST_LEG_SHARE = 0.7, 0.92
 _CELL_WORK = 2e4  # what checking a cell costs, in the units of a pass
 
 # The columns of the tree. A leaf has no CHILD. Otherwise its edge from the vertex in the place
@@ -65,7 +67,7 @@ class Builder:
         self._order = planes.model.prior.order
         self._rows: list[Row] = []
         self._guesses: list[Fineness] = []  # for a pass near each row
-        self._ready: list[tuple[Row, Fineness]] = []  # met on the way by longer passes
+        self._legs: list[Leg | None] = []
         self._start, self._work = planes.effort.done, 0.0  # the latter of one pass
         self._spacing = 1.0  # that the directions should need, on average
 
@@ -92,18 +94,26 @@ class Builder:
         )
 
     def errands(self) -> list[Callable[[], object]]:
-        """With two phases, the direction runs along the mesh, so one pass can give many rows."""
+        """The long passes that will give most rows, if there are two phases."""
         if self._order != 2 or self._spacing > 0.25:
             return []
         inside = self._spacing / 2
         starts = np.array([[1 - inside, inside], [inside, 1 - inside]])
-        return [partial(self._run_along, *pair) for pair in zip(starts, self._guesses, strict=True)]
+        plans = [
+            (*plan, guess)
+            for start, guess in zip(starts, self._guesses, strict=True)
+            for plan in plan_legs(self._planes, start, self._spacing)
+        ]
+        plans.sort(
+            key=lambda plan: -plan[1]
+        )  # so that no thread is left with a long one at the end
+        self._legs = [None] * len(plans)
+        return [partial(self._run_leg, k, *plan) for k, plan in enumerate(plans)]
 
     def finish(self) -> Mesh | None:
         tree = [[0.0] * 5]
         cells = [(0, list(range(self._order)))]
         splits: dict[tuple[int, int], tuple[int, float]] = {}
-        self._ready.sort(key=_place)
         # A mesh that far outgrows its forecast is held up by something that splitting cannot mend.
         while len(tree) < 200 + 40 * (2 / self._spacing) ** (self._order - 1):
             widths = [Cell([self._rows[v] for v in vertices]).width() for _, vertices in cells]
@@ -135,9 +145,8 @@ class Builder:
         return Search(self._planes, direction, by_phase=True, aim=_USUAL_SHARE / _MOST_SHARE)
 
     def _add(self, trials: list[Trial | None]) -> bool:
-        goal = _MOST_SHARE * self._tol
         for trial in trials:
-            if trial is None or trial.error > goal:
+            if trial is None or trial.error > _MOST_LEG_SHARE * self._tol:
                 return False
             spare = min(_USUAL_SHARE * self._tol / trial.error, 1.3)
             self._rows.append(trial.row)
@@ -161,43 +170,18 @@ class Builder:
     def _split(self, first: int, second: int) -> tuple[float, Callable[[], Trial | None]]:
         """Where to split an edge, and what gives the row there."""
         start, end = self._rows[first].direction, self._rows[second].direction
-        if self._ready and start[1] != end[1]:
-            middle = (start[1] + end[1]) / 2
-            at = bisect.bisect(self._ready, middle, key=_place)
-            around = self._ready[max(at - 1, 0) : at + 1]
-            row, fineness = min(around, key=lambda pair: abs(_place(pair) - middle))
-            # The smaller entry is known to more places.
-            k = int(middle < 0.5)
-            share = float((row.direction[k] - start[k]) / (end[k] - start[k]))
-            if 0.3 < share < 0.7 and row.width <= _MOST_SHARE * self._tol:
-                return share, lambda: Trial(fineness, row)
+        for leg in self._legs if start[1] != end[1] else []:
+            if leg and (found := leg.between(start, end)):
+                share, trial = found
+                if trial.error <= _MOST_LEG_SHARE * self._tol:
+                    return share, partial(replace, trial)
         guesses = self._guesses[first], self._guesses[second]
         guess = Fineness(min(x.pace for x in guesses), min(x.gap for x in guesses))
         return 0.5, partial(self._search((start + end) / 2).meet, _MOST_SHARE * self._tol, guess)
 
-    def _run_along(self, start: Array, fineness: Fineness) -> None:
-        planes = self._planes
-        survey = planes.course(start, Fineness(0.5, 0.01), hold=math.inf)
-        # A pass of its own costs as much as going on until the chance left is e⁻³ of what it is.
-        saved = 3 * self._passed(survey.masses) + np.log(survey.alive)
-        if saved.max() < 4:
-            return
-        hold = float(survey.times[saved.argmax()])
-        # Its nodes do not thin out soon after each row, so it can have fewer.
-        course = planes.course(start, fineness.scaled(0.9, 1.5), hold=hold)
-        passed = self._passed(course.masses[course.times <= hold])
-        marks = np.unique(np.floor(3 * passed), return_index=True)[1][::-1].tolist()
-        if course.complete:
-            self._ready += [(row, fineness) for row, _ in planes.rows(course, marks, by_phase=True)]
-
-    def _passed(self, masses: Array) -> Array:
-        """How many rows' worth the direction has moved."""
-        shares = masses[:, 1] / masses.sum(axis=1)
-        return np.asarray(abs(shares - shares[0]) / self._spacing)
-
-
-def _place(pair: tuple[Row, Fineness]) -> float:
-    return float(pair[0].direction[1])
+    def _run_leg(self, index: int, start: Array, hold: float, guess: Fineness) -> None:
+        goal = _LEG_SHARE * self._tol
+        self._legs[index] = Leg.run(self._planes, start, hold, guess, self._spacing, goal)
 
 
 def _replaced(vertices: list[int], place: int, row: int) -> list[int]:

@@ -10,6 +10,7 @@ class Pass:
     remaining: int
     work: float
     levels: int
+    stride: int
     def __init__(
         self,
         model: Model,
@@ -19,6 +20,7 @@ class Pass:
         by_phase: bool,
         rule: Array | None = None,
     ) -> None: ...
+    def resume(self, remaining: int, nodes: Array) -> None: ...
     def retreat(self, until: int, work: float) -> None: ...
     def nodes(self) -> Array: ...
 

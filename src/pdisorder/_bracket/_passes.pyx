@@ -34,17 +34,36 @@ cdef struct Level:
     double jump, inflow_low, inflow_high  # for the range of x within the step
     double chance, time, fixed, rising  # the running cost is fixed + rising * x
     double chance_after, arrivals
+    double fixed_by_phase[MOST_PHASES]
     const double* seen[3]  # where the last searches ended
+
+
+cdef struct Share:
+    double low, base, slope  # of some levels: a lower bound at one x, and the line of a rule
+
+
+cdef struct Rare:
+    # The share of the levels from 2 up, at x.
+    double x
+    Share share
+    double by_phase[MOST_PHASES]
 
 
 cdef struct Step:
     int n, levels, width
     double h, cost, rate, drift, alive, gone, f_low, f_high
+    double slack  # the allowance for rounding
     const double* nodes  # those of the step's end
     const double* zero  # the line of stopping, after the last node
     const double* moves
     const double* by_phase
     Level level[LEVELS]
+    # Two events in a step are rare, so their share is found only at every `stride`-th node of the
+    # step's end, or at every x if that is 0. `rare` is for the two such knots around the last x.
+    int stride
+    const double* knot
+    Rare rare[2]
+    double chord
 
 
 cdef inline double dot(const double* first, const double* second, int n) noexcept nogil:
@@ -74,6 +93,10 @@ cdef inline double line_at(const double* node, double x) noexcept nogil:
     return node[BASE] + node[SLOPE] * x
 
 
+cdef inline double risk_at(const Share* share, double x) noexcept nogil:
+    return share.base + share.slope * x
+
+
 cdef inline const double* best_line(const Step* s, const double* node, double x) noexcept nogil:
     """Of the rules of the two nodes around x, and stopping, the one with the least risk."""
     cdef double left = line_at(node, x), right = line_at(node + s.width, x)
@@ -101,75 +124,172 @@ cdef double least_rate(Step* s, double x) noexcept nogil:
     return rate
 
 
+cdef double greatest_rate(Step* s, double x) noexcept nogil:
+    """An upper bound on what waiting costs per unit of time, on a silent path from x or below."""
+    cdef double high = highest(&s.level[0], x), place = s.level[1].jump * high + s.gone
+    s.level[1].seen[0] = find(s.level[1].seen[0], s.width, place)
+    cdef double after = line_at(best_line(s, s.level[1].seen[0], place), place)
+    after = min(after + s.h * max(s.cost * place - s.f_low, 0.0), 0.0)
+    return s.cost * high - s.f_low + s.rate * after
+
+
+cdef double stopped_early(Step* s, double x, double whole) noexcept nogil:
+    """A lower bound on the cost of stopping within the step if no event has come.
+
+    `whole` is one on the cost of stopping at the step's end.
+    """
+    cdef double time = s.level[0].time, least = least_rate(s, x)
+    if least >= 0:
+        return time * least
+    cdef double most = max(greatest_rate(s, x) + s.rate * s.slack, 0.0)
+    return max(time * least, (whole - time * most) * least / (least - most))
+
+
 cdef inline bint goes_on(const Step* s, const Level* level, double x, double end) noexcept nogil:
     """Whether stopping early cannot gain at this level, where the step ends at `end` or lower."""
     cdef double running = s.cost * highest(level, x) - s.f_low
     return s.level[0].time * running + s.level[0].chance * end <= 0
 
 
-cdef double evaluate(Step* s, double x, double* node) noexcept nogil:
-    """Fill a node at the step's start. The lower bound is returned before it is cut off at 0."""
-    cdef const double* lines[LEVELS]
-    cdef Level* level = &s.level[0]
-    cdef const double* line
-    cdef double place = level.gain * x, running = level.fixed + level.rising * x, left, right
-    cdef double end = low_at(&level.seen[0], s.width, place + level.mean)
-    cdef double low = running + level.chance * end - s.rate * s.level[s.levels - 1].time * s.alive
-    cdef int j, last = 0
-    line = lines[0] = best_line(s, level.seen[0], place + level.mean)
-    cdef double base = level.fixed + level.chance * line[BASE] + level.arrivals * line[SLOPE]
-    cdef double slope = level.rising + level.chance_after * line[SLOPE]
-    node[X], node[BASE], node[SLOPE] = x, base, slope
-    for j in range(1, s.levels):
-        level = &s.level[j]
-        place = level.gain * x
-        if s.drift > 0 and place >= (s.zero - s.width)[X] and (s.zero - s.width)[LOW] == 0:
-            if s.cost * lowest(level, x) >= s.f_high:
-                break  # these levels stop, and add nothing to either bound
-        left = low_at(&level.seen[1], s.width, place + level.least)
-        level.seen[2] = max(level.seen[1], level.seen[2])
-        right = low_at(&level.seen[2], s.width, place + level.most)
-        if goes_on(s, level, x, max(left, right)):
-            running = level.fixed + level.rising * x
-        else:
-            running = level.time * min(s.cost * lowest(level, x) - s.f_high, 0.0)
-        low += running + level.chance * (left + level.share * (right - left))
-        line = find(level.seen[1], s.width, place + level.mean)
-        line = lines[j] = best_line(s, line, place + level.mean)
-        base += level.fixed + level.chance * line[BASE] + level.arrivals * line[SLOPE]
-        slope += level.rising + level.chance_after * line[SLOPE]
-        if base + slope * x < line_at(node, x):
-            node[BASE], node[SLOPE], last = base, slope, j
-    if not goes_on(s, &s.level[0], x, end):
-        low = min(low, s.level[0].time * least_rate(s, x))
-    node[LOW] = min(low, 0.0)
-    # With the number of phases known to the compiler, the loops over them vanish.
-    if s.width == PHASES + 2:
-        split_by_phase(s, 2, lines, last + 1, node + PHASES)
-    elif s.width == PHASES + 3:
-        split_by_phase(s, 3, lines, last + 1, node + PHASES)
-    elif s.width > PHASES:
-        split_by_phase(s, s.n, lines, last + 1, node + PHASES)
-    return low
+cdef inline bint stops_at_once(const Step* s, const Level* level, double x) noexcept nogil:
+    """Whether this level and all higher ones stop, and so add nothing to either bound."""
+    cdef const double* top = s.zero - s.width
+    return (
+        s.drift > 0 and level.gain * x >= top[X] and top[LOW] == 0
+        and s.cost * lowest(level, x) >= s.f_high
+    )
 
 
-cdef inline void split_by_phase(
-    const Step* s, int n, const double** lines, int levels, double* out
+cdef inline void follow(Share* share, const Level* level, const double* line) noexcept nogil:
+    """Add the cost of waiting through a level, and then following the rule of `line`."""
+    share.base += level.fixed + level.chance * line[BASE] + level.arrivals * line[SLOPE]
+    share.slope += level.rising + level.chance_after * line[SLOPE]
+
+
+cdef inline const double* add_level(
+    const Step* s, Level* level, double x, Share* share
 ) noexcept nogil:
-    """The intercept from each phase of the rule that follows `lines`, and stops at later events."""
+    """Add a level above 0 to both bounds, and return the line that its rule follows."""
+    cdef double running, place = level.gain * x
+    cdef double left = low_at(&level.seen[1], s.width, place + level.least)
+    level.seen[2] = max(level.seen[1], level.seen[2])
+    cdef double right = low_at(&level.seen[2], s.width, place + level.most)
+    if goes_on(s, level, x, max(left, right)):
+        running = level.fixed + level.rising * x
+    else:
+        running = level.time * min(s.cost * lowest(level, x) - s.f_high, 0.0)
+    share.low += running + level.chance * (left + level.share * (right - left))
+    place += level.mean
+    cdef const double* line = best_line(s, find(level.seen[1], s.width, place), place)
+    follow(share, level, line)
+    return line
+
+
+cdef inline void add_by_phase(
+    const Step* s, int n, const double** lines, int first, int last, double* out
+) noexcept nogil:
+    """Add the intercept from each phase of following `lines`, at the levels `first` to `last`."""
     cdef double later[MOST_PHASES]
-    cdef double within[MOST_PHASES]
     cdef const double* table
     cdef int i, j
     for i in range(n):
-        later[i] = within[i] = 0
-    for j in range(levels):
+        later[i] = 0
+    for j in range(first, last + 1):
         table = s.by_phase + 3 * n * j
         for i in range(n):
             later[i] += s.level[j].chance * lines[j][PHASES + i]
-            within[i] += table[i] * lines[j][SLOPE] + s.cost * table[n + i] - table[2 * n + i]
+            out[i] += table[i] * lines[j][SLOPE] + s.level[j].fixed_by_phase[i]
     for i in range(n):
-        out[i] = within[i] + dot(s.moves + i * n, later, n)
+        out[i] += dot(s.moves + i * n, later, n)
+
+
+cdef void bound_rare(Step* s, double x, Rare* rare) noexcept nogil:
+    """Bound the share of the levels from 2 up at x."""
+    cdef const double* lines[LEVELS]
+    cdef Share share = Share(-s.rate * s.level[s.levels - 1].time * s.alive, 0, 0)
+    cdef int j, last = 1
+    rare.x, rare.share = x, share
+    for j in range(2, s.levels):
+        if stops_at_once(s, &s.level[j], x):
+            break
+        lines[j] = add_level(s, &s.level[j], x, &share)
+        if risk_at(&share, x) < risk_at(&rare.share, x):
+            rare.share, last = share, j
+    rare.share.low = share.low
+    for j in range(s.width - PHASES):
+        rare.by_phase[j] = 0
+    add_by_phase(s, s.width - PHASES, lines, 2, last, rare.by_phase)
+
+
+cdef void cover(Step* s, double x) noexcept nogil:
+    """Bound the levels from 2 up at the knots around x, or at x if it is past the last knot."""
+    cdef Py_ssize_t stride = s.stride * s.width
+    cdef Rare* rare = s.rare
+    while stride and stride < s.zero - s.knot and s.knot[stride + X] <= x:
+        s.knot += stride
+    while x < s.knot[X]:
+        s.knot -= stride
+    if not 0 < stride < s.zero - s.knot:
+        bound_rare(s, x, &rare[0])
+        rare[1], s.chord = rare[0], 0
+        return
+    if rare[1].x == s.knot[X]:
+        rare[0] = rare[1]
+    else:
+        bound_rare(s, s.knot[X], &rare[0])
+    bound_rare(s, s.knot[stride + X], &rare[1])
+    s.chord = (rare[1].share.low - rare[0].share.low) / (rare[1].x - rare[0].x)
+
+
+cdef inline double evaluate_with(Step* s, int n, double x, double* node) noexcept nogil:
+    """`evaluate`, for lines that are kept from n phases."""
+    cdef const double* lines[2]
+    cdef Level* silent = &s.level[0]
+    cdef double place = silent.gain * x + silent.mean
+    cdef double end = low_at(&silent.seen[0], PHASES + n, place)
+    cdef Share share = Share(silent.fixed + silent.rising * x + silent.chance * end, 0, 0)
+    lines[0] = best_line(s, silent.seen[0], place)
+    follow(&share, silent, lines[0])
+    cdef Share best = share
+    if not s.rare[0].x <= x < s.rare[1].x:
+        cover(s, x)
+    cdef const Rare* rare = &s.rare[risk_at(&s.rare[1].share, x) < risk_at(&s.rare[0].share, x)]
+    if not stops_at_once(s, &s.level[1], x):
+        lines[1] = add_level(s, &s.level[1], x, &share)
+        share.base += rare.share.base
+        share.slope += rare.share.slope
+
+    cdef double by_phase[MOST_PHASES]
+    cdef int i
+    if risk_at(&share, x) < risk_at(&best, x):
+        best = share
+        for i in range(n):
+            by_phase[i] = rare.by_phase[i]
+        add_by_phase(s, n, lines, 0, 1, by_phase)
+    else:
+        for i in range(n):
+            by_phase[i] = 0
+        add_by_phase(s, n, lines, 0, 0, by_phase)
+
+    cdef double low = share.low + s.rare[0].share.low + s.chord * (x - s.rare[0].x)
+    if not goes_on(s, silent, x, end):
+        low = min(low, stopped_early(s, x, low - silent.chance * end))
+    node[X], node[LOW], node[BASE], node[SLOPE] = x, min(low, 0.0), best.base, best.slope
+    for i in range(n):
+        node[PHASES + i] = by_phase[i]
+    return low
+
+
+cdef double evaluate(Step* s, double x, double* node) noexcept nogil:
+    """Fill a node at the step's start. The lower bound is returned before it is cut off at 0."""
+    # With the number of phases known to the compiler, the loops over them vanish.
+    if s.width == PHASES:
+        return evaluate_with(s, 0, x, node)
+    if s.width == PHASES + 2:
+        return evaluate_with(s, 2, x, node)
+    if s.width == PHASES + 3:
+        return evaluate_with(s, 3, x, node)
+    return evaluate_with(s, s.n, x, node)
 
 
 cdef inline double sag(const Step* s, const double* left, const double* right) noexcept nogil:
@@ -178,7 +298,10 @@ cdef inline double sag(const Step* s, const double* left, const double* right) n
     Where W is straight it counts as slightly bent, so nodes are in place when a bend comes.
     """
     cdef double over = 1 / (s.alive + left[X]), span = (right[X] - left[X]) * over
-    return span * (fabs(left[SLOPE] - right[SLOPE]) - STRAIGHT * s.nodes[LOW] * span * over)
+    # Near the boundary, neighbours often have the same rule, and only the lower bound shows a bend.
+    cdef double turn = 2 * (left[CHORD] - (right - s.width)[CHORD])
+    turn = max(turn, fabs(left[SLOPE] - right[SLOPE]))
+    return span * (turn - STRAIGHT * s.nodes[LOW] * span * over)
 
 
 cdef double* place_nodes(
@@ -289,12 +412,7 @@ cdef Verdict judge(Step* s, double start, Threshold end, double later) noexcept 
     cdef double grown = silent.time / silent.chance
     cdef Verdict verdict
 
-    cdef double place = s.level[1].jump * high + s.gone
-    s.level[1].seen[0] = find(s.level[1].seen[0], s.width, place)
-    cdef double after = line_at(best_line(s, s.level[1].seen[0], place), place)
-    after = min(after + s.h * max(s.cost * place - s.f_low, 0.0), 0.0)
-    cdef double rate = s.cost * high - s.f_low + s.rate * after
-    place = start + bend + s.h * fastest
+    cdef double rate = greatest_rate(s, over), place = start + bend + s.h * fastest
     verdict.high = max(s.h * rate, grown * rate) + end.base + end.slope * place
 
     rate, place = least_rate(s, under), start - bend + s.h * slowest
@@ -379,11 +497,11 @@ cdef class Pass:
     cdef void prepare(self, Py_ssize_t k) noexcept nogil:
         cdef Step* s = &self.step
         cdef Level* level
-        cdef int j, n = s.n, rung = self.rungs[k]
+        cdef int i, j, n = s.n, rung = self.rungs[k]
         cdef const double* mass = &self.masses[k, 0]
         cdef double jump = 1, spread
         s.h, s.alive = self.lengths[rung], self.alive_at(k)
-        s.gone = dot(mass, &self.gone[rung, 0], n)
+        s.gone, s.slack = dot(mass, &self.gone[rung, 0], n), self.allowance * s.alive
         s.f_low, s.f_high = self.densities[k, 0], self.densities[k, 1]
         s.moves, s.by_phase = &self.moves[rung, 0, 0], &self.by_phase[rung, 0, 0, 0]
         spread = -expm1(-s.drift * s.h) / s.drift if s.drift != 0 else s.h
@@ -395,6 +513,10 @@ cdef class Pass:
             level.arrivals = dot(mass, s.by_phase + 3 * n * j, n)
             level.fixed = s.cost * dot(mass, s.by_phase + 3 * n * j + n, n)
             level.fixed -= dot(mass, s.by_phase + 3 * n * j + 2 * n, n)
+            for i in range(s.width - PHASES):
+                level.fixed_by_phase[i] = (
+                    s.cost * self.by_phase[rung, j, 1, i] - self.by_phase[rung, j, 2, i]
+                )
             level.jump, level.gain = jump, jump * s.level[0].chance_after / s.level[0].chance
             level.mean = level.arrivals / level.chance
             level.least, level.most = min(jump, 1) * s.level[0].mean, max(jump, 1) * s.level[0].mean
@@ -407,13 +529,17 @@ cdef class Pass:
             # More events than this lose less than a twentieth of what interpolation may.
             if j > 0 and level.time <= max(0.05 * self.gaps[k], 1e-18) * s.h:
                 break
+        # A chord over k nodes loses k² times as much, and two events are λh / 2 as likely as one.
+        s.stride = <int>min(sqrt(0.1 / (s.h * (s.rate + max(s.drift, 0.0)))), 32.0)
+        s.stride *= s.stride > 1
+        s.knot, s.rare[0].x, s.rare[1].x = s.nodes, NAN, NAN
 
     cdef void extend_rule(
         self, Py_ssize_t k, const double* first, const double* last
     ) noexcept nogil:
         """Set the threshold as near to the boundary as the step's check allows."""
         cdef Step* s = &self.step
-        cdef double later = self.alive_at(k + 1), slack = self.allowance * s.alive, mass
+        cdef double later = self.alive_at(k + 1), slack = s.slack, mass
         cdef Threshold start
         cdef Verdict verdict
         cdef bint proved
@@ -428,6 +554,20 @@ cdef class Pass:
         mass = later * (1 + min(start.x / s.alive, self.threshold.x / later))
         self.rule[k, 0], self.rule[k, 1] = start.x / s.alive, -min(verdict.low, 0.0) / mass
         self.rule[k, 2], self.threshold = 0 if proved else verdict.waste, start
+
+    def resume(self, Py_ssize_t remaining, const double[:, :] nodes):
+        """Go on from the `nodes` that a pass of the same course had, without a rule."""
+        cdef Step* s = &self.step
+        cdef Py_ssize_t i, j, count = nodes.shape[0]
+        if self.with_rule or nodes.shape[1] != s.width - 1 or not (
+            0 <= remaining <= self.remaining and 0 < count <= self.capacity
+        ):
+            raise ValueError("the nodes do not match the pass")
+        for i in range(count):
+            for j in range(s.width - 1):
+                self.memory[i * s.width + j + (j >= CHORD)] = nodes[i, j]
+        close_nodes(self.memory, self.memory + (count - 1) * s.width, s.width)
+        s.nodes, s.zero, self.remaining = self.memory, self.memory + count * s.width, remaining
 
     def retreat(self, Py_ssize_t until, double work):
         """Step back until only `until` steps remain, or about `work` is done."""
@@ -452,6 +592,11 @@ cdef class Pass:
     def levels(self):
         """How many counts of events the last step told apart."""
         return self.step.levels
+
+    @property
+    def stride(self):
+        """How many nodes apart the last step's knots were, or 0 if it had none."""
+        return self.step.stride
 
     def nodes(self):
         """Those of the time reached, a row for each, without their chords."""

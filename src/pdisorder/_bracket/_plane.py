@@ -64,6 +64,12 @@ class Course:
     def alive(self) -> Array:
         return np.asarray(self.masses.sum(axis=1))
 
+    def row(self, step: int, nodes: Array) -> Row:
+        """From the nodes that a pass has at that step."""
+        nodes, alive = nodes.copy(), self.alive[step]
+        nodes[:, [0, 1, 3]] /= alive  # the place, the lower bound and the intercept
+        return Row.of(self.masses[step] / alive, nodes, self.allowance)
+
 
 @dataclass(frozen=True)
 class Planes:
@@ -121,7 +127,7 @@ class Planes:
             count < size,
         )  # fmt: skip
 
-    def rows(
+    def nodes(
         self,
         course: Course,
         marks: Sequence[int] = (0,),
@@ -129,19 +135,23 @@ class Planes:
         by_phase: bool = False,
         rule: Array | None = None,
         limit: float = math.inf,
-    ) -> Iterator[tuple[Row, float]]:
-        """The row at each of the falling steps `marks`, and the work so far, up to `limit`."""
+        at: tuple[int, Array] | None = None,
+    ) -> Iterator[tuple[Array, float]]:
+        """The nodes at each of the falling steps `marks`, and the work so far, up to `limit`.
+
+        The pass starts at the horizon, or `at` a step whose nodes are known.
+        """
         problem = self.model, self.delay_cost
         backward = Pass(*problem, course, _MAX_NODES, by_phase, rule)
+        if at:
+            backward.resume(*at)
         for mark in marks:
             while backward.remaining > mark:
                 if (before := backward.work) > limit:
                     return
                 backward.retreat(mark, _CHUNK)
                 self.effort.add(backward.work - before)
-            nodes, alive = backward.nodes(), course.alive[mark]
-            nodes[:, [0, 1, 3]] /= alive  # the place, the lower bound and the intercept
-            yield Row.of(course.masses[mark] / alive, nodes, course.allowance), backward.work
+            yield backward.nodes(), backward.work
 
     def _steps_for(self, pace: float) -> Steps:
         if pace not in self._steps:

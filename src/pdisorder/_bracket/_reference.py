@@ -3,8 +3,11 @@
 docs/proof.md proves each formula, with these symbols. The tests hold the kernel to this.
 """
 
+import bisect
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -18,7 +21,8 @@ class Step:
     """Step `k` of a course, which tells apart `levels` counts of events.
 
     `nodes` are those of its end, a row for each: x, the lower bound, and a line's slope and
-    intercept, which its intercepts by phase may follow.
+    intercept, which its intercepts by phase may follow. Every `stride`-th is a knot, and none is if
+    that is 0.
     """
 
     model: Model
@@ -26,41 +30,31 @@ class Step:
     course: Course
     k: int
     levels: int
+    stride: int
     nodes: Array
 
     def lower(self, x: float) -> float:
         """A lower bound on W at the step's start."""
-        total = -self.model.rate_before * self._time(self.levels - 1) * self._alive
-        for j in range(self.levels):
-            least, mean, most = self._ends(j, x)
-            left, right = self._low(least), self._low(most)
-            share = min(max((mean - least) / (most - least), 0), 1) if most > least else 0
-            total += self._chance(j) * (left + share * (right - left))
-            goes_on = (
-                self._wait(self.cost * self._range(j, x)[1] - self._density[0], max(left, right))
-                <= 0
-            )
-            if j == 0:
-                silent = 0.0 if goes_on else self._time(0) * self._least_rate(x)
-            if goes_on or j == 0:
-                total += float(self._running(j) @ self._belief(x))
-            else:
-                total += self._time(j) * min(self.cost * self._range(j, x)[0] - self._density[1], 0)
-        return min(total, silent, 0.0)
+        end, knots = self._low(self._ends(0, x)[1]), self._knots_around(x)
+        rare = [sum(self._share(j, knot) for j in range(2, self.levels)) for knot in knots]
+        beyond = -self.model.rate_before * self._time(self.levels - 1) * self._alive
+        silent = float(self._running(0) @ self._belief(x))
+        whole = silent + self._share(1, x) + float(np.interp(x, knots, rare)) + beyond
+        early = 0.0 if self._goes_on(0, x, end) else self._stopped_early(x, whole)
+        return min(whole + self._chance(0) * end, early, 0.0)
 
     def upper(self, x: float) -> Array:
         """A rule's risk less S, from each phase and from the change. It needs lines by phase."""
-        steps, rung = self.course.steps, self.course.rungs[self.k]
-        rules = [np.zeros(len(self._mass) + 1)]
-        for j in range(self.levels):
-            line = self._line(self._ends(j, x)[1])
-            slope, by_phase = line[0], line[2:]
-            phases = (
-                self._chance(j) * steps.moves[rung] @ by_phase + steps.by_phase[rung, j, 0] * slope
-            )
-            later = np.append(phases, steps.by_rate[rung, j, 2] * slope)
-            rules.append(rules[-1] + self._running(j) + later)  # which stops at event j + 1
-        return min(rules[1:], key=lambda rule: float(rule @ self._belief(x)))
+
+        def best(rules: Iterable[Array], x: float) -> Array:
+            return min(rules, key=lambda rule: float(rule @ self._belief(x)))
+
+        def rare(knot: float) -> Array:
+            costs = (self._followed(j, knot) for j in range(2, self.levels))
+            return best(accumulate(costs, initial=np.zeros(len(self._mass) + 1)), knot)
+
+        silent, later = self._followed(0, x), best(map(rare, self._knots_around(x)), x)
+        return best([silent, silent + self._followed(1, x) + later], x)
 
     def along(self, first: float, second: float, line: Array) -> tuple[float, float]:
         """Bounds for the threshold that goes from the odds `first` to `second`.
@@ -69,19 +63,14 @@ class Step:
         lies above W and is not above 0 at the threshold's end.
         """
         model, (f_low, f_high), h = self.model, self._density, self._length
-        gone = float(self._mass @ self.course.steps.gone[self.course.rungs[self.k]])
         start, end = first * self._alive, second * self.course.alive[self.k + 1]
-        bend = (f_high - f_low) * h * max(first, second) + gone * abs(first - second)
+        bend = (f_high - f_low) * h * max(first, second) + self._gone * abs(first - second)
         under, over = max(min(start, end) - bend / 4, 0), max(start, end) + bend / 4
         reach = self._range(0, under)[0], self._range(0, over)[1]
         pulls = [(model.rate_after - model.rate_before) * x for x in reach]
         spans = h, math.expm1(model.rate_before * h) / model.rate_before
 
-        after = model.rate_after / model.rate_before * reach[1] + gone
-        slope, base = self._line(after)[:2]
-        value = min(base + slope * after + h * max(self.cost * after - f_low, 0), 0)
-        rate = self.cost * reach[1] - f_low + model.rate_before * value
-        place = start + bend + h * (f_high - min(pulls))
+        rate, place = self._greatest_rate(over), start + bend + h * (f_high - min(pulls))
         high = max(span * rate for span in spans) + line[1] + line[0] * place
 
         waited = min(span * self._least_rate(under) for span in spans)
@@ -89,6 +78,48 @@ class Step:
         if place < 0:
             return min(waited, 0) + self._low(0), high
         return min(waited + self._low(place), self._low(end)), high
+
+    def _knots_around(self, x: float) -> list[float]:
+        """The places at which the levels from 2 up are bounded for x."""
+        knots = self.nodes[:: self.stride, 0].tolist() if self.stride else []
+        above = bisect.bisect_right(knots, x)
+        return knots[above - 1 : above + 1] if above < len(knots) else [x]
+
+    def _share(self, j: int, x: float) -> float:
+        """A lower bound on the share of a level above 0."""
+        least, mean, most = self._ends(j, x)
+        left, right = self._low(least), self._low(most)
+        along = min(max((mean - least) / (most - least), 0), 1) if most > least else 0
+        if self._goes_on(j, x, max(left, right)):
+            running = float(self._running(j) @ self._belief(x))
+        else:
+            running = self._time(j) * min(self.cost * self._range(j, x)[0] - self._density[1], 0)
+        return running + self._chance(j) * (left + along * (right - left))
+
+    def _followed(self, j: int, x: float) -> Array:
+        """The cost of waiting through level j, and then following the best line for x."""
+        steps, rung = self.course.steps, self.course.rungs[self.k]
+        slope, _, *by_phase = self._line(self._ends(j, x)[1])
+        phases = self._chance(j) * steps.moves[rung] @ by_phase + steps.by_phase[rung, j, 0] * slope
+        return self._running(j) + np.append(phases, steps.by_rate[rung, j, 2] * slope)
+
+    def _goes_on(self, j: int, x: float, end: float) -> bool:
+        return self._wait(self.cost * self._range(j, x)[1] - self._density[0], end) <= 0
+
+    def _stopped_early(self, x: float, whole: float) -> float:
+        """A lower bound on the cost of stopping within the step, given one for its very end."""
+        least, slack = self._least_rate(x), self.course.allowance * self._alive
+        if least >= 0:
+            return 0.0
+        most = max(self._greatest_rate(x) + self.model.rate_before * slack, 0)
+        return max(self._time(0) * least, (whole - self._time(0) * most) * least / (least - most))
+
+    def _greatest_rate(self, x: float) -> float:
+        high, f_low = self._range(0, x)[1], self._density[0]
+        after = self._jump(1) * high + self._gone
+        slope, base = self._line(after)[:2]
+        value = min(base + slope * after + self._length * max(self.cost * after - f_low, 0), 0)
+        return float(self.cost * high - f_low + self.model.rate_before * value)
 
     def _least_rate(self, x: float) -> float:
         floor = -self._alive
@@ -160,6 +191,10 @@ class Step:
     @property
     def _alive(self) -> float:
         return float(self.course.alive[self.k])
+
+    @property
+    def _gone(self) -> float:
+        return float(self._mass @ self.course.steps.gone[self.course.rungs[self.k]])
 
     @property
     def _density(self) -> tuple[float, float]:

@@ -15,6 +15,7 @@ _OVERRUN = 3  # times MAX_WORK, after which a pass is given up
 _FIRST = Fineness(2**-4, 4e-5)
 _FIRST_STEPS, _MOST_FIRST_STEPS = 10_000, 150_000
 _TRIES, _PILOT_WORK = 12, 1e8
+_LOOKS = 48  # at the rows within a `hold`
 _ROUGH = 0.03  # Errors above this do not yet fall at their usual rates, so they forecast badly.
 # The rule is proved step by step, so its pass must stay fine for longer than the risk needs.
 _RULE_GRADING = 1 / 7
@@ -80,6 +81,7 @@ class Search:
     by_phase: bool = False
     with_rule: bool = False
     aim: float = 0.85  # the share of the tolerance to aim at, since a near miss costs a second pass
+    hold: float = 0.0  # A trial's row is the widest of several within this time of the start.
 
     def pilot(self, tol: float) -> Trial | None:
         """A quick, coarse pass, or None if even that would take long."""
@@ -100,11 +102,18 @@ class Search:
     def attempt(self, fineness: Fineness) -> Trial | None:
         course = self._course(fineness)
         checks = np.empty((len(course.rungs), 3)) if self.with_rule else None
-        limit = _OVERRUN * MAX_WORK
-        for row, work in self.planes.rows(course, by_phase=self.by_phase, rule=checks, limit=limit):
-            guarantee = None if checks is None else Guarantee.of(self.planes, course, checks)
-            return Trial(fineness, row, guarantee, work, len(course.rungs), course.allowance)
-        return None
+        # The direction moves fastest at first.
+        times, limit = self.hold * np.linspace(0, 1, _LOOKS) ** 2, _OVERRUN * MAX_WORK
+        marks = np.unique(np.searchsorted(course.times, times, "right") - 1)[::-1].tolist()
+        found = [
+            *self.planes.nodes(course, marks, by_phase=self.by_phase, rule=checks, limit=limit)
+        ]
+        if len(found) < len(marks):
+            return None
+        rows = (course.row(mark, nodes) for mark, (nodes, _) in zip(marks, found, strict=True))
+        row, work = max(rows, key=lambda row: row.width), found[-1][1]
+        guarantee = None if checks is None else Guarantee.of(self.planes, course, checks)
+        return Trial(fineness, row, guarantee, work, len(course.rungs), course.allowance)
 
     def forecast(self, trial: Trial, *, split: bool = True) -> Forecast:
         """To `split`, it tries longer steps and fewer nodes. Otherwise it blames each for half."""
@@ -144,6 +153,6 @@ class Search:
 
     def _course(self, fineness: Fineness) -> Course:
         if not self.with_rule:
-            return self.planes.course(self.direction, fineness)
+            return self.planes.course(self.direction, fineness, hold=self.hold)
         horizon = 0.03 / self.planes.events
         return self.planes.course(self.direction, fineness, grading=_RULE_GRADING, horizon=horizon)
