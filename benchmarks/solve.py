@@ -61,7 +61,7 @@ def rows() -> Iterator[Row]:
     yield _stated(row).at_least(0.1)
     binned, exact = (partial(_decisive, width) for width in (1, None))
     row = measure("solve, where one bin all but decides", binned, "no bins", exact)
-    yield _stated(row).at_least(0.1)
+    yield _stated(row).at_least(0.2)
     yield from _with_exposure_or_marks()
 
 

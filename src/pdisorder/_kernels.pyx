@@ -6,12 +6,14 @@ Symbols: q is the direction, phi the odds, w the table, n the number of phases.
 """
 
 from libc.math cimport INFINITY, expm1, fabs, log, log1p
+from libc.stdint cimport uintptr_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy
 
 from pdisorder._base._dispatch cimport Output, run_vectorised, widest_supported
 from pdisorder._simplex._interpolation cimport (
     MAX_PHASES, Cell, Job, between_levels, find_cell, level_of, locate, under_top,
+    whole_vectors,
 )
 
 
@@ -28,28 +30,42 @@ cdef struct Point:
     Py_ssize_t under  # how many of the odds an event would leave under the top
 
 
-cdef inline Point integrand(
-    const Job* job, Py_ssize_t point, Py_ssize_t size, double ratio, Output gain, Output w
-) noexcept nogil:
-    """Write one quadrature point's share of Jw, and w at `ratio` times the odds there."""
+cdef inline double move(const Job* job, Py_ssize_t point, double* mass) noexcept nogil:
+    """Write the direction's masses at a quadrature point, and return the sum of its phases."""
     cdef Py_ssize_t i, k, n = job.n
     cdef const double* masses = job.masses + point * (n + 1) * (n + 1)
-    cdef const double* phi = job.phi
-    cdef Cell cell
-    cdef double mass[MAX_PHASES + 1]
-    cdef double alive = 1e-300, leaving = 0, kept = masses[(n + 1) * (n + 1) - 1]
+    cdef double alive = 1e-300
     for k in range(n + 1):
         mass[k] = 0
         for i in range(n):
             mass[k] += job.q[i] * masses[i * (n + 1) + k]
     for k in range(n):
         alive += mass[k]
+    return alive
+
+
+cdef inline Point integrand(
+    const Job* job, Py_ssize_t point, Py_ssize_t size, Py_ssize_t under, double ratio,
+    Output gain, Output w,
+) noexcept nogil:
+    """Write one quadrature point's share of Jw, and w at `ratio` times the odds there.
+
+    `under` is that of a point nearby.
+    """
+    cdef Py_ssize_t i, k, n = job.n
+    cdef const double* phi = job.phi
+    cdef Cell cell
+    cdef double mass[MAX_PHASES + 1]
+    cdef double alive = move(job, point, mass), leaving = 0
+    cdef double kept = job.masses[(point + 1) * (n + 1) * (n + 1) - 1]
+    for k in range(n):
         leaving += mass[k] * job.exits[k]
 
     # An event takes the odds phi to unit * (z - 1), where z = slope * phi + offset.
     cdef double slope = min(ratio * kept / alive / job.unit, 1e300)
     cdef double offset = 1 + ratio * mass[n] / alive / job.unit
-    cdef Py_ssize_t under = under_top(job, size, slope, offset), sought = min(under + 1, size)
+    under = under_top(job, size, slope, offset, under)
+    cdef Py_ssize_t sought = min(under + 1, size)
     locate(job, sought, slope, offset, job.below, gain)
     find_cell(job, mass, alive, &cell)
     between_levels(job, &cell, sought, gain, w)
@@ -59,7 +75,7 @@ cdef inline Point integrand(
 
     cdef double events = job.rate_before * alive
     cdef double fixed = job.cost * mass[n] - leaving, rising = job.cost * kept
-    for i in range(size):
+    for i in range(whole_vectors(size)):
         gain[i] = fixed + rising * phi[i] + events * (w[i] if w[i] < 0 else 0)
     return Point(alive, (job.top * alive - mass[n]) / (kept + 1e-300), under)
 
@@ -130,7 +146,7 @@ cdef inline void minimise(
 cdef inline void wait_and_minimise(const Job* job) noexcept nogil:
     """J₀w at one direction."""
     cdef Py_ssize_t i, under, size = job.active, smooth = size, falling = size
-    cdef Point early, late = Point(1, job.top, 0)
+    cdef Point early, late = Point(1, job.top, size)
     cdef double decay, onward
     job.wait[0] = 0
     for i in range(job.size):
@@ -141,8 +157,8 @@ cdef inline void wait_and_minimise(const Job* job) noexcept nogil:
             size -= 1
         if size == 0:
             break
-        early = integrand(job, 2 * i, size, job.ratio, job.gains[0], job.signs[0])
-        late = integrand(job, 2 * i + 1, size, job.ratio, job.gains[1], job.signs[1])
+        early = integrand(job, 2 * i, size, late.under, job.ratio, job.gains[0], job.signs[0])
+        late = integrand(job, 2 * i + 1, size, early.under, job.ratio, job.gains[1], job.signs[1])
         if job.cubic:
             under = max(early.under, late.under)
             smooth = count_negative(job.signs[0], job.signs[1], under, smooth)
@@ -159,7 +175,7 @@ cdef inline void wait_and_minimise(const Job* job) noexcept nogil:
     while size > 0 and not job.phi[size - 1] < late.reaches_top:
         size -= 1
     if job.onward and size > 0:
-        late = integrand(job, 2 * job.intervals, size, 1, job.gains[0], job.signs[0])
+        late = integrand(job, 2 * job.intervals, size, size, 1, job.gains[0], job.signs[0])
         for i in range(size):
             onward = job.total[i] + late.alive * min(job.signs[0][i], 0.0)
             if onward < job.least[i]:
@@ -181,6 +197,21 @@ cdef inline void any_phases "vector_body"(void* work) noexcept nogil:
         with_phases(job, 4)
     else:
         wait_and_minimise(job)
+
+
+cdef double carried(const Job* job) noexcept nogil:
+    """How far J₀w can move at one direction, where a table of one level says how far w moves."""
+    cdef double mass[MAX_PHASES + 1]
+    cdef double alive, moves, total = 0
+    cdef Py_ssize_t point, k
+    cdef Cell cell
+    for point in range(2 * job.intervals + job.onward):
+        alive, moves = move(job, point, mass), 0
+        find_cell(job, mass, alive, &cell)
+        for k in range(job.n):
+            moves += cell.weights[k] * cell.rows[k][0]
+        total += moves * alive * (job.rate_before if point < 2 * job.intervals else 1)
+    return total
 
 
 cdef inline Py_ssize_t below_boundary(const Job* job, const double* odds) noexcept nogil:
@@ -240,7 +271,7 @@ cdef class Kernel:
         job.n, job.intervals = self.exits.shape[0], self.edges.shape[0] - 1
         job.steps, job.levels, job.per_octave = grid.steps, self.odds.shape[0], grid.per_octave
         job.unit, job.top, job.cost, job.cubic = grid.unit, grid.top, delay_cost, grid.degree == 3
-        job.onward = quadrature.onward
+        job.onward, job.highest = quadrature.onward, 1 + job.top / job.unit
         job.rate_before, job.ratio = model.rate_before, model.rate_after / model.rate_before
         if (
             job.n > MAX_PHASES
@@ -248,26 +279,30 @@ cdef class Kernel:
             or grid.directions.shape != (self.rows.shape[0], job.n)
             or grid.taps.shape != (4, job.levels)
             or grid.binomials.shape != (job.n, job.steps + 1)
-            or level_of(1 + job.top / job.unit, job.per_octave) >= job.levels
+            or level_of(job.highest, job.per_octave) >= job.levels
         ):
             raise ValueError("the model, the grid and the quadrature do not match")
         job.edges, job.masses, job.exits = &self.edges[0], &self.masses[0, 0, 0], &self.exits[0]
         job.binomials, job.rows, job.taps = &self.binomials[0, 0], &self.rows[0], &self.taps[0, 0]
 
-    cdef Job begin(self, const double[:, ::1] table, Py_ssize_t size) except *:
-        """A job with room to work, to be freed through `total`."""
+    cdef Job begin(self, const double[:, ::1] table, const double* odds, Py_ssize_t size) except *:
+        """A job with room to work, to be freed through `memory`."""
         cdef Job job = self.job
         if table.shape[0] != self.rows.shape[0] or table.shape[1] != job.levels:
             raise ValueError("the table does not match the grid")
-        job.total = <double*>calloc(8 * size + 3 * job.levels + 3, sizeof(double))
-        if job.total == NULL:
+        # Each array starts on a cache line, since a vector that spans two is slow.
+        cdef Py_ssize_t wide = whole_vectors(size), high = whole_vectors(job.levels + 3)
+        job.memory = calloc(9 * wide + 3 * high + 16, sizeof(double))
+        if job.memory == NULL:
             raise MemoryError
-        job.least, job.wait = job.total + size, job.total + 2 * size
-        job.gains[0], job.gains[1] = job.total + 3 * size, job.total + 4 * size
-        job.signs[0], job.signs[1] = job.total + 5 * size, job.total + 6 * size
-        job.below = <int*>(job.total + 7 * size)
-        job.blended = job.total + 8 * size + 1  # with one 0 before it, and two after
-        job.bends, job.slopes = job.blended + job.levels + 2, job.blended + 2 * job.levels + 2
+        job.total = <double*>((<uintptr_t>job.memory + 63) & ~<uintptr_t>63)
+        job.least, job.wait, job.phi = job.total + wide, job.total + 2 * wide, job.total + 8 * wide
+        job.gains[0], job.gains[1] = job.total + 3 * wide, job.total + 4 * wide
+        job.signs[0], job.signs[1] = job.total + 5 * wide, job.total + 6 * wide
+        job.below = <int*>(job.total + 7 * wide)
+        job.blended = job.total + 9 * wide + 8  # with a 0 before it, and two after
+        job.bends, job.slopes = job.blended + high, job.blended + 2 * high
+        memcpy(job.phi, odds, size * sizeof(double))
         job.size, job.old, job.done, job.first, job.fresh = size, &table[0, 0], 0, 0, 0
         return job
 
@@ -290,12 +325,12 @@ cdef class Kernel:
             out.shape[0] == directions.shape[0] and out.shape[1] == odds.shape[0] > 0
         ):
             raise ValueError("out does not match the directions and the odds")
-        cdef Job job = self.begin(table, odds.shape[0])
+        cdef Job job = self.begin(table, &odds[0], odds.shape[0])
         with nogil:
             for i in range(directions.shape[0]):
-                job.q, job.phi = &directions[i, 0], &odds[0]
+                job.q = &directions[i, 0]
                 self.run(&job, &out[i, 0])
-        free(job.total)
+        free(job.memory)
 
     def at_points(
         self, const double[:, ::1] table, const double[:, ::1] directions,
@@ -307,13 +342,13 @@ cdef class Kernel:
             out.shape[0] == directions.shape[0] == odds.shape[0]
         ):
             raise ValueError("out does not match the directions and the odds")
-        cdef Job job = self.begin(table, 1)
+        cdef Job job = self.begin(table, &self.odds[0], 1)
         with nogil:
             for i in range(directions.shape[0]):
-                job.q, job.phi = &directions[i, 0], &odds[i]
+                job.q, job.phi[0] = &directions[i, 0], odds[i]
                 self.run(&job, &out[i, 0])
                 out[i, 1] = job.wait[0]
-        free(job.total)
+        free(job.memory)
 
     def sweep(
         self, const double[:, ::1] old, double[:, ::1] new,
@@ -325,14 +360,33 @@ cdef class Kernel:
             0 <= done <= first <= last <= new.shape[0] == old.shape[0]
         ):
             raise ValueError("the rows do not match the tables")
-        cdef Job job = self.begin(old, self.job.levels)
-        job.new, job.done, job.first, job.phi = &new[0, 0], done, first, &self.odds[0]
+        cdef Job job = self.begin(old, &self.odds[0], self.job.levels)
+        job.new, job.done, job.first = &new[0, 0], done, first
         with nogil:
             for row in range(first, last):
                 job.q, job.fresh = &self.directions[row, 0], row
                 self.run(&job, &new[row, 0])
                 extend_row(&job, &self.odds[0], &new[row, 0])
-        free(job.total)
+        free(job.memory)
+
+    def residuals(
+        self, const double[::1] changes, double[::1] out,
+        Py_ssize_t done, Py_ssize_t first, Py_ssize_t last,
+    ):
+        """Bound what J₀ would change in these rows after a `sweep` that made these `changes`."""
+        cdef Py_ssize_t row
+        if not 0 <= done <= first <= last <= changes.shape[0] == out.shape[0] == self.rows.shape[0]:
+            raise ValueError("the rows do not match the grid")
+        cdef Job job = self.job
+        cdef double* zeros = <double*>calloc(last + 1, sizeof(double))
+        if zeros == NULL:
+            raise MemoryError
+        job.levels, job.old, job.new, job.done, job.first = 1, &changes[0], zeros, done, first
+        with nogil:
+            for row in range(first, last):
+                job.q, job.fresh = &self.directions[row, 0], row
+                out[row] = carried(&job)
+        free(zeros)
 
     def extend(self, double[:, ::1] table):
         """Make values of J₀ ready for interpolation, in place."""

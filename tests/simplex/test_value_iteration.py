@@ -245,3 +245,24 @@ def test_bad_input(model, options, message):
 def test_points_off_the_simplex(point):
     with pytest.raises(ValueError, match="points"):
         solved("figure-1cd")(point)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_the_bound_on_what_a_sweep_leaves_holds_and_is_that_of_plain_python(order):
+    rng = np.random.default_rng(order)
+    plan = Plan.of(Model(random_prior(rng, order), 4, 7), 0.5, 1e-3)
+    operator = plan.operator((6, 2, 5))  # linear, so that no bulge goes beyond the bound
+    before = np.zeros(operator.grid.shape)
+    for _ in range(6):
+        before = operator.sweep(before)
+    after = operator.sweep(before)
+    changes = abs(after - before).max(axis=1)
+    left = abs(operator.at_nodes(after, operator.grid) - np.minimum(after, 0)).max()
+    fast, plain = (
+        replace(operator, backend=backend).residual_under(1.0, before, after, changes)
+        for backend in ("compiled", "python")
+    )
+    assert 0 < left <= fast < changes.max()
+    assert fast == pytest.approx(plain, rel=1e-10)
+    assert left <= operator.residual_under(1.01 * left, before, after, changes) <= 1.01 * left
+    assert operator.residual_under(0.99 * left, before, after, changes) is None

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
 Time: TypeAlias = float | datetime.date | np.datetime64
 # Any sequence of `Time`. pandas objects cannot be named without depending on pandas.
 Times: TypeAlias = Any

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base._types import Array
+from .._base._types import Array, Indices
 from ._plane import Course, Fineness, Planes
 from ._search import Search, Trial
 
@@ -64,7 +64,7 @@ class Leg:
         return Trial(self.fineness, self.course.row(step, nodes))
 
     @cached_property
-    def _marks(self) -> Array:
+    def _marks(self) -> Indices:
         return np.array(sorted(self.kept))
 
 

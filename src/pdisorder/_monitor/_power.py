@@ -7,18 +7,15 @@ estimate from their delays, so that a trial which the end of the history cuts sh
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base import _checks
 from .._base._calendar import Calendar
 from .._base._pickles import Pickled
-from .._base._types import Array
+from .._base._types import Array, Indices
 from ._policy import whole_bins
-
-Indices: TypeAlias = NDArray[np.intp]
 
 TRIALS = 200  # which give a chance to about 0.035
 LARGEST_RATIO = 1e6

@@ -18,6 +18,7 @@ from ._operator import Operator
 MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
 _LONG_MEMORY = 24
 _PATIENCE = 18  # sweeps without progress
+_NEAR = 40.0  # The residual is looked at after a change of this many times what it may be.
 _ROUNDING = 2e-15
 _SHARE, _FEWEST_NODES, _MOST_FIRST_SWEEPS = 5, 500, 60  # for the first rows. Tuned.
 
@@ -84,11 +85,17 @@ def amplification(operator: Operator) -> float:
 
 
 def settle(
-    operator: Operator, values: Array, accuracy: float, sweeps: SweepLog, spread: Spread
+    operator: Operator,
+    values: Array,
+    accuracy: float,
+    sweeps: SweepLog,
+    spread: Spread,
+    ease: float,
 ) -> tuple[Array, float | None]:
     """Sweep from `values` to a table within `accuracy` of the fixed point, unless stopped.
 
-    The last change is returned too, if it bounds the table's residual.
+    Sweeps end when one changes little enough, or leaves a residual of `ease` times that. A bound on
+    the table's residual is returned too, if one is known.
     """
     goal = max(accuracy / amplification(operator), _ROUNDING)
     table, heads = operator.extended(values), [len(values)]
@@ -97,33 +104,49 @@ def settle(
         heads.insert(0, heads[0] // _SHARE)
     for head in heads[:-1]:
         unlisted = SweepLog(_MOST_FIRST_SWEEPS, None, False)
-        table[:head], _ = _settle_head(operator, table, head, goal, unlisted, spread)
-    return _settle_head(operator, table, len(table), goal, sweeps, spread)
+        table[:head], _ = _settle_head(operator, table, head, goal, ease, unlisted, spread)
+    return _settle_head(operator, table, len(table), goal, ease, sweeps, spread)
 
 
 def _settle_head(
-    operator: Operator, whole: Array, head: int, goal: float, sweeps: SweepLog, spread: Spread
+    operator: Operator,
+    whole: Array,
+    head: int,
+    goal: float,
+    ease: float,
+    sweeps: SweepLog,
+    spread: Spread,
 ) -> tuple[Array, float | None]:
     table, masses = whole[:head], operator.grid.plain_masses[:head, 0]
     mixer = _Anderson(table.size)
     best, since, second_looks = np.inf, 0, 5
     least, nearest = np.inf, table  # the smallest change of all, and the table that it gave
-    stalled, plain, resume = np.inf, 0, 0
+    stalled, plain, resume, near = np.inf, 0, 0, _NEAR * ease * goal
     while not sweeps.stopped:
         if head < len(whole):
             whole[:head] = table
-        swept = operator.sweep(whole if head < len(whole) else table, spread, head)
+        before = whole if head < len(whole) else table
+        swept = operator.sweep(before, spread, head)
         values, residual = swept.clip(-1, 0), table.clip(-1, 0)
         np.subtract(values, residual, out=residual)
-        change = float((np.maximum(residual.max(axis=1), -residual.min(axis=1)) / masses).max())
+        changes = np.maximum(residual.max(axis=1), -residual.min(axis=1))
+        change = float((changes / masses).max())
         sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
         moved = change <= goal and ((swept < 0) != (table < 0)).any()
+        if change <= goal and not moved:
+            return swept, change
+        # A sweep leaves much less than it changed, and showing that can save the next one.
+        if table.size > _FEWEST_NODES and change <= near and not sweeps.stopped:
+            left = operator.residual_under(ease * goal, before, swept, changes, spread)
+            if left is not None:
+                return swept, left
+            near = change / 2
         if moved and second_looks:
             table, second_looks = swept, second_looks - 1
             continue
-        if change <= goal or sweeps.stopped:
-            return swept, None if moved or change > goal else change
+        if moved or sweeps.stopped:
+            return swept, None
         best, since = (change, 0) if change < best else (best, since + 1)
         least, nearest = (change, swept) if change < least else (least, nearest)
         if since > 1 and change <= 3 * goal:

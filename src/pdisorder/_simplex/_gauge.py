@@ -13,6 +13,8 @@ from .._base._types import Array
 from ._plan import Sizes
 
 _MARGIN, _TRUSTED = 1.45, 1.8
+_LEEWAY = 1.4
+LEAST_GROWTH = 1.35
 _ORDERS = np.linspace(1, 3, 41)
 
 
@@ -76,10 +78,12 @@ class Gauge:
         allowed = 0.85 * tol * self._shares + 1e-300
         # An axis that needs less leaves the rest to the others.
         over = self.errors > allowed
+        # A new quadrature rules out a step, so it may take a little more than its share.
+        over[2] &= not over[:2].any() or self.errors[2] > _LEEWAY * allowed[2]
         allowed[over] *= 1 + (allowed - self.errors)[~over].sum() / max(allowed[over].sum(), 1e-300)
-        over = self.errors > allowed
+        over &= self.errors > allowed
         growth = (self._weighted * _tail(self._hoped) / allowed) ** (1 / self._hoped)
-        return np.where(over, growth.clip(1.35), 1)
+        return np.where(over, growth.clip(LEAST_GROWTH), 1)
 
     @property
     def _hoped(self) -> Array:

@@ -9,6 +9,7 @@ from pdisorder._base._dispatch cimport Output
 
 cdef enum:
     MAX_PHASES = 32
+    LANES = 8  # in the widest vector, which is one cache line
 
 
 cdef struct Cell:
@@ -40,7 +41,7 @@ cdef struct Job:
     # The grid. Rows before `done`, and from `first` to before `fresh`, are read from `new`.
     int steps, levels, per_octave
     bint cubic
-    double unit, top
+    double unit, top, highest  # the last is the top's z, which is 1 + odds / unit
     const double* taps
     const Py_ssize_t* binomials
     const Py_ssize_t* rows
@@ -49,7 +50,8 @@ cdef struct Job:
     Py_ssize_t done, first, fresh
     # One direction, its odds in rising order, the results, and room to work.
     const double* q
-    const double* phi
+    void* memory
+    double* phi
     Py_ssize_t size, active  # how many there are, and how many of them may not stop at once
     double* least
     double* wait
@@ -60,6 +62,11 @@ cdef struct Job:
     double* blended
     double* bends
     double* slopes
+
+
+cdef inline Py_ssize_t whole_vectors(Py_ssize_t size) noexcept nogil:
+    """The arrays to work in have room for this many, so their loops need no slow ends."""
+    return (size + LANES - 1) & -LANES
 
 
 cdef inline double level_of(double z, double per_octave) noexcept nogil:
@@ -75,28 +82,25 @@ cdef inline double level_of(double z, double per_octave) noexcept nogil:
 
 
 cdef inline Py_ssize_t under_top(
-    const Job* job, Py_ssize_t size, double slope, double offset
+    const Job* job, Py_ssize_t size, double slope, double offset, Py_ssize_t count
 ) noexcept nogil:
-    """How many of the rising z = slope * phi + offset lie under the top level."""
-    cdef Py_ssize_t middle, low = 0, high = size
-    cdef double highest = 1 + job.top / job.unit
-    while low < high:
-        middle = (low + high) // 2
-        if slope * job.phi[middle] + offset < highest:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    """How many of the rising z = slope * phi + offset lie under the top level, from a guess."""
+    count = min(count, size)
+    while count < size and slope * job.phi[count] + offset < job.highest:
+        count += 1
+    while count > 0 and not slope * job.phi[count - 1] + offset < job.highest:
+        count -= 1
+    return count
 
 
 cdef inline void locate(
     const Job* job, Py_ssize_t size, double slope, double offset, int* below, Output share
 ) noexcept nogil:
     """The level under each z = slope * phi + offset, and the share of the way to the next."""
-    cdef double z, level, per_octave = job.per_octave, highest = 1 + job.top / job.unit
+    cdef double z, level, per_octave = job.per_octave, highest = job.highest
     cdef const double* phi = job.phi
     cdef Py_ssize_t i
-    for i in range(size):
+    for i in range(whole_vectors(size)):
         z = slope * phi[i] + offset
         level = level_of(z if z < highest else highest, per_octave)
         below[i] = <int>level
@@ -286,8 +290,8 @@ cdef inline void between_levels(
             k = below[i]
             w[i] = blended[k] + shares[i] * (blended[k + 1] - blended[k])
         return
-    blend(job, cell, max(low - 1, 0), min(high + 2, job.levels), job.blended, job.bends)
-    parabolas(job, low, high, job.slopes, job.bends)
+    blend(job, cell, max(low - 1, 0) & -LANES, min(high + 2, job.levels), job.blended, job.bends)
+    parabolas(job, low & -LANES, high, job.slopes, job.bends)
     for i in range(size):
         k = below[i]
         w[i] = blended[k] + shares[i] * (slopes[k] - shares[i] * bulges[k])

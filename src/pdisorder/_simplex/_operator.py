@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base import _simd
-from .._base._types import Array, Record
+from .._base._types import Array, Indices, Record
 from .._base._workers import Spread, in_turn
 from .._kernels import Kernel
 from .._model import Model
@@ -92,14 +92,40 @@ class Operator:
         With a `head`, only so many rows are swept and returned.
         """
         new, kernel = np.empty_like(table), self._kernel
-        pieces = self._pieces(*table[:head].shape)
-        # The pieces of a wave run side by side, and see only the waves before them.
-        width = 1 if self.model.prior.order < 3 else min(2 * (len(pieces) // 8 + 1), 64)
-        for first in range(0, len(pieces), width):
-            done = pieces[first].start
-            spans = [(done, rows.start, rows.stop) for rows in pieces[first : first + width]]
-            spread(lambda span: kernel.sweep(table, new, *span), spans)
+        for wave in self._waves(len(table[:head])):
+            spread(lambda span: kernel.sweep(table, new, *span), wave)
         return new[:head]
+
+    def residual_under(
+        self, goal: float, before: Array, after: Array, changes: Array, spread: Spread = in_turn
+    ) -> float | None:
+        """A bound on what J₀ would change in the rows that a `sweep` gave, if it is within `goal`.
+
+        A row can move only by the `changes` of those that it read before they were swept. J₀ is
+        applied where that bound fails, and where a node entered or left the stopping region.
+        """
+        head, kernel, grid = len(after), self._kernel, self.grid
+        changes, bounds = np.pad(changes, (0, len(before) - head)), np.zeros(len(before))
+        spans = [span for wave in self._waves(head) for span in wave]
+        spread(lambda span: kernel.residuals(changes, bounds, *span), spans)
+        bounds /= grid.plain_masses[:, 0]
+        bounds[:head] += goal * ((after < 0) != (before[:head] < 0)).any(axis=1)
+        doubtful = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds >= goal)]
+        table = np.concatenate([after, before[head:]]) if head < len(before) else after
+
+        def measure(rows: Indices) -> None:
+            values = np.empty((len(rows), table.shape[1]))
+            kernel.at_nodes(table, grid.directions[rows], grid.odds, values)
+            gaps = abs(values - np.minimum(table[rows], 0)) / grid.plain_masses[rows]
+            bounds[rows] = gaps.max(axis=1)
+
+        # The likeliest to fail come first, so that a failure costs little.
+        for rows in np.split(doubtful, [len(doubtful) // 64 + 1, len(doubtful) // 8 + 1]):
+            rows.sort()
+            spread(measure, [rows[piece] for piece in self._pieces(len(rows), table.shape[1])])
+            if bounds[rows].max(initial=0) > goal:
+                return None
+        return float(bounds.max())
 
     def pack(self, tables: Sequence[Array]) -> Record:
         """The operator and its tables for a pickle. Rows are stored by rank, as in saved files."""
@@ -132,6 +158,15 @@ class Operator:
     def _kernel_on(self, quadrature: Quadrature) -> Kernel | Reference:
         parts = self.model, self.delay_cost, self.grid, quadrature
         return Reference(*parts) if self.backend == "python" else Kernel(*parts, _simd.width())
+
+    def _waves(self, rows: int) -> list[list[tuple[int, int, int]]]:
+        """The pieces of a wave run side by side, and see only the waves before them."""
+        pieces = self._pieces(rows, self.grid.shape[1])
+        width = 1 if self.model.prior.order < 3 else min(2 * (len(pieces) // 8 + 1), 64)
+        return [
+            [(pieces[k].start, piece.start, piece.stop) for piece in pieces[k : k + width]]
+            for k in range(0, len(pieces), width)
+        ]
 
     def _pieces(self, rows: int, levels: int) -> list[slice]:
         work = (levels + 10 * self.model.prior.order) * 2 * len(self.quadrature.edges)

@@ -101,10 +101,13 @@ class Plan:
                 "Raise tol, lower resolution, or use solve, which needs no such grid"
             )
 
+    def quadrature(self, intervals: int) -> _quadrature.Quadrature:
+        if intervals not in self._quadratures:
+            edges = _quadrature.graded(self.model, self.longest, intervals)
+            self._quadratures[intervals] = _quadrature.Quadrature(self.model, edges, self.onward)
+        return self._quadratures[intervals]
+
     def operator(self, sizes: Sizes) -> Operator:
         self.require(sizes)
-        if sizes[2] not in self._quadratures:
-            edges = _quadrature.graded(self.model, self.longest, sizes[2])
-            self._quadratures[sizes[2]] = _quadrature.Quadrature(self.model, edges, self.onward)
-        quadrature = self._quadratures[sizes[2]]
+        quadrature = self.quadrature(sizes[2])
         return Operator(self.model, self.delay_cost, self.grid(sizes), quadrature, self.backend)

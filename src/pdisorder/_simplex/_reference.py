@@ -86,7 +86,7 @@ class Reference:
         def at(sums: list[int]) -> float:
             if sorted([0, *sums, self._grid.steps]) != [0, *sums, self._grid.steps]:
                 return math.nan
-            return w(self._rows[sum(self._binomials[k][i] for k, i in enumerate(sums))])[level]
+            return w(self._row_at(sums))[level]
 
         bulge, edges = 0.0, itertools.combinations(cell, 2) if self._grid.degree == 3 else ()
         for (first, on_first), (second, on_second) in edges:
@@ -166,10 +166,7 @@ class Reference:
 
     def row(self, w: Rows, q: list[float], odds: list[float]) -> list[float]:
         """J₀w rises with the odds, so work ends at the first that stop beyond w's own boundary."""
-        rows = [
-            w(self._rows[sum(self._binomials[k][i] for k, i in enumerate(x))])
-            for x, _ in self.cell(q)
-        ]
+        rows = [w(self._row_at(sums)) for sums, _ in self.cell(q)]
         level = max((i + 1 for row in rows for i, x in enumerate(row[:-1]) if x < 0), default=0)
         size = bisect.bisect_right(odds, self._odds[level]) + 1
         values = [self.minimise(w, q, x)[0] for x in odds[:size]]
@@ -192,5 +189,19 @@ class Reference:
             q = self._grid.directions[row].tolist()
             new[row] = table[row] = self.extended(self.row(table.__getitem__, q, self._odds))
 
+    def residuals(self, changes: Array, out: Array, done: int, first: int, last: int) -> None:
+        for row in range(first, last):
+            unseen = [0 if k < done or first <= k < row else x for k, x in enumerate(changes)]
+            out[row] = 0
+            for point, columns in enumerate(self._columns):
+                mass = [sum(map(mul, self._grid.directions[row], x)) for x in columns[:-1]]
+                alive = sum(mass) + 1e-300
+                rate = self._model.rate_before if point < 2 * (len(self._edges) - 1) else 1
+                for sums, weight in self.cell([m / alive for m in mass]):
+                    out[row] += rate * alive * weight * unseen[self._row_at(sums)]
+
     def extend(self, table: Array) -> None:
         table[:] = [self.extended(row) for row in table.tolist()]
+
+    def _row_at(self, sums: list[int]) -> int:
+        return int(self._rows[sum(self._binomials[k][i] for k, i in enumerate(sums))])

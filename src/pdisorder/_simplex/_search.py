@@ -12,12 +12,15 @@ import numpy as np
 from .._base._types import Array
 from .._base._workers import Spread
 from ._fixed_point import SweepLog, amplification, settle
-from ._gauge import Gauge
+from ._gauge import LEAST_GROWTH, Gauge
 from ._operator import Operator
 from ._plan import MAX_INTERVALS, MAX_NODES, Plan, Sizes
 
 # Nodes times intervals. A grid beyond this is measured against the one before it, at no cost.
 _DEAR = 1_000_000
+# A residual must be small beside the gaps that are measured, and those of a step are large.
+_EASE, _STEP_EASE = 0.25, 2.0
+_LOST = 0.03  # An error that is this share of another does not change the estimate.
 _HEAVIEST = 6  # of the weights. More would leave too few nodes near the heavy phases.
 
 
@@ -53,11 +56,13 @@ class Search:
         while not self._record.stopped:
             step = self._is_dear(sizes) and gauge.is_step(sizes)
             step &= found.operator.grid.top == self._plan.top
-            found, earlier = self._solve(sizes, found, expected / 8)
+            found, earlier = self._solve(sizes, found, expected / 8, _STEP_EASE if step else _EASE)
             if self._plan.top < whole.top and found.table[:, -2].min() < 0:
                 self._plan = replace(self._plan, top=min(whole.top, 1.3 * self._plan.top))
                 continue
-            found, _ = self._assess(found, sizes, expected, earlier if step else None)
+            found, bound = self._assess(found, sizes, expected, earlier if step else None)
+            if found.error - bound <= 7 / 8 * tol < tol < found.error:
+                found = self._iterated(found, sizes, found.error - bound)
             best = found if found.error <= best.error else best
             if found.error <= tol or self._record.stopped:
                 break
@@ -80,7 +85,7 @@ class Search:
         return self._phases > 1 and self._plan.grid(sizes).size * sizes[2] > _DEAR
 
     def _solve(
-        self, sizes: Sizes, start: Solution | None, accuracy: float
+        self, sizes: Sizes, start: Solution | None, accuracy: float, ease: float = _EASE
     ) -> tuple[Solution, Array]:
         """The fixed point, and the values from which it was sought."""
         operator = self._plan.operator(sizes)
@@ -91,20 +96,36 @@ class Search:
         elif (shared := start.operator.grid.places_of(operator.grid)) is not None:
             first = start.table[shared]
         else:
-            first = start.operator.at_nodes(start.table, operator.grid, self._spread)
-        settled = settle(operator, first, accuracy, self._record, self._spread)
+            first = self._lighter(start.operator).at_nodes(start.table, operator.grid, self._spread)
+        settled = settle(operator, first, accuracy, self._record, self._spread, ease)
         return Solution(operator, *settled), first
+
+    def _lighter(self, operator: Operator) -> Operator:
+        """With half the intervals, if the error of that is lost in the error of its grid."""
+        gaps, intervals = self._gauge.gaps, len(operator.quadrature.edges) - 1
+        if intervals != self._gauge.sizes[2] or gaps[2] > _LOST * gaps[:2].sum():
+            return operator
+        return replace(operator, quadrature=self._plan.quadrature(intervals // 2))
+
+    def _bounded(self, found: Solution) -> tuple[Array, float]:
+        """The values at the nodes, and the bound on the errors of iteration and truncation."""
+        operator, values, residual = found.operator, found.table, found.residual
+        if residual is None:
+            values = operator.at_nodes(found.table, operator.grid, self._spread)
+            residual = (abs(values - np.minimum(found.table, 0)) / operator.grid.plain_masses).max()
+        return values, float((residual + self._plan.truncation) * amplification(operator))
+
+    def _iterated(self, found: Solution, sizes: Sizes, estimate: float) -> Solution:
+        """Swept further, where the error that is estimated leaves too little for the iteration."""
+        further, _ = self._solve(sizes, found, self._tol / 8)
+        return replace(further, error=min(self._bounded(further)[1] + estimate, 1.0))
 
     def _assess(
         self, found: Solution, sizes: Sizes, expected: float, earlier: Array | None
     ) -> tuple[Solution, float]:
         """`found` with its error, and the part of the error that is a bound."""
         operator, grid, gauge = found.operator, found.operator.grid, self._gauge
-        values, residual = found.table, found.residual
-        if residual is None:
-            values = operator.at_nodes(found.table, grid, self._spread)
-            residual = (abs(values - np.minimum(found.table, 0)) / grid.plain_masses).max()
-        bound = float((residual + self._plan.truncation) * amplification(operator))
+        values, bound = self._bounded(found)
 
         def gap(*halved: int) -> float:
             steps, levels, intervals = (size >> (k in halved) for k, size in enumerate(sizes))
@@ -136,7 +157,7 @@ class Search:
         if growth[:2].max() > 2.5 or (growth[2] > 1 and growth[:2].min() > 1.9):
             # A cheaper step first lets the dear one be aimed well, or refused soon, and measured.
             growth[:2] = (growth[:2] / 2).clip(1, 6 if self._phases < 3 else 3)
-            growth[2] *= 1.1 if growth[2] > 1 else 1
+            growth[2] *= 1.1 if growth[2] > LEAST_GROWTH else 1
         elif growth[2] == 1:
             growth[:2] = growth[:2].clip(1.5)
         return self._even(now * growth)

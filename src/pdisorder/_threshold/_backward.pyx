@@ -15,7 +15,8 @@ from libc.math cimport INFINITY, exp, expm1, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from pdisorder._threshold._galerkin cimport (
-    ORDER, Cells, add_gathered, add_jump, add_stretched, add_value, gather_jump, solve_banded,
+    ORDER, Cells, add_gathered, add_jump, add_product, add_stretched, add_value, gather_jump,
+    solve_banded,
 )
 
 import numpy as np
@@ -339,7 +340,7 @@ cdef class EventPass(Pass):
         column ORDER * cell + k is the coefficient of P_k. The two right sides share the matrix:
         even entries are for the false alarm, odd ones for the delay.
         """
-        cdef Py_ssize_t cell, i, j, a, k, first
+        cdef Py_ssize_t cell, i, j, a, k, first, last
         cdef double left, right, norm, outward, inward, within, sign
         cdef double* pair = &self.pairs[0, 0]
         cdef double* row
@@ -349,12 +350,13 @@ cdef class EventPass(Pass):
             # Delay accrues at the rate φ = b y, which is linear and so needs only P_0 and P_1.
             pair[2 * first + 1] += step.time * b * (right + left) / 2
             pair[2 * first + 3] += step.time * b * (right - left) / 2
+            last = min(first + ORDER + self.upper, self.size)  # as far as the elimination goes
             within = (2 * base + tilt * (right + left)) / (right - left)
             for a in range(ORDER):
                 i, norm = first + a, (2 * a + 1) / (right - left)
                 row, jumps = &self.matrix[i, 0], &self.jumps[i, 0]
                 # An event takes y to ρy. The part that passes 1 is an alarm, and is known.
-                for j in range(max(i - self.lower, 0), min(i + self.upper + 1, self.size)):
+                for j in range(max(first - self.lower, 0), last):
                     row[j] = -events * jumps[j]
                 pair[2 * i] += events * self.rung[i]
                 # x P_a' = a P_a + lower terms, so v U' adds to the diagonal and above it only.
@@ -431,7 +433,9 @@ cdef class CountPass(Pass):
         cdef Py_ssize_t i, j
         cdef double then = self.next_threshold(step, b), surviving = exp(-step.hazard)
         cdef double* pair = &self.pairs[0, 0]
-        cdef double first, second, scale, shift, weight, past = 0
+        cdef const double* row
+        cdef double* out
+        cdef double scale, shift, weight, past = 0, now = step.now
         memset(&self.jumps[0, 0], 0, self.size * self.size * sizeof(double))
         memset(&self.rung[0], 0, self.size * sizeof(double))
         for i in range(self.firsts[self.index], self.firsts[self.index + 1]):
@@ -447,12 +451,13 @@ cdef class CountPass(Pass):
             self.rung[ORDER * i] += past
         self.look_ahead(step, 0)
         for i in range(self.size):
-            first, second = self.rung[i], 0
-            for j in range(self.size):
-                first += self.jumps[i, j] * self.ahead[2 * j]
-                second += self.jumps[i, j] * self.ahead[2 * j + 1]
-                self.matrix[i, j] = (i == j) - step.now * self.jumps[i, j]
-            pair[2 * i], pair[2 * i + 1] = first, second
+            row, out = &self.jumps[i, 0], &self.matrix[i, 0]
+            pair[2 * i], pair[2 * i + 1] = self.rung[i], 0
+            add_product(row, &self.ahead[0], self.size, pair + 2 * i)
+            if now:
+                for j in range(self.size):
+                    out[j] = -now * row[j]
+                out[i] += 1
         for i in range(self.cells.count):
             j = 2 * ORDER * i
             pair[j + 1] += step.delay + step.time * b * (self.edges[i + 1] + self.edges[i]) / 2

@@ -63,7 +63,9 @@ class Binning:
             level = float(f"{exposed:.12g}") if self.process.exposure else exposed
             counts, chances, moments = self._counts(level, most)
             if (rows := self._transitions.get((len(counts), start))) is None:
-                rows = np.vstack([chances, self._map(start, counts, moments)])
+                rows = np.empty((3, len(counts)))
+                rows[0] = chances
+                self._map(start, counts, moments, rows[1:])
                 if self._kept < _MOST_KEPT:
                     self._transitions[len(counts), start] = rows
                     self._kept += rows.size
@@ -81,12 +83,11 @@ class Binning:
             counts, chances = _poisson(self.process.rate_before * exposed, most)
         return counts, chances, self.process.filter(0.0).moments(exposed, counts)
 
-    def _map(self, start: float, counts: Array, moments: Array) -> Array:
-        flow, maps = self.process.filter(start + self.width), np.empty((2, len(counts)))
-        if flow.bin_maps(start, self.width, moments, maps):
-            return maps
+    def _map(self, start: float, counts: Array, moments: Array, out: Array) -> None:
+        if self.process.filter(start + self.width).bin_maps(start, self.width, moments, out):
+            return
         logs = self._interpolated(start, counts) if len(counts) > 2 * len(_NODES) else None
-        return np.exp(np.minimum(self._logs(start, counts) if logs is None else logs, 340))
+        np.exp(np.minimum(self._logs(start, counts) if logs is None else logs, 340), out=out)
 
     def _logs(self, start: float, counts: Array) -> Array:
         logs, end = np.empty((2, len(counts))), start + self.width

@@ -8,6 +8,7 @@ and the constants divide up that last per cent.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,8 +24,17 @@ _SAFE = 0.998  # leaves room for the error of the forward pass
 _CHEAPEST, _DEAREST = math.log(1e-90), math.log(1e90)
 
 
-def spend(scheme_for: Callable[[float], Scheme], budget: float, cost: float, rtol: float) -> Rule:
+def spend(
+    scheme_at: Callable[[float], Scheme], budget: float, cost: float, rtol: float, width: float
+) -> Rule:
     """The rule with the most false alarms that are surely within the budget, from a first cost."""
+
+    @lru_cache(1)  # The fine search begins with the scheme on which the rough one ended.
+    def scheme_for(price: float) -> Scheme:
+        # Where a bin all but decides, the false alarm follows the odds of a bin's cost, and not
+        # that cost itself. The small term lets a bin cost more than a false alarm.
+        return scheme_at(price * (1 + 0.01 * price * width) / (1 + price * width))
+
     rough = _Root(math.log(cost), 1.0)
     for _ in range(30):  # the coarse mesh is itself a few per cent off, so 0.2% is close enough
         scheme = scheme_for(math.exp(rough.x))

@@ -45,7 +45,10 @@ class Forward:
         self._scheme = scheme
         self._bins, self._model, self._width = scheme.bins, scheme.model, scheme.width
         process, mesh = scheme.process, scheme.mesh
-        self._memory = 3 + math.ceil(8 / information(process, process.mean_exposure))  # bins
+        # The bins that bring enough evidence for the odds to forget, and a few more to be safe.
+        evidence = information(process, process.mean_exposure)
+        self._forgetting = math.ceil(8 / evidence)
+        self._memory = self._forgetting + min(math.ceil(12 / evidence), 3)
         self._fine, rough, close = (
             np.rint(scheme.knots(mesh.layout(level)).times / scheme.width).astype(np.int64)
             for level in (5 if mesh.is_smooth else 3, 0, 2)
@@ -161,7 +164,7 @@ class Forward:
         process = process_of(self._model)
         if process.exposure is None:
             return looks - self._memory
-        enough = 2 * (self._memory - 3) * self._width * process.mean_exposure
+        enough = 2 * self._forgetting * self._width * process.mean_exposure
         since = (process.exposed(0.0, looks * self._width) - enough).clip(0)
         firsts = np.floor(process.exposure.times_of(since) / self._width).astype(np.int64) - 3
         # The odds that are left from the end of an earlier period fit only the start of another.

@@ -199,27 +199,66 @@ cdef inline void add_gathered(Cells cells, double* cubics, double* matrix) noexc
             c[0] = c[1] = c[2] = c[3] = 0
 
 
+cdef inline void add_product(
+    const double* row, const double* pair, Py_ssize_t size, double* total
+) noexcept nogil:
+    """Add a row of whole cells times the pair. Separate sums need not wait for each other."""
+    cdef double[2 * ORDER] sums = [0, 0, 0, 0, 0, 0, 0, 0]
+    cdef Py_ssize_t cell, a
+    for cell in range(size // ORDER):
+        for a in range(ORDER):
+            sums[2 * a] += row[ORDER * cell + a] * pair[2 * (ORDER * cell + a)]
+            sums[2 * a + 1] += row[ORDER * cell + a] * pair[2 * (ORDER * cell + a) + 1]
+    for a in range(2 * ORDER):
+        total[a & 1] += sums[a]
+
+
+cdef inline void eliminate(
+    double* matrix, Py_ssize_t size, Py_ssize_t first, Py_ssize_t count, Py_ssize_t i,
+    Py_ssize_t end, double* pair,
+) noexcept nogil:
+    """Clear row i under `count` pivots from `first`, whose rows are 0 from `end` on."""
+    cdef double[ORDER] factors = [0, 0, 0, 0]
+    cdef const double* pivots = matrix + first * size
+    cdef double* row = matrix + i * size
+    cdef Py_ssize_t a, j
+    for a in range(count):
+        factors[a] = row[first + a] * pivots[a * size + first + a]
+        for j in range(first + a + 1, first + ORDER):
+            row[j] -= factors[a] * pivots[a * size + j]
+        pair[2 * i] -= factors[a] * pair[2 * (first + a)]
+        pair[2 * i + 1] -= factors[a] * pair[2 * (first + a) + 1]
+    for j in range(first + ORDER, end):
+        row[j] -= (factors[0] * pivots[j] + factors[1] * pivots[size + j]) + (
+            factors[2] * pivots[2 * size + j] + factors[3] * pivots[3 * size + j]
+        )
+
+
 cdef inline void solve_banded(
     double* matrix, Py_ssize_t size, Py_ssize_t lower, Py_ssize_t upper, double* pair
 ) noexcept nogil:
-    """Gaussian elimination in place. Upwinding keeps the pivots sound, so rows stay put."""
+    """Gaussian elimination in place, a cell at a time.
+
+    Upwinding keeps the pivots sound, so rows stay put.
+    """
     cdef Py_ssize_t i, j, k, end
-    cdef double factor, first, second
+    cdef double first, second
     cdef double* pivot
-    cdef double* row
-    for k in range(size):
-        pivot, end = matrix + k * size, min(k + upper + 1, size)
-        while pivot[end - 1] == 0 and end > k + 1:
+    for k in range(0, size, 4):
+        pivot, end = matrix + k * size, min(k + ORDER + upper, size)
+        while end > k + ORDER and (
+            pivot[end - 1] == pivot[size + end - 1] == pivot[2 * size + end - 1]
+            == pivot[3 * size + end - 1] == 0
+        ):
             end -= 1
-        pivot[k] = 1 / pivot[k]
-        for i in range(k + 1, min(k + lower + 1, size)):
-            row = matrix + i * size
-            if row[k] != 0:
-                factor = row[k] * pivot[k]
-                for j in range(k + 1, end):
-                    row[j] -= factor * pivot[j]
-                pair[2 * i] -= factor * pair[2 * k]
-                pair[2 * i + 1] -= factor * pair[2 * k + 1]
+        for i in range(k, k + ORDER):
+            if i > k:
+                eliminate(matrix, size, k, i - k, i, end, pair)
+            matrix[i * size + i] = 1 / matrix[i * size + i]
+        for i in range(k + ORDER, min(k + ORDER + lower, size)):
+            pivot = matrix + i * size + k
+            if not pivot[0] == pivot[1] == pivot[2] == pivot[3] == 0:
+                eliminate(matrix, size, k, ORDER, i, end, pair)
     for k in range(size - 1, -1, -1):
         pivot, first, second = matrix + k * size, pair[2 * k], pair[2 * k + 1]
         for j in range(min(k + upper, size - 1), k, -1):

@@ -94,12 +94,17 @@ class Mesh:
         survey = self.survey
         hazards = survey.hazards
         tops = np.minimum((hazards + self._drift) / self._cost, self.ceilings(survey.times[1:]))
+        drift = self._drift
+        if width := self._process.width:
+            # No rule waits a bin that costs more than a false alarm. And a count that can lead to
+            # an alarm has a likelihood ratio that is not far from the threshold over the hazard.
+            tops, drift = tops.clip(max=1 / (self._cost * width)), min(drift, 20 / width)
         # Only the times between the 0.1% and the 99.9% quantiles of the prior count.
         matter = (survey.totals[1:] > 1e-3) & (survey.totals[:-1] < 7)
         floored = np.maximum(
             hazards, 1e-4 * hazards[matter].min(where=hazards[matter] > 0, initial=np.inf)
         )
-        settled = floored / (floored + self._drift)
+        settled = floored / (floored + drift)
         ratio = float((tops / settled)[matter].max())
         return min(math.log(max(3 * ratio, 10)), 60)
 

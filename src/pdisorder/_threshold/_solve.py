@@ -86,7 +86,7 @@ def solve(
             raise ValueError(f"false_alarm is {budget:g}; the least is {LEAST_BUDGET:g}")
         information = process.jumps.information * process.mean_exposure
         speed = min(information, 1 / (process.width or 1e-300)) + 1 / process.law.scale
-        found = _budget.spend(scheme_for, budget, float(budget * speed), rtol)
+        found = _budget.spend(scheme_for, budget, float(budget * speed), rtol, process.width)
         if found.false_alarm < 0.99 * budget and found.mean_delay > 0:
             warn(
                 f"false_alarm={budget:g} cannot be spent: the rule has {found.false_alarm:.4g}, "

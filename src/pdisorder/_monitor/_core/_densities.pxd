@@ -17,8 +17,18 @@ cdef inline double quick_exp(double x) noexcept nogil:
     return exp_and_expm1(min(max(x, -600.0), 600.0), &unused)
 
 
+cdef inline double log_from(double k, double s) noexcept nogil:
+    """k log 2 + 2 atanh(s), for |s| up to about 0.2."""
+    cdef double z = s * s, z2 = z * z, z4 = z2 * z2
+    return k * 0.6931471805599453 + 2 * s * (
+        (1 + z * (1 / 3.)) + z2 * (1 / 5. + z * (1 / 7.))
+        + z4 * ((1 / 9. + z * (1 / 11.)) + z2 * (1 / 13. + z * (1 / 15.)))
+        + z4 * z4 * (1 / 17. + z * (1 / 19.))
+    )
+
+
 cdef inline double quick_log(double x) noexcept nogil:
-    """For a positive, normal x = 2**k m with m near 1: k log 2 + 2 atanh((m - 1) / (m + 1))."""
+    """For a positive, normal x = 2**k m with m near 1."""
     cdef uint64_t bits, part
     cdef double k, m
     memcpy(&bits, &x, 8)
@@ -27,18 +37,29 @@ cdef inline double quick_log(double x) noexcept nogil:
     memcpy(&k, &part, 8)
     part = (bits & 0x000FFFFFFFFFFFFFULL) + 0x3FE6A09E667F3BCDULL
     memcpy(&m, &part, 8)
-    cdef double s = (m - 1) / (m + 1), z = s * s, z2 = z * z, z4 = z2 * z2
-    return (k - 4503599627371519.0) * 0.6931471805599453 + 2 * s * (
-        (1 + z * (1 / 3.)) + z2 * (1 / 5. + z * (1 / 7.))
-        + z4 * ((1 / 9. + z * (1 / 11.)) + z2 * (1 / 13. + z * (1 / 15.)))
-        + z4 * z4 * (1 / 17. + z * (1 / 19.))
-    )
+    return log_from(k - 4503599627371519.0, (m - 1) / (m + 1))
+
+
+cdef inline double log_quotient(double top, double bottom, double difference) noexcept nogil:
+    """log(top / bottom) with one division, since those take most of a bin's time.
+
+    Their `difference` keeps the digits that `top` may have lost, which busy streams would magnify.
+    """
+    cdef uint64_t above, below, part
+    cdef double k, scaled
+    memcpy(&above, &top, 8)
+    memcpy(&below, &bottom, 8)
+    above = (above - below + 0x0008000000000000ULL) & 0xFFF0000000000000ULL  # k, as an exponent
+    part = ((above ^ 0x8000000000000000ULL) >> 52) | 0x4330000000000000ULL
+    memcpy(&k, &part, 8)
+    part = below + above
+    memcpy(&scaled, &part, 8)
+    k -= 4503599627372544.0
+    return log_from(k, (difference if k == 0 else top - scaled) / (top + scaled))
 
 
 cdef inline double quick_log1p(double x) noexcept nogil:
-    """The second term restores what the sum lost to rounding, which busy streams would magnify."""
-    cdef double total = (1 + x) + 1e-300
-    return quick_log(total) + (x - (total - 1)) / total
+    return log_quotient((1 + x) + 1e-200, 1, x)
 
 
 cdef inline double log_ratio(
@@ -52,8 +73,11 @@ cdef inline double log_ratio(
 
 cdef inline double score(double count, double mean, double excess) noexcept nogil:
     """The deviance residual, which is about standard normal and grows with the count."""
-    cdef double growth = max(count / mean - 1, -1.0)
-    return copysign(sqrt(max(2 * log_ratio(count, mean, excess, growth), 0.0)), growth)
+    cdef double surprise = count - mean
+    cdef double half = count * log_quotient(count + 1e-200, mean, surprise) - (
+        count + mean / excess
+    ) * log_quotient(mean + excess * count, mean + excess * mean, excess * surprise)
+    return copysign(sqrt(max(2 * half, 0.0)), surprise)
 
 
 cdef inline double count_at(double target, double mean, double excess) noexcept nogil:
@@ -106,14 +130,17 @@ cdef inline void log_chances(
     short, so that the processor can overlap their steps.
     """
     cdef double sizes[FORECASTS]
-    cdef double top
+    cdef double top, bottom, both, over
     cdef Py_ssize_t j
     for j in range(FORECASTS):
         sizes[j] = means[j] / excesses[j]
-        top, factors[j] = count + sizes[j] + 0.5, sizes[j] / (count + sizes[j])
-        logs[j] = count * quick_log(top * excesses[j] / (1 + excesses[j]))
+        top, bottom = (count + 0.5) * excesses[j] + means[j], 1 + excesses[j]
+        logs[j] = count * log_quotient(top, bottom, top - bottom)
     for j in range(FORECASTS):
-        logs[j] -= sizes[j] * quick_log1p(excesses[j])
+        logs[j] -= sizes[j] * log_quotient(1 + excesses[j], 1, excesses[j])
     for j in range(FORECASTS):
-        top = count / (sizes[j] + 0.5)
-        logs[j] += (sizes[j] + 0.5) * quick_log1p(top) + top / (24 * (count + sizes[j] + 0.5))
+        top, bottom = count + sizes[j] + 0.5, sizes[j] + 0.5
+        both = 24 * top * bottom
+        over = 1 / (both * (count + sizes[j]))
+        factors[j] = sizes[j] * both * over
+        logs[j] += bottom * log_quotient(top, bottom, count) + count * (count + sizes[j]) * over

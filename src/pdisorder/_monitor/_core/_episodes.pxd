@@ -78,6 +78,8 @@ cdef struct Watch:
     double hazard, score, log_normal
     Sums sums
     double scores[WINDOWS]
+    double shares[WINDOWS]  # each score over the limit on its side
+    double nearest[2]  # the greatest of those on each side, without its sign
 
 
 cdef inline Bin* bin_at(const Watch* w, Py_ssize_t at) noexcept nogil:
@@ -145,7 +147,7 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     cdef const Settings* s = w.settings
     cdef Kalman* f = &w.filter
     cdef Bin* bin = current(w)
-    cdef double count = steady_count(w)
+    cdef double rise, fall, count = steady_count(w)
     cdef int window
     bin.forecast = f.mean * phase_of(w).factor
     bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
@@ -161,6 +163,13 @@ cdef inline void weigh(Watch* w) noexcept nogil:
         for window in range(FROM_THE_FILTER, WINDOWS):
             w.sums.forecasts[window] = 0
     score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear)
+    for window in range(WINDOWS):
+        rise, fall = s.limits[RISE][window], s.limits[FALL][window]
+        w.shares[window] = w.scores[window] / (rise if w.scores[window] > 0 else fall)
+    rise = fall = 0
+    for window in range(WINDOWS):
+        rise, fall = max(rise, w.shares[window]), min(fall, w.shares[window])
+    w.nearest[RISE], w.nearest[FALL] = rise, -fall
 
 
 cdef inline void learn_from(Watch* w, double count) noexcept nogil:
@@ -207,44 +216,39 @@ cdef inline Segment locate(const Watch* w, int sign, bint by_normal) noexcept no
     return best
 
 
-cdef inline double nearest_window(const Watch* w, int side, int* which) noexcept nogil:
-    """The highest of one side's scores, as a share of its limit."""
-    cdef double share, most = 0
-    cdef int j
-    which[0] = 0
-    for j in range(WINDOWS):
-        share = (1 - 2 * side) * w.scores[j] / w.settings.limits[side][j]
-        if share > most:
-            most, which[0] = share, j
-    return most
+cdef inline int nearest_window(const Watch* w, int side) noexcept nogil:
+    cdef int window = 0
+    while window + 1 < WINDOWS and (1 - 2 * side) * w.shares[window] != w.nearest[side]:
+        window += 1
+    return window
 
 
 cdef inline Segment test(Watch* w, int* sign) noexcept nogil:
     """The bins of a move that the odds or a window have found, and its sign. May be empty."""
-    cdef int turn, side, window, own = RISE if w.scores[0] > 0 else FALL
+    cdef int turn, side, own = RISE if w.scores[0] > 0 else FALL
     cdef bint passed
     cdef Segment found = Segment(0, 0, 0, 0)
     for turn in range(2):
         side = own ^ turn
-        passed = nearest_window(w, side, &window) >= 1
+        passed = w.nearest[side] >= 1
         if not found.length and (passed or total(&w.odds, side) >= w.settings.odds[side]):
             sign[0] = 1 - 2 * side
             # The filter may have followed what only a long window or the normal shows.
-            found = locate(w, sign[0], passed and window > 1 and not w.episode.sign)
+            passed = passed and nearest_window(w, side) > 1
+            found = locate(w, sign[0], passed and not w.episode.sign)
     return found
 
 
 cdef inline double evidence(const Watch* w) noexcept nogil:
     cdef const Settings* s = w.settings
-    cdef double result = 0, share
-    cdef int side, window
+    cdef double[4] logs = [total(&w.odds, RISE), total(&w.odds, FALL), s.odds[RISE], s.odds[FALL]]
+    cdef double result = 0
+    cdef int side, j
+    for j in range(4):
+        logs[j] = quick_log(1 + logs[j])
     for side in range(2):
         if s.sizes.watched[SIZES * side]:
-            share = nearest_window(w, side, &window)
-            result = max(
-                result, share * share,
-                quick_log(1 + total(&w.odds, side)) / quick_log(1 + s.odds[side]),
-            )
+            result = max(result, w.nearest[side] * w.nearest[side], logs[side] / logs[2 + side])
     return min(result, 1.0)
 
 

@@ -86,8 +86,9 @@ cdef inline void accumulate(
     log_chances(count if seen else 0, means, excesses, logs, ratios)
     for j in range(2 * ALTERNATIVES):
         logs[j] = min(max(seen * (logs[j] - logs[UNCHANGED]), -200.0), 100.0)
+    new = 1 / ratios[UNCHANGED]
     for j in range(2 * ALTERNATIVES):
-        ratios[j] *= exp_and_expm1(logs[j], &unused) / ratios[UNCHANGED]
+        ratios[j] *= exp_and_expm1(logs[j], &unused) * new
     for j in range(ALTERNATIVES):
         old = o.odds[j] * o.survival[j] * ratios[j]
         new = (fresh * sizes.watched[j] + seen * (1 - sizes.watched[j])) * sizes.weights[j]

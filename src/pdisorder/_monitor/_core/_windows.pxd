@@ -3,7 +3,7 @@
 from libc.math cimport isnan, sqrt
 from libc.string cimport memmove
 
-from pdisorder._monitor._core._densities cimport quick_exp, quick_log, score
+from pdisorder._monitor._core._densities cimport log_quotient, quick_exp, score
 from pdisorder._monitor._core._kalman cimport FIRST_HARMONIC, LEVEL, SLOPE, Kalman, tamed
 
 
@@ -52,7 +52,7 @@ cdef inline void add_up(
 ) noexcept nogil:
     """A window has no forecast if it is longer than `usable`, or half of it is missing."""
     cdef double count = 0, factor = 0, squares = 0, variance = 0, age = 0
-    cdef double decay, noise, mean_variance, surprise, trend
+    cdef double decay, over, noise, mean_variance, surprise, trend
     cdef double highest = 0, next_highest = 0, lowest = 0, next_lowest = 0
     cdef double logs[WINDOWS]
     cdef int window, width, twin = FROM_THE_FILTER, row = 0, seen = 0
@@ -72,9 +72,9 @@ cdef inline void add_up(
             highest, lowest = max(highest, surprise), min(lowest, surprise)
             row += 1
         first, decay = past + width - 1, decays[window]
-        noise = f.noise.quadratic * squares / (factor * factor + 1e-300)
-        mean_variance = variance / (factor + 1e-300)
-        trend = f.state[SLOPE] * (width - 1 - age / (factor + 1e-300))
+        over = 1 / (factor + 1e-150)
+        noise, mean_variance = f.noise.quadratic * squares * over * over, variance * over
+        trend = f.state[SLOPE] * (width - 1 - age * over)
         logs[window] = first.level + decay * first.rest + trend
         sums.counts[window] = count
         sums.spikes[window] = highest - next_highest if window else 0
@@ -95,22 +95,28 @@ cdef inline void add_up(
 
 
 cdef inline double stabilised(double events, double variance) noexcept nogil:
-    """Half of the root of `variance` times Anscombe's transformation."""
+    """The exponential of the root of `variance` times Anscombe's transformation."""
     cdef double x = variance * (events + 0.375)
-    return quick_log(sqrt(x) + sqrt(1 + x))
+    return 1 + 2 * (x + sqrt(x * (1 + x)))
 
 
 cdef inline void score_sums(
     double* scores, const Sums* sums, const double* spreads, const double* scales, double linear
 ) noexcept nogil:
-    cdef double variance, mean, count, gap
+    cdef double[WINDOWS] variances, means, highs, lows, excesses, rises
+    cdef double top, bottom, root, share = 1 / (1 + linear)
     cdef int j
     for j in range(WINDOWS):
-        variance, mean = sums.variances[j] + spreads[j] + 1e-12, max(sums.forecasts[j], 1e-100)
-        count = max(sums.counts[j] - sums.spikes[j], mean)
-        scores[j] = score(count, mean, linear + mean * tamed(variance) + 1e-9)
-        count = min(sums.counts[j] + sums.dips[j], mean)
-        gap = stabilised(count / (1 + linear), variance) - stabilised(mean / (1 + linear), variance)
-        scores[j] = (scores[j] + 2 * gap / sqrt(variance)) / scales[j]
+        variances[j] = sums.variances[j] + spreads[j] + 1e-12
+        means[j] = max(sums.forecasts[j], 1e-100)
+        highs[j] = max(sums.counts[j] - sums.spikes[j], means[j])
+        lows[j] = min(sums.counts[j] + sums.dips[j], means[j])
+        excesses[j] = linear + means[j] * tamed(variances[j]) + 1e-9
+    for j in range(WINDOWS):
+        rises[j] = score(highs[j], means[j], excesses[j])
+    for j in range(WINDOWS):
+        top = stabilised(lows[j] * share, variances[j])
+        bottom, root = stabilised(means[j] * share, variances[j]), sqrt(variances[j])
+        scores[j] = (rises[j] * root + log_quotient(top, bottom, top - bottom)) / (root * scales[j])
     for j in range(WINDOWS):
         scores[j] = scores[j] if sums.forecasts[j] > 0 else 0
