@@ -59,7 +59,7 @@ def _examples() -> Iterator[Row]:
         row.error = _true_error(row.result, f"figure-{name}")
         yield row.within(0.3)
     numba_peer.value_iteration(*examples()["1ab"])  # compiles it
-    for digits, target in ((4, 8), (6, 1 / 0.7)):
+    for digits, target in ((4, 8), (6, 1 / 0.4)):
         row = measure(
             f"All four to 1e-{digits}, one thread",
             lambda tol=10.0**-digits: {name: _ours(*x, tol) for name, x in examples().items()},

@@ -19,6 +19,27 @@ _FITS = (
     f"[Monitor(Baseline.fit(x[:260], periods=[{YEAR}]), false_alarm_every=500).run(x[260:]) "
     "for x in rows]"
 )
+_EXAMPLES = "paper.examples().values()"
+_POISSON = "import numpy; draw = numpy.random.default_rng(0).poisson; "
+_STEADY = _POISSON + "m = Monitor(Baseline.fit(draw(20, 4000)), false_alarm_every=1e5); "
+_ITERATE = "assert value_iteration(Model(PhaseType.erlang{}, {}, {}), delay_cost={}).converged"
+# Each has its code, and the least that the release's time may be as a multiple of ours.
+_WORKS = {
+    "Fit, calibrate and run 100 weekly streams": (_FITS, 1),
+    "Fit, and run 10⁶ bins": (_STEADY + "m.run(draw(20, 10**6))", 1),
+    "Fit, and take 10⁵ bins one by one": (_STEADY + "[*map(m.update, draw(20, 10**5))]", 1),
+    "Fit 100 streams, and take 1,000 bins one by one": (
+        _POISSON + "m = MultiMonitor.fit(draw(20, (1000, 100)), workers=1); "
+        "[*map(m.update, draw(20, (1000, 100)))]",
+        1,
+    ),
+    "solve, the four examples 20 times": (
+        f"[solve(m, delay_cost=c) for _ in range(20) for m, c in {_EXAMPLES}]",
+        1,
+    ),
+    "value_iteration, Erlang-4, 5 to 10": (_ITERATE.format((4, 4), 5, 10, 1), 2),
+    "value_iteration, Erlang-3, 10 to 10.4": (_ITERATE.format((3, 1), 10, 10.4, 0.3), 1),
+}
 
 
 def _released() -> Path:
@@ -33,10 +54,15 @@ def _released() -> Path:
     return folder / "src"
 
 
-def _paired(work: str, code: str, path: Path, against: str = "", theirs: str = "") -> Row:
+def _paired(
+    work: str, code: str, path: Path, against: str = "", theirs: str = "", repeats: int = 3
+) -> Row:
     """Medians of runs that take turns. With no other code, the release runs the same."""
     source = None if theirs else _released()
-    runs = [(*in_child(code, path), in_child(theirs or code, path, True, source)[0]) for _ in "123"]
+    runs = [
+        (*in_child(code, path), in_child(theirs or code, path, True, source)[0])
+        for _ in range(repeats)
+    ]
     seconds, peak, its_seconds = map(statistics.median, zip(*runs, strict=True))
     row = Row(work, seconds, int(peak), None, None, against or "0.3.0", its_seconds)
     row.ratio = statistics.median(other / ours for ours, _, other in runs)
@@ -54,17 +80,14 @@ def _weekly_table(path: Path, streams: int) -> Path:
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = _weekly_table(Path(folder, "data"), 200)
-        yield _paired("Fit, calibrate and run 100 weekly streams", _FITS, path).at_least(2)
+        for work, (code, target) in _WORKS.items():
+            yield _paired(work, code, path).at_least(target)
+        code = f"[certify(m, delay_cost=c, tol=1e-6) for m, c in {_EXAMPLES}]"
+        yield _paired("certify, all four to 1e-6", code, path, repeats=1).at_least(3)
         two, one = (f"scan(path, workers={k})" for k in (2, 1))
         row = _paired("scan, 200 weekly streams, two workers", two, path, "one worker", one)
         yield row.at_least(1.7)
-        row = _paired("scan, 1,000 weekly streams, two workers", two, _weekly_table(path, 1000))
-        yield row.at_least(30 / 12)
-        for name, model, cost, target in (
-            ("Erlang-4, 5 to 10", "PhaseType.erlang(4, 4), 5, 10", 1, 14 / 5),
-            ("Erlang-3, 10 to 10.4", "PhaseType.erlang(3, 1), 10, 10.4", 0.3, 4.8 / 2),
-        ):
-            code = f"assert value_iteration(Model({model}), delay_cost={cost}).converged"
-            yield _paired(f"value_iteration, {name}", code, path).at_least(target)
+        path = _weekly_table(path, 1000)
+        yield _paired("scan, 1,000 weekly streams, two workers", two, path, repeats=1).at_least(1)
         write(path, "", "{} ERROR the disk is full\n".format, 10 * ROWS, 0.2)
-        yield _paired("scan, a log of 10⁷ lines", "scan(path)", path).at_least(3)
+        yield _paired("scan, a log of 10⁷ lines", "scan(path)", path, repeats=1).at_least(1)

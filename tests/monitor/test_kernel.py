@@ -562,6 +562,19 @@ def test_the_reference_rehearses_the_same(mean, phases):
     assert_allclose(ours[2], theirs[2], rtol=1e-8, atol=1e-10)
 
 
+def test_a_replay_that_needs_less_gives_the_same_of_what_it_needs():
+    def replay(needs):
+        kernel, state = kernel_of(COMPILED, seasonal(20, 1e-3, 1e-4), {"phases": PHASES})
+        return kernel.replay(state, *history(20), needs), state
+
+    whole, state = replay(at.EVERYTHING)
+    columns = np.r_[at.SCORE, at.SCORES.start, at.SUMS, at.FORECASTS, at.VARIANCES]
+    assert_allclose(replay(at.FIRST_SCORE | at.ALL_SUMS)[0][:, columns], whole[:, columns], 1e-12)
+    odds, after = replay(at.ODDS)
+    assert np.array_equal(odds[:, : at.SCORE + 1], whole[:, : at.SCORE + 1])
+    assert np.array_equal(after, state)
+
+
 def replayed(backend, model, bins, harmonics, **changes):
     """The rows of a replay, and the state after it."""
     kernel, state = kernel_of(backend, model, changes)

@@ -5,6 +5,7 @@ import functools
 import inspect
 import json
 import pickle
+import warnings
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -374,6 +375,27 @@ def test_refits_take_turns(monkeypatch):
         monitors.update(row)
     assert fits.total() >= 160
     assert max(fits.values()) <= 32
+
+
+def test_routine_fits_of_a_large_panel_are_spread_and_urgent_ones_are_not():
+    counts = np.random.default_rng(0).poisson(20, 500)
+    first = Monitor(Baseline.fit(counts[:120]), false_alarm_every=1e9)
+
+    def next_fit(phase, factor):
+        monitor = copy.deepcopy(first)
+        monitor._state.take_turns((640, phase))  # as one of 10,000 streams
+        for count in counts[120:].tolist():
+            monitor.update(count * factor)
+            if monitor._state.result.end > 120:
+                return monitor._state.result.end
+        return None
+
+    routine = [next_fit(phase, 1) for phase in range(0, 240, 6)]
+    # A stream on its own fits again at the bin 240.
+    assert len(set(routine)) == 40
+    assert 180 <= min(routine) < 190 < 410 < max(routine) < 420
+    with warnings.catch_warnings(action="ignore"):
+        assert np.ptp([next_fit(phase, 5) for phase in range(0, 240, 7)]) < 30
 
 
 def test_the_kernel_agrees_with_its_reference():

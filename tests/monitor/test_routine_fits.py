@@ -33,6 +33,19 @@ def test_fits_are_put_off_only_while_the_season_keeps_its_shape():
     assert fits_in(200 * np.exp(0.5 * WAVE + 0.04 * second)) >= 6
 
 
+def test_neither_false_alarms_nor_the_error_of_a_profile_ask_for_a_fit():
+    hours = np.arange(12 * HISTORY)
+    means = 50 * np.exp(0.5 * np.sin(np.pi * hours / 12)) * np.where(hours % 168 < 120, 1, 0.6)
+    counts = np.random.default_rng(0).poisson(means)
+    monitor = Monitor(Baseline.fit(counts[:HISTORY], periods=[24, 168]), false_alarm_every=500)
+    alarms, ends = 0, set()
+    for piece in np.split(counts[HISTORY:], 110):
+        alarms += len(monitor.run(piece).alarms)
+        ends.add(monitor._state.result.end)
+    assert alarms > 20
+    assert len(ends) <= 8  # With a fit every quarter of the history, there would be 44.
+
+
 def test_a_season_that_emerges_is_learned_as_well_as_with_every_fit(monkeypatch):
     means = 200 * np.exp(
         0.5 * WAVE + 0.02 * np.maximum(HOURS / HISTORY - 1, 0) * (HOURS % 168 > 120)

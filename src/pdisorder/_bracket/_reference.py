@@ -101,7 +101,7 @@ class Step:
         steps, rung = self.course.steps, self.course.rungs[self.k]
         slope, _, *by_phase = self._line(self._ends(j, x)[1])
         phases = self._chance(j) * steps.moves[rung] @ by_phase + steps.by_phase[rung, j, 0] * slope
-        return self._running(j) + np.append(phases, steps.by_rate[rung, j, 2] * slope)
+        return np.asarray(self._running(j) + np.append(phases, steps.by_rate[rung, j, 2] * slope))
 
     def _goes_on(self, j: int, x: float, end: float) -> bool:
         return self._wait(self.cost * self._range(j, x)[1] - self._density[0], end) <= 0

@@ -13,8 +13,10 @@ own noise is no part of it.
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +24,10 @@ from numpy.typing import NDArray
 
 from .._base import _checks
 from .._base._types import Array, Record
+from ._levels import Levels
 
 # The bins before the onset that show the normal's error. They hold eight windows of 32 bins.
 QUIET_BINS = 256
-# The log of the prior odds against a new level. Noise gains so much in about 1 of 50 episodes.
-_PENALTY = 6.0
 # Counts beyond this score are plainly not normal. A normal score passes it once in 16,000 bins.
 _PLAIN = 4.0
 # The least size of a level, in standard deviations of a bin. The intervals allow for slight ones.
@@ -35,7 +36,7 @@ _SLIGHT, _OUTSIDE = 1.0, 3.0
 _TAIL, _Z = 0.025, 1.96  # of a 95% interval, on each side
 # A level may begin at these offsets from the onset or the end: at each bin nearby, and beyond
 # that in steps of 15%, so that the work hardly grows with the episode's length.
-_OFFSETS = {sign * round(1.15**k) for k in range(-5, 60) for sign in (1, -1)}
+_OFFSETS = sorted({sign * round(1.15**k) for k in range(-5, 60) for sign in (1, -1)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,20 +57,20 @@ class Series:
         """Return these bins, as far as the series holds them."""
         start = min(max(start, self.first), self.stop)
         rows = slice(start - self.first, max(stop, start) - self.first)
-        return Series(
+        part = Series(
             start, self.counts[rows], self.expected[rows], self.variances[rows], self.growing[rows]
         )
+        vars(part)["seen"] = self.seen[:, rows]  # which all parts thus share
+        return part
 
     def without(self, rows: NDArray[np.bool_]) -> Series:
         return replace(self, counts=np.where(rows, np.nan, self.counts))
 
-    def seen(self) -> tuple[Array, Array, Array]:
-        """Return the counts, the normal and its variances, all 0 where a bin was not watched."""
+    @cached_property
+    def seen(self) -> Array:
+        """Rows of the counts, the normal and its variances, all 0 where a bin was not watched."""
         seen = np.isfinite(self.counts) & (self.expected > 0) & (self.variances > 0)
-        counts, expected, variances = np.where(
-            seen, [self.counts, self.expected, self.variances], 0
-        )
-        return counts, expected, variances
+        return np.where(seen, [self.counts, self.expected, self.variances], 0)
 
 
 class Span(NamedTuple):
@@ -199,13 +200,12 @@ def is_back(series: Series, span: Span, start: int) -> bool:
     """
     series, stop = series.without(series.growing), min(span.end or series.stop, series.stop)
     inflation, error = _noise(series.part(span.onset - QUIET_BINS, span.onset), stop - start)
-    counts, expected, variances = series.part(start, stop).seen()
+    counts, expected, variances = series.part(start, stop).seen
     variance = inflation * variances.sum() + error * np.sqrt(variances).sum() ** 2
     if span.sign * _root_scores(counts.sum(), expected.sum(), variance) > _PLAIN:
         return False
-    levels = _Levels(series, np.array([start, stop]), inflation)
     least = _least_ratio(series, span, inflation, _OUTSIDE)
-    (gain,) = levels.gain(np.diff(levels.counts), np.diff(levels.expected), least)
+    _, gain = _levels(series, np.array([start, stop], np.int64), inflation).gains_at(least)
     return bool(span.end is not None or gain < math.log(2 * _TAIL))
 
 
@@ -215,39 +215,8 @@ def _root_scores(counts: Any, expected: Any, variances: Any) -> Array:
     return np.asarray(2 * (np.sqrt(counts) - np.sqrt(expected)) * scales)
 
 
-class _Levels:
-    """The log-likelihood ratios against normal of levels that begin and end at the `edges`.
-
-    A count with the mean r m has the variance r m (1 + r / `size`). Each bin is weighted so that
-    one `size` serves for all, and a level's likelihood then depends on two sums alone.
-    """
-
-    def __init__(self, series: Series, edges: NDArray[np.int64], inflation: float) -> None:
-        part = series.part(edges[0], edges[-1])
-        counts, expected, variances = part.seen()
-        dispersion = inflation * variances.sum() / max(expected.sum(), 1e-300)
-        self.size = 1 / max(dispersion - 1, 1e-9)
-        weights = (1 + 1 / self.size) * expected / np.maximum(inflation * variances, 1e-300)
-        rows = np.minimum(np.maximum(edges - part.first, 0), len(counts))
-        self.counts = _running_sums(weights * counts)[rows]
-        self.expected = _running_sums(weights * expected)[rows]
-
-    def gain(self, counts: Array, expected: Array, ratios: Array | float) -> Array:
-        ratios = np.maximum(ratios, 1e-30)
-        rest = (counts + self.size * expected) * np.log1p((ratios - 1) / (1 + self.size))
-        return np.asarray(counts * np.log(ratios) - rest)
-
-    def matrix(self, sign: int = 0, least: float = 1.0) -> Array:
-        """Return the penalised gain from each edge to each later one.
-
-        With a `sign`, a level's ratio lies on that side of normal, at `least` or beyond.
-        """
-        counts, expected = (np.maximum(x - x[:, None], 0) for x in (self.counts, self.expected))
-        ratios = np.divide(counts, expected, out=np.ones_like(counts), where=expected > 0)
-        if sign:
-            ratios = np.maximum(ratios, least) if sign > 0 else np.minimum(ratios, least)
-        gains = self.gain(counts, expected, ratios) - _PENALTY
-        return np.where(np.tri(len(gains), dtype=bool), -np.inf, gains)
+def _levels(series: Series, edges: NDArray[np.int64], inflation: float) -> Levels:
+    return Levels(series.seen, edges - series.first, inflation)
 
 
 def _running_sums(values: Array) -> Array:
@@ -258,17 +227,11 @@ def _running_sums(values: Array) -> Array:
 
 
 def _edges(start: int, stop: int, *anchors: int) -> NDArray[np.int64]:
-    near = {anchor + x for anchor in anchors for x in _OFFSETS if start < anchor + x < stop}
-    return np.array(sorted({start, stop, *near}))
-
-
-def _reached(gains: Array, starts: Array) -> Array:
-    """Return the log of the total weight of all sequences of levels that end at each edge."""
-    ends, either = np.full(len(starts), -np.inf), starts.copy()
-    for j in range(1, len(starts)):
-        ends[j] = np.logaddexp.reduce(either[:j] + gains[:j, j])
-        either[j] = np.logaddexp(starts[j], ends[j])
-    return ends
+    edges = {start, stop}
+    for anchor in anchors:
+        inside = slice(bisect_right(_OFFSETS, start - anchor), bisect_left(_OFFSETS, stop - anchor))
+        edges.update([anchor + x for x in _OFFSETS[inside]])
+    return np.array(sorted(edges), np.int64)
 
 
 def _chances(logs: Array, edges: NDArray[np.int64]) -> Array:
@@ -290,13 +253,12 @@ def _least_ratio(series: Series, span: Span, inflation: float, score: float) -> 
     the scale of square roots, if that is nearer.
     """
     part = series.part(span.onset, span.bin + 1)
-    if not part.seen()[1].any():
-        part = series
-    counts, expected, variances = part.seen()
-    if not expected.any():
+    seen = part.seen if part.seen[1].any() else series.seen
+    count, expected, variance = seen.sum(axis=1).tolist()
+    if not expected:
         return 1.0
-    spread = math.sqrt(inflation * variances.sum() * np.count_nonzero(expected)) / expected.sum()
-    halfway = (1 + math.sqrt(counts.sum() / expected.sum())) ** 2 / 4
+    spread = math.sqrt(inflation * variance * np.count_nonzero(seen[1])) / expected
+    halfway = (1 + math.sqrt(count / expected)) ** 2 / 4
     return float(1 + span.sign * min(score * spread, max(span.sign * (halfway - 1), 0)))
 
 
@@ -309,15 +271,15 @@ def _proven(series: Series, span: Span) -> Series:
 
 
 def _excess_between(series: Series, start: int, stops: NDArray[np.int64]) -> Array:
-    counts, expected, _ = series.seen()
+    counts, expected, _ = series.seen
     sums = _running_sums(counts - expected)
-    rows = np.clip(np.append(stops, start) - series.first, 0, len(counts))
-    return np.asarray(sums[rows[:-1]] - sums[rows[-1]])
+    before = sums.take(start - series.first, mode="clip")
+    return np.asarray(sums.take(stops - series.first, mode="clip") - before)
 
 
 def _moved(head: Head, series: Series, stop: int) -> Head:
     """Return the head with another `stop`, which may be earlier or later."""
-    counts, expected, variances = series.part(*sorted((head.stop, stop))).seen()
+    counts, expected, variances = series.part(*sorted((head.stop, stop))).seen
     sign = 1 if stop > head.stop else -1
     return replace(
         head,
@@ -338,10 +300,9 @@ def _head_of(series: Series, span: Span, context: Context, stop: int) -> Head | 
     reach = min(8 + 2 * (span.bin - span.onset), QUIET_BINS)
     start = max(span.onset - reach, series.first, min(context.floor, span.onset))
     edges = _edges(start, min(stop, span.bin + reach), span.onset, span.bin + 1)
-    levels = _Levels(_tamed(series, start, span.onset) if is_first else series, edges, inflation)
-    gains = levels.matrix(span.sign, _least_ratio(series, span, inflation, _SLIGHT))
-    logs = _reached(gains.T[::-1, ::-1], np.where(edges == edges[-1], 0, -np.inf)[::-1])[::-1]
-    logs = logs + levels.gain(levels.counts, levels.expected, context.former_ratio)
+    levels = _levels(_tamed(series, start, span.onset) if is_first else series, edges, inflation)
+    least = _least_ratio(series, span, inflation, _SLIGHT)
+    logs = levels.reached(span.sign, least, backwards=True) + levels.gains_at(context.former_ratio)
     onsets = edges[edges <= span.bin]
     chances = _chances(logs[: len(onsets)], onsets)
     earliest, latest = onsets[
@@ -358,9 +319,13 @@ def _head_of(series: Series, span: Span, context: Context, stop: int) -> Head | 
 
 def _tamed(series: Series, start: int, stop: int) -> Series:
     """Return the series with the outliers of these bins clipped, as they are other events."""
-    bins, limit = np.arange(series.first, series.stop), (_PLAIN - 1) * np.sqrt(series.variances)
-    clipped = np.clip(series.counts, series.expected - limit, series.expected + limit)
-    return replace(series, counts=np.where((start <= bins) & (bins < stop), clipped, series.counts))
+    part = series.part(start, stop)
+    limit = (_PLAIN - 1) * np.sqrt(part.variances)
+    if not (abs(part.counts - part.expected) > limit).any():
+        return series
+    counts, rows = series.counts.copy(), slice(part.first - series.first, part.stop - series.first)
+    counts[rows] = np.clip(part.counts, part.expected - limit, part.expected + limit)
+    return replace(series, counts=counts)
 
 
 def _ends(
@@ -375,8 +340,7 @@ def _ends(
     least = _least_ratio(series, span, inflation, least_score)
     if span.returned and span.end:
         series = _tamed(series, span.end, series.stop)
-    gains = _Levels(series, edges, inflation).matrix(span.sign, least)
-    logs = _reached(gains, np.where(edges == start, 0, -np.inf))
+    logs = _levels(series, edges, inflation).reached(span.sign, least)
     return ends, _chances(logs[-len(ends) :], ends)
 
 
@@ -385,16 +349,12 @@ def _latest_ratio(series: Series, inflation: float) -> float | None:
     versions = [series, series.without(series.growing)] if series.growing.any() else [series]
     ratios = []
     for version in versions:
-        counts, expected, _ = version.seen()
+        counts, expected, _ = version.seen
         if not len(seen := np.flatnonzero(expected)):
             continue
         stop = version.first + int(seen[-1]) + 1
         edges = _edges(max(version.first, stop - QUIET_BINS), stop, version.first, stop)
-        gains = _Levels(version, edges, inflation).matrix()
-        best = np.zeros(len(edges))
-        for j in range(1, len(edges) - 1):
-            best[j] = (best[:j] + gains[:j, j]).max()
-        row = edges[(best + gains[:, -1]).argmax()] - version.first
+        row = edges[_levels(version, edges, inflation).last_start()] - version.first
         ratios.append(float(counts[row:].sum() / expected[row:].sum()))
     return max(ratios, default=None)
 
@@ -405,18 +365,18 @@ def _noise(quiet: Series, duration: int) -> tuple[float, float]:
     An error of the normal is shared by neighbouring bins, so its variance is the mean covariance
     of the residuals within a window. The error of a mean of all the quiet bins is added.
     """
-    seen = quiet.seen()
-    counts, expected, variances = (x[seen[1] > 0] for x in seen)
+    counts, expected, variances = quiet.seen[:, quiet.seen[1] > 0]
     if not len(counts):
         return 1.0, 1.0
     scores = abs(_root_scores(counts, expected, variances))
     # The median size of a normal score is 0.6745.
     usual = scores < _PLAIN * max(np.sort(scores)[len(scores) // 2] / 0.6745, 1)
     residuals = ((counts - expected) / np.sqrt(variances))[usual]
-    variance, width = float(np.mean(residuals**2)), min(max(duration, 2), len(residuals) // 8)
+    variance = float(residuals @ residuals) / len(residuals)
+    width = min(max(duration, 2), len(residuals) // 8)
     covariance = 0.0
     if width > 1:
         sums = np.convolve(residuals, np.ones(width), "valid")
-        covariance = max(float(np.mean(sums**2)) / width - variance, 0) / (width - 1)
+        covariance = max(float(sums @ sums) / len(sums) / width - variance, 0) / (width - 1)
     inflation = max(variance, 1)
     return inflation, covariance + inflation / len(residuals)

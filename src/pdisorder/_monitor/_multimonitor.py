@@ -189,6 +189,7 @@ class MultiMonitor(Pickled, Mapping[str, Monitor]):
                 warn(text, DataWarning)
         left_out = {name: i for i, name in enumerate(columns) if name in failed | totals}
         engine.sharers = len(engine.names)
+        engine.prepare()  # or the first update would be far slower than the others
         # An executor may be shut down before the monitors have done their work.
         return cls(engine, table.by, TaskExecutor(1 if executor else workers), left_out)
 

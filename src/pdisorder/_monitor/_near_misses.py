@@ -36,7 +36,7 @@ def sum_of(parts: Sequence[Series]) -> Series:
     sums, growing = np.zeros((3, stop - first)), np.zeros(stop - first, bool)
     for part in parts:
         rows = slice(part.first - first, part.stop - first)
-        sums[:, rows] += part.seen()
+        sums[:, rows] += part.seen
         growing[rows] |= part.growing
     return Series(first, sums[0], sums[1], sums[2], growing)
 

@@ -300,7 +300,7 @@ class NearMiss(Incident):
 
 def _near_miss(run: Run) -> Incident:
     span, series, calendar = run.span, run.series(), run.tracks[0].calendar
-    count, expected, _ = (float(x.sum()) for x in series.part(span.onset, span.bin + 1).seen())
+    count, expected, _ = (float(x.sum()) for x in series.part(span.onset, span.bin + 1).seen)
     alarm = alarm_at(calendar, span.bin, span.onset, span.end, span.sign > 0, count, expected)
     fields = vars(alarm) | figures_of(series, span)._asdict()
     fields["outcome"] = "returned" if span.returned else None

@@ -12,9 +12,9 @@ import numpy as np
 from .._base._calendar import DAY, HOUR, MINUTE, MONTH, SECOND, WEEK, YEAR, Calendar
 from .._base._pickles import Pickled
 from .._base._text import printable
-from .._base._types import Array
+from .._base._types import Array, Indices
 from ._policy import Flag, Policy, length_of
-from ._power import LONGEST_TRIAL, Experiment, Indices
+from ._power import LONGEST_TRIAL, Experiment
 
 CHANCE = 0.9
 TRIALS = 50  # which give that chance to about 0.04

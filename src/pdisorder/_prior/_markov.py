@@ -113,8 +113,6 @@ class Chain:
         """The series for a whole step. Paterson and Stockmeyer's scheme needs few products."""
         size = len(self._log_moves)
         powers = [log(np.eye(size))]
-        if size <= _LARGE:
-            return self._series(powers[0], np.ones(size))
         width = math.isqrt(len(self._log_factorials)) + 1
         for _ in range(width):
             powers.append(log_matmul(powers[-1], self._log_moves))

@@ -83,8 +83,12 @@ class Operator:
 
     def distance(self, first: Array, second: Array) -> float:
         """The largest difference in V between two tables."""
-        gaps = abs(np.minimum(first, 0) - np.minimum(second, 0))
-        return float((gaps / (self.grid.plain_masses + self.grid.odds)).max())
+
+        def within(rows: slice) -> float:  # A piece stays in the cache.
+            gaps = abs(np.minimum(first[rows], 0) - np.minimum(second[rows], 0))
+            return float((gaps / (self.grid.plain_masses[rows] + self.grid.odds)).max())
+
+        return max(map(within, self._pieces(*first.shape)))
 
     def sweep(self, table: Array, spread: Spread = in_turn, head: int | None = None) -> Array:
         """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀.
@@ -103,6 +107,7 @@ class Operator:
 
         A row can move only by the `changes` of those that it read before they were swept. J₀ is
         applied where that bound fails, and where a node entered or left the stopping region.
+        If only the first rows were swept, they are written into `before`.
         """
         head, kernel, grid = len(after), self._kernel, self.grid
         changes, bounds = np.pad(changes, (0, len(before) - head)), np.zeros(len(before))
@@ -111,7 +116,9 @@ class Operator:
         bounds /= grid.plain_masses[:, 0]
         bounds[:head] += goal * ((after < 0) != (before[:head] < 0)).any(axis=1)
         doubtful = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds >= goal)]
-        table = np.concatenate([after, before[head:]]) if head < len(before) else after
+        table = after
+        if head < len(before):
+            table, before[:head] = before, after
 
         def measure(rows: Indices) -> None:
             values = np.empty((len(rows), table.shape[1]))

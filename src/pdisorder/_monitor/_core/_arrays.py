@@ -56,6 +56,9 @@ HIGHEST_ODDS, SCORE = 0, 2
 SCORES, SUMS, FORECASTS, VARIANCES = (
     slice(3 + k * len(WIDTHS), 3 + (k + 1) * len(WIDTHS)) for k in range(4)
 )
+# What a replay is to work out besides the score: the odds, the first window, the sums of all
+# windows, and their scores, which need those sums. The other columns mean nothing.
+ODDS, FIRST_SCORE, ALL_SUMS, ALL_SCORES, EVERYTHING = 1, 2, 4, 8, 15
 # A table of phases has a row for each bin of a cycle: a factor on the forecast, 1 if the timing is
 # so loose there that only the windows judge the bin, and a factor on each window's spread.
 PHASE_FACTOR, LOOSE, SCALES = 0, 1, slice(2, None)

@@ -32,6 +32,15 @@ cdef enum:
     TRICKLE = 3  # times the share of normal that is an outage
 
 
+# What a pass needs of each bin, as `_arrays.py` explains.
+cdef enum:
+    ODDS = 1
+    FIRST_SCORE = 2
+    ALL_SUMS = 4
+    ALL_SCORES = 8
+    EVERYTHING = 15
+
+
 # `_arrays.py` explains the fields of a phase and an episode, and `_settings.py` the rest.
 cdef struct Phase:
     double factor, loose
@@ -74,6 +83,7 @@ cdef struct Watch:
     const Phase* phases
     Table table
     Py_ssize_t cycle
+    int needs
     const double* harmonics
     double hazard, score, log_normal
     Sums sums
@@ -142,27 +152,20 @@ cdef inline double clipped(
     return count_at(-s.clips[FALL], mean, excess) if found < -s.clips[FALL] else count
 
 
-cdef inline void weigh(Watch* w) noexcept nogil:
-    """Add the count to the odds and to the windows."""
+cdef inline void weigh_windows(Watch* w) noexcept nogil:
     cdef const Settings* s = w.settings
-    cdef Kalman* f = &w.filter
-    cdef Bin* bin = current(w)
-    cdef double rise, fall, count = steady_count(w)
+    cdef const Kalman* f = &w.filter
+    cdef const double* scales = &phase_of(w).scales[0]
+    cdef double rise, fall, usable = 0 if isnan(current(w).count) else w.episode.since_move
     cdef int window
-    bin.forecast = f.mean * phase_of(w).factor
-    bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
-    w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
-    propose(&w.odds, f, &s.sizes, w.harmonics)
-    accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
-    remember(
-        w.past, f, w.harmonics, bin.count, bin.forecast, w.held.state[LEVEL],
-        f.log_median - w.log_normal, phase_of(w).loose != 0,
-    )
-    add_up(&w.sums, w.past, f, s.decays, 0 if isnan(bin.count) else w.episode.since_move)
+    add_up(&w.sums, w.past, f, s.decays, usable, w.needs & ALL_SUMS)
     if w.episode.sign:
         for window in range(FROM_THE_FILTER, WINDOWS):
             w.sums.forecasts[window] = 0
-    score_sums(w.scores, &w.sums, s.spreads, phase_of(w).scales, f.noise.linear)
+    if w.needs & ALL_SCORES:
+        score_sums(w.scores, &w.sums, s.spreads, scales, f.noise.linear, WINDOWS)
+    else:
+        score_sums(w.scores, &w.sums, s.spreads, scales, f.noise.linear, 1)
     for window in range(WINDOWS):
         rise, fall = s.limits[RISE][window], s.limits[FALL][window]
         w.shares[window] = w.scores[window] / (rise if w.scores[window] > 0 else fall)
@@ -172,9 +175,30 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     w.nearest[RISE], w.nearest[FALL] = rise, -fall
 
 
+cdef inline void weigh(Watch* w) noexcept nogil:
+    """Add the count to the odds and to the windows."""
+    cdef const Settings* s = w.settings
+    cdef Kalman* f = &w.filter
+    cdef Bin* bin = current(w)
+    cdef double count = steady_count(w)
+    bin.forecast = f.mean * phase_of(w).factor
+    bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
+    w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
+    if w.needs & ODDS:
+        propose(&w.odds, f, &s.sizes, w.harmonics)
+        accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
+    remember(
+        w.past, f, w.harmonics, bin.count, bin.forecast, w.held.state[LEVEL],
+        f.log_median - w.log_normal, phase_of(w).loose != 0,
+    )
+    if w.needs & ~ODDS:
+        weigh_windows(w)
+
+
 cdef inline void learn_from(Watch* w, double count) noexcept nogil:
     if not isnan(count) and fabs(w.score) < w.settings.rejection:
-        absorb(&w.odds, &w.filter)
+        if w.needs & ODDS:
+            absorb(&w.odds, &w.filter)
         observe(&w.filter, count, w.score)
 
 

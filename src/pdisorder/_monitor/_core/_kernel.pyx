@@ -3,16 +3,16 @@
 The structs mirror the arrays that `_arrays.py` names.
 """
 
-from libc.math cimport NAN, fabs, floor, isnan, log
+from libc.math cimport INFINITY, NAN, fabs, floor, isnan, log
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._monitor._core._densities cimport ABREAST, log_peaks, quick_log, score
 from pdisorder._monitor._core._draws cimport binomial, negative_binomial, uniform
 from pdisorder._monitor._core._episodes cimport (
-    LARGE, LIMIT, RANG, Episode, Phase, Settings, Watch, bin_at, current, expect, learn_from,
-    move_normal, move_on, predict, steady_count, step, weigh,
+    EVERYTHING, FIRST_SCORE, LARGE, LIMIT, ODDS, RANG, Episode, Phase, Settings, Watch, bin_at,
+    current, expect, learn_from, move_normal, move_on, predict, steady_count, step, weigh,
 )
 from pdisorder._monitor._core._kalman cimport (
     FIRST_HARMONIC, LEVEL, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
@@ -314,6 +314,7 @@ cdef class Kernel:
     cdef const double[::1] drift
     cdef const double[:, ::1] phases
     cdef readonly int width
+    cdef int needs
 
     def __init__(self, const double[::1] noise, drift, settings, int width):
         self.phases = settings["phases"]
@@ -323,6 +324,10 @@ cdef class Kernel:
             raise ValueError("the noise has the wrong shape")
         self.noise, self.drift = (<const Noise*>&noise[0])[0], drift
         self.settings, self.width = settings, min(width, widest_supported())
+        self.needs = ODDS | FIRST_SCORE  # as long as no wider window can ring
+        for j in range(1, WINDOWS):
+            if min(self.settings.limits[RISE][j], self.settings.limits[FALL][j]) < INFINITY:
+                self.needs = EVERYTHING
 
     cdef int prepare(
         self, Job* job, int task, double[::1] state, bins, harmonics, Py_ssize_t first
@@ -334,7 +339,9 @@ cdef class Kernel:
         if state.shape[0] != episode + (1 + n) * (ALTERNATIVES + 2 * n):
             raise ValueError("the state does not match the model")
         w.settings, w.episode = &self.settings, <Episode*>&state[0]
-        w.past = <Past*>&state[past]
+        w.past, w.needs = <Past*>&state[past], self.needs
+        memset(w.scores, 0, sizeof(w.scores))
+        memset(&w.sums, 0, sizeof(Sums))
         w.phases, w.cycle = <const Phase*>&self.phases[0, 0], self.phases.shape[0]
         w.odds.odds, w.odds.absorbed = &state[episode], &state[episode + ALTERNATIVES]
         w.filter.noise, w.filter.drift = self.noise, &self.drift[0]
@@ -354,10 +361,11 @@ cdef class Kernel:
             run_vectorised(self.width, &job)
         return job.stop, job.events
 
-    def replay(self, state, bins, harmonics):
+    def replay(self, state, bins, harmonics, int needs=EVERYTHING):
         """Weigh the bins with no alarms. Returns the columns that `_arrays.py` names."""
         cdef Job job
         self.prepare(&job, REPLAY, state, bins, harmonics, 0)
+        job.watch.needs = needs
         cdef double[:, ::1] peaks = np.zeros((job.stop, sizeof(Replayed) // sizeof(double)))
         job.output = &peaks[0, 0]
         with nogil:

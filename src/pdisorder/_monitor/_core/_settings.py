@@ -50,6 +50,7 @@ class Thresholds:
         return cls(**fields)
 
 
+@lru_cache(maxsize=1024)
 def score_of(every: float) -> float:
     """The score that a standard normal one passes once in so many bins."""
     return -_NORMAL.inv_cdf(1 / every)

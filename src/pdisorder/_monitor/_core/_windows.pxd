@@ -48,16 +48,20 @@ cdef inline void remember(
 
 
 cdef inline void add_up(
-    Sums* sums, const Past* past, const Kalman* f, const double* decays, double usable
+    Sums* sums, const Past* past, const Kalman* f, const double* decays, double usable,
+    bint every_width,
 ) noexcept nogil:
-    """A window has no forecast if it is longer than `usable`, or half of it is missing."""
+    """A window has no forecast if it is longer than `usable`, or half of it is missing.
+
+    Without `every_width`, only the first window is added up.
+    """
     cdef double count = 0, factor = 0, squares = 0, variance = 0, age = 0
     cdef double decay, over, noise, mean_variance, surprise, trend
     cdef double highest = 0, next_highest = 0, lowest = 0, next_lowest = 0
     cdef double logs[WINDOWS]
     cdef int window, width, twin = FROM_THE_FILTER, row = 0, seen = 0
     cdef const Past* first
-    for window in range(FROM_THE_FILTER):
+    for window in range(FROM_THE_FILTER if every_width else 1):
         width = 1 << window
         while row < width:
             count += past[row].count
@@ -90,6 +94,9 @@ cdef inline void add_up(
             sums.spikes[twin], sums.dips[twin] = sums.spikes[window], sums.dips[window]
             sums.forecasts[twin] = sums.forecasts[window]
             twin += 1
+    if not every_width:
+        sums.forecasts[0] *= quick_exp(logs[0])
+        return
     for window in range(WINDOWS):
         sums.forecasts[window] *= quick_exp(logs[window])
 
@@ -101,22 +108,24 @@ cdef inline double stabilised(double events, double variance) noexcept nogil:
 
 
 cdef inline void score_sums(
-    double* scores, const Sums* sums, const double* spreads, const double* scales, double linear
+    double* scores, const Sums* sums, const double* spreads, const double* scales, double linear,
+    int windows,
 ) noexcept nogil:
+    """Score the first so many windows. Callers give a constant."""
     cdef double[WINDOWS] variances, means, highs, lows, excesses, rises
     cdef double top, bottom, root, share = 1 / (1 + linear)
     cdef int j
-    for j in range(WINDOWS):
+    for j in range(windows):
         variances[j] = sums.variances[j] + spreads[j] + 1e-12
         means[j] = max(sums.forecasts[j], 1e-100)
         highs[j] = max(sums.counts[j] - sums.spikes[j], means[j])
         lows[j] = min(sums.counts[j] + sums.dips[j], means[j])
         excesses[j] = linear + means[j] * tamed(variances[j]) + 1e-9
-    for j in range(WINDOWS):
+    for j in range(windows):
         rises[j] = score(highs[j], means[j], excesses[j])
-    for j in range(WINDOWS):
+    for j in range(windows):
         top = stabilised(lows[j] * share, variances[j])
         bottom, root = stabilised(means[j] * share, variances[j]), sqrt(variances[j])
         scores[j] = (rises[j] * root + log_quotient(top, bottom, top - bottom)) / (root * scales[j])
-    for j in range(WINDOWS):
+    for j in range(windows):
         scores[j] = scores[j] if sums.forecasts[j] > 0 else 0

@@ -16,11 +16,14 @@ import numpy as np
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
+    ALL_SUMS,
     ALTERNATIVES,
     AR,
     COUNT,
+    EVERYTHING,
     EXPECTED,
     FALL,
+    FIRST_SCORE,
     HIGHEST_ODDS,
     LEVEL,
     LOOSE,
@@ -36,7 +39,7 @@ from .._statespace._regression import median
 from .._statespace._result import FitResult
 from ._budget import Budget
 from ._limits import limits_of, model_spreads, spreads_of
-from ._peaks import Tail, peaks_of
+from ._peaks import Tail, peaks_of, tail_of
 from ._replays import History, window_scores
 from ._timing import find_timing, loose_phases, with_scales
 
@@ -66,7 +69,7 @@ def calibrate(result: FitResult, budget: Budget, crowd: float = 0.0) -> Threshol
         odds, hazard = budget.odds, max(float(np.median(hazards)), 1e-100)
     # The bins between the false alarms of one side.
     every = max(odds / hazard, 1) * (2 if budget.direction == "both" else 1)
-    tail = Tail(observed, every / tuning.peak_share, max(tuning.most_growth))
+    tail = tail_of(observed, every / tuning.peak_share, max(tuning.most_growth))
     history = History(result)
     found, replayed, scores, widening = _noise_of(history, sizes, tail, score_of(every / _CLIPPED))
 
@@ -108,11 +111,11 @@ def _noise_of(
     fit, patience = history.fit, patience_for(len(history.bins))
     history.leave_out_shifts()
     found = Thresholds(patience, spreads=fit.tuning.least_spread * model_spreads(fit, patience))
-    replayed = history.replay(sizes, found)
+    replayed = history.replay(sizes, found, FIRST_SCORE | ALL_SUMS)
     single, rank = window_scores(replayed)[:, 0], tail.rank + c.PEAK_RANK
     if timing := find_timing(single, history.places, history.periods, rank):
         found = replace(found, phases=loose_phases(replayed, history.places, timing))
-        replayed = history.replay(sizes, found)
+        replayed = history.replay(sizes, found, FIRST_SCORE | ALL_SUMS)
     scores = history.leave_out_events(replayed[:, SCORE])
     peaks = peaks_of(scores, 1, history.marked)
     widening = [tail.widening(side, fit.tuning.score_allowance) for side in peaks]
@@ -120,7 +123,7 @@ def _noise_of(
     rise, fall = (max(clip / factor, fit.tuning.least_clip) for factor in widening)
     spreads = spreads_of(replayed, Noise(*fit.noise).linear, found.spreads)
     found = replace(found, spreads=spreads, clips=(rise, fall))
-    replayed = history.replay(sizes, found)
+    replayed = history.replay(sizes, found, EVERYTHING)
     scores = window_scores(replayed)
     if timing:
         phases, scores = with_scales(found.phases, replayed, history.places, timing)

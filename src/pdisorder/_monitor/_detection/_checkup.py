@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from ..._base._types import Array
-from .._core._arrays import ANOMALOUS, COUNT, FORECAST, FORECAST_EXCESS, JUMP
+from .._core._arrays import ANOMALOUS, COUNT, EXCESS, EXPECTED, FORECAST, FORECAST_EXCESS, JUMP
 from .._core._kernel import scores_of
 from .._statespace._result import FitResult
 
 _FAR = 3.0  # standard errors, at which one of the tests fails
-_MOST_MARKED = 0.02  # of the bins, which false alarms explain
+_MOST_MISSING = 0.02  # of the bins
 _LARGEST_SCORE = 5.0
 _SECTORS = 7, 200  # of a season, at most. A few find a broad pattern, and many a narrow one.
 
@@ -35,23 +35,41 @@ def forecasts_hold(result: FitResult, later: Array, stop: int) -> bool:
         _correlation(new) - _correlation(old),
     ]
     places = result.calendar.places(stop - len(later), len(later))[is_seen]
+    ratio = len(new) / len(old)
     patterns = (
-        _pattern(new, places / period, min(int(period), count))
+        _pattern(new, places / period, count, 1 + ratio * _fitted(result, period, count))
         for period in result.candidates
-        for count in _SECTORS
+        for count in {min(int(period), most) for most in _SECTORS}
     )
     return max(map(abs, gaps)) < _FAR * error and all(x < _FAR for x in patterns)
 
 
 def _scores_in(bins: Array) -> Array | None:
-    """Return the scores of the ordinary bins, or None if too many are not, or one is far out."""
-    is_ordinary = (bins[:, ANOMALOUS] == 0) & np.isfinite(bins[:, COUNT])
-    if bins[:, JUMP].any() or is_ordinary.sum() <= (1 - _MOST_MARKED) * len(bins):
+    """Return the bins' scores, or None if the level has jumped, many are missing or one is far out.
+
+    The forecast follows an episode, so those bins are scored by the normal. A false alarm is then
+    a part of the noise, and a real change shows.
+    """
+    is_seen, is_marked = np.isfinite(bins[:, COUNT]), bins[:, ANOMALOUS] > 0
+    if bins[:, JUMP].any() or is_seen.sum() <= (1 - _MOST_MISSING) * len(bins):
         return None
-    scores = scores_of(bins[:, COUNT], bins[:, FORECAST], bins[:, FORECAST_EXCESS])
-    if not abs(scores[np.isfinite(bins[:, COUNT])]).max() < _LARGEST_SCORE:
-        return None
-    return np.where(is_ordinary, scores, np.nan)
+    means = np.where(is_marked, bins[:, EXPECTED], bins[:, FORECAST])
+    excesses = np.where(is_marked, bins[:, EXCESS], bins[:, FORECAST_EXCESS])
+    scores = scores_of(bins[:, COUNT], means, excesses)
+    return scores if abs(scores[is_seen]).max() < _LARGEST_SCORE else None
+
+
+def _fitted(result: FitResult, period: float, count: int) -> float:
+    """Return the share of the harmonics that so many sectors show, which the profile has fitted.
+
+    Their error shows as a pattern too, but a new profile would have as much of one.
+    """
+    profile = result.fit.profile
+    if not len(profile):
+        return 0.0
+    orders = np.flatnonzero(abs(np.fft.rfft(profile)) > 1e-9) * period / len(profile)
+    is_shown = (abs(orders - np.rint(orders)) < 1e-6) & (orders > 0) & (orders <= count / 2)
+    return int(is_shown.sum()) / max(count // 2, 1)
 
 
 def _correlation(scores: Array) -> float:
@@ -59,11 +77,14 @@ def _correlation(scores: Array) -> float:
     return float(centred[1:] @ centred[:-1] / (centred @ centred))
 
 
-def _pattern(scores: Array, cycles: Array, count: int) -> float:
-    """Return by how many standard errors the scores' means differ among the parts of a season."""
+def _pattern(scores: Array, cycles: Array, count: int, usual: float) -> float:
+    """Return by how many standard errors the scores' means differ among the parts of a season.
+
+    They are expected to vary `usual` times as much as the scores' own noise makes them.
+    """
     sectors = (cycles * count + 1e-6).astype(np.int64) % count
     sizes, sums = np.bincount(sectors), np.bincount(sectors, scores - scores.mean())
     freedom = max(int(np.count_nonzero(sizes)) - 1, 1)
-    ratio = (sums**2 / np.maximum(sizes, 1)).sum() / scores.var() / freedom
+    ratio = (sums**2 / np.maximum(sizes, 1)).sum() / scores.var() / freedom / usual
     # Wilson and Hilferty's transformation of a chi-squared variable.
     return float((np.cbrt(ratio) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom)))

@@ -4,23 +4,22 @@ import math
 
 import numpy as np
 
-from ..._base._types import Array
+from ..._base._types import Array, Indices
 from .. import _constants as c
 from .._core._arrays import (
     AR,
     FORECASTS,
     FROM_THE_FILTER,
     LEVEL,
-    RISE,
     SUMS,
     VARIANCES,
     WIDTHS,
     Noise,
 )
-from .._core._settings import score_of
+from .._core._settings import Pair, score_of
 from .._statespace._fit import Fit
 from .._tuning import Tuning
-from ._peaks import LEAST_SPACING, MOST_REACH, Tail, peaks_of
+from ._peaks import LEAST_SPACING, MOST_REACH, peaks_of, tail_of
 
 _QUANTILE = 0.75  # of the sizes of a window's scores, which its spread makes that of normal ones
 _LEAST_EVENTS = 5  # that a sum must expect if it is to show more than the Poisson noise
@@ -30,6 +29,8 @@ _FAR_OUT = 4.5  # the limit from which its margin grows no more, or a glaring bi
 _WIDE = 8  # bins, from which a window's peaks are swings more often than spikes
 _AGES = np.arange(max(WIDTHS))
 _WEIGHTS = np.less.outer(_AGES, WIDTHS) / WIDTHS  # of each bin in the mean of each window
+_LAGS: Indices = np.subtract.outer(_AGES, _AGES)
+_OF_LEVEL = (((_LAGS <= 0) @ _WEIGHTS) ** 2)[1:].sum(axis=0)
 _OF_THE_NORMAL = np.arange(len(WIDTHS)) >= FROM_THE_FILTER
 # The wider windows get more of the budget, since the odds find most short changes anyway.
 _SHARES = np.sqrt(WIDTHS) / np.sqrt(WIDTHS).sum()
@@ -37,10 +38,10 @@ _SHARES = np.sqrt(WIDTHS) / np.sqrt(WIDTHS).sum()
 
 def model_spreads(fit: Fit, patience: float) -> Array:
     """What the model adds to the variance of the log of each sum, beyond what the filter knows."""
-    persistence, lags = Noise(*fit.noise).persistence, np.subtract.outer(_AGES, _AGES)
+    persistence = Noise(*fit.noise).persistence
     # The squares of the share of each bin's innovation that the mean of a window keeps.
-    of_level, of_ar = ((np.tril(x ** abs(lags)).T @ _WEIGHTS) ** 2 for x in (1.0, persistence))
-    spreads = fit.drift[LEVEL] * of_level[1:].sum(axis=0) + fit.drift[AR] * of_ar[1:].sum(axis=0)
+    of_ar = ((np.take(persistence**_AGES, abs(_LAGS)) * (_LAGS <= 0)) @ _WEIGHTS) ** 2
+    spreads = fit.drift[LEVEL] * _OF_LEVEL + fit.drift[AR] * of_ar[1:].sum(axis=0)
     # The normal knows nothing of the AR(1) component, and lags behind the level.
     unknown = of_ar[0] * fit.drift[AR] / (1 - persistence**2) - fit.last[1 + AR, AR]
     unknown += fit.drift[LEVEL] * patience / 2
@@ -74,17 +75,19 @@ def limits_of(
     for j, width in enumerate(WIDTHS):
         bins_a_try = max(width / _TRIES_A_WIDTH, 1.0)
         tries, spacing = observed / bins_a_try, max(every / _SHARES[j] / bins_a_try, LEAST_SPACING)
-        least = _model_limits(spacing, tries, tuning.window_margin * margin)
-        least[RISE] += min(least[RISE], _FAR_OUT) * tuning.single_margin * reach / width
+        rise, fall = _model_limits(spacing, tries, tuning.window_margin * margin)
+        rise += min(rise, _FAR_OUT) * tuning.single_margin * reach / width
         crowding = max(crowd, 1) if width >= _WIDE else 1
-        least *= math.sqrt(max(crowding / c.CROWD, 1))
-        for side, peaks in enumerate(peaks_of(scores[:, j], width, marked)):
+        least = [x * math.sqrt(max(crowding / c.CROWD, 1)) for x in (rise, fall)]
+        for side, peaks in enumerate(peaks_of(scores[:, j], width, marked) if j else singles):
             excess = tuning.window_excess[side] * min(width, 2) / crowding**2
             followed = max(spacing / max(excess, 1), LEAST_SPACING)
             # The tail of a sum is nearer to the normal than that of its terms.
-            tail = Tail(tries, followed, tuning.most_growth[side] / math.sqrt(width))
+            tail = tail_of(tries, followed, tuning.most_growth[side] / math.sqrt(width))
             stretched = score_of(followed) * tail.widening(peaks, tuning.score_allowance)
-            limits[side, j] = max(least[side], min(stretched, _never_excused(peaks, tail.rank)))
+            if stretched > c.GLARING:
+                stretched = min(stretched, _never_excused(peaks, tail.rank))
+            limits[side, j] = max(least[side], stretched)
         # A window forgives one spike. Where spikes are so common that two will meet in it within
         # the budget, though perhaps not within the history, its limit must allow for a pair.
         if width > 1 and (rank := int(observed / math.sqrt((width - 1) * every))) >= c.PEAK_RANK:
@@ -103,8 +106,8 @@ def _never_excused(peaks: Array, rank: int) -> float:
     return max(min(float(peaks[0]) / _BEYOND_A_PEAK, higher), lower, c.GLARING)
 
 
-def _model_limits(spacing: float, tries: float, margin: float) -> Array:
+def _model_limits(spacing: float, tries: float, margin: float) -> Pair:
     """For a rise and for a fall. The `margin` is on the log-likelihood of a rise."""
     squared = score_of(spacing) ** 2
     student = squared**2 / 2 / tries  # by which Student's t exceeds the normal
-    return np.sqrt([squared + max(student, 2 * margin), squared + student])
+    return math.sqrt(squared + max(student, 2 * margin)), math.sqrt(squared + student)

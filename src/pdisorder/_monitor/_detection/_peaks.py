@@ -6,6 +6,7 @@ has a known height. Where the peaks are higher than that, its threshold stretche
 
 import itertools
 import math
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Tail:
         ranks = self._ranks
         heights = [*peaks[ranks[0] - 1 : ranks[-1]], *[0.0] * len(ranks)][: len(ranks)]
         most = c.EVENT_GAP * heights[c.PEAK_RANK - 1]
-        mean = sum(min(peak, most) for peak in heights) / len(ranks)
+        mean = sum([peak if peak < most else most for peak in heights]) / len(ranks)
         allowance /= math.sqrt((ranks[0] + ranks[-1]) / 2)
         stretch = max((mean - allowance) / expected, 1.0)
         # A tail that is heavier than the model's within the history is heavier still beyond it.
@@ -46,9 +47,15 @@ class Tail:
 
     def widening(self, peaks: Array, allowance: float) -> float:
         """The factor on a limit, from one side of the `peaks_of` some scores."""
-        usual = sum(score_of(x) ** 2 / 2 for x in self.spacings) / len(self.spacings)
-        heights = peaks[: self._ranks[-1]] ** 2 / 2
-        return math.sqrt(self.stretch(heights.tolist(), usual, allowance))
+        heights = [peak * peak / 2 for peak in peaks[: self._ranks[-1]].tolist()]
+        return math.sqrt(self.stretch(heights, self._usual, allowance))
+
+    @cached_property
+    def _usual(self) -> float:
+        return sum(score_of(x) ** 2 / 2 for x in self.spacings) / len(self.spacings)
+
+
+tail_of = lru_cache(maxsize=256)(Tail)  # Streams with histories of one length share their tails.
 
 
 def peaks_of(scores: Array, width: int, marked: Array) -> Array:
@@ -57,12 +64,14 @@ def peaks_of(scores: Array, width: int, marked: Array) -> Array:
     `marked` counts the bins of episodes that come before each bin.
     """
     blocks = np.arange(0, len(scores), max(width, 4))
-    blocks = blocks[marked[blocks] == marked[np.maximum(blocks - max(width, 4), 0)]]
+    if marked[-1]:
+        blocks = blocks[marked[blocks] == marked[np.maximum(blocks - max(width, 4), 0)]]
     best = np.zeros((2, len(blocks) + 2))
-    best[0, 1:-1] = np.fmax.reduceat(scores, blocks)
-    best[1, 1:-1] = -np.fmin.reduceat(scores, blocks)
-    is_peak = (best[:, 1:-1] > best[:, :-2]) & (best[:, 1:-1] >= best[:, 2:])
-    return np.asarray(-np.sort(-np.fmax(best[:, 1:-1] * is_peak, 0)))
+    inner = best[:, 1:-1]
+    inner[0], inner[1] = np.fmax.reduceat(scores, blocks), -np.fmin.reduceat(scores, blocks)
+    peaks = np.fmax(inner * ((inner > best[:, :-2]) & (inner >= best[:, 2:])), 0)
+    peaks.sort()
+    return np.asarray(peaks[:, ::-1])
 
 
 def event_height(scores: Array, marked: Array) -> list[float]:

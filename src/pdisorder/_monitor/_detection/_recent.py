@@ -67,10 +67,11 @@ class RecentBins:
         """Those of the filter, and those of the normal, whose covariance is for an episode."""
         return self._parts.moments, self._parts.normal
 
-    def keep(self, recent: Array) -> None:
-        """These are the latest bins, and get room to grow."""
-        spare = np.zeros((max(len(recent) // 4, PREPARED), recent.shape[1]))
-        self._bins = np.concatenate([recent, spare])
+    def keep(self, recent: Array, coming: int = 0) -> None:
+        """These are the latest bins. They get room to grow, and more if many are `coming`."""
+        spare = max(len(recent) // 4, PREPARED, min(coming // 4, 4 * len(recent)))
+        self._bins = np.zeros((len(recent) + spare, recent.shape[1]))
+        self._bins[: len(recent)] = recent
         self.cursor.at, self.cursor.stop = len(recent), 0
 
     def copy(self) -> Self:

@@ -8,6 +8,7 @@ from .._core._arrays import (
     ANOMALOUS,
     COUNT,
     FORECASTS,
+    ODDS,
     PHASE,
     SCORES,
     new_state,
@@ -28,14 +29,16 @@ class History:
         self.marked = np.append(0, self.bins[:, ANOMALOUS].cumsum())  # before each bin
         self._regressors = self.fit.regressors(self.bins, self.places)
 
-    def replay(self, sizes: Record, thresholds: Thresholds, state: Array | None = None) -> Array:
+    def replay(
+        self, sizes: Record, thresholds: Thresholds, needs: int, state: Array | None = None
+    ) -> Array:
         self.bins[:, PHASE] = phases_at(self.places, len(thresholds.phases))
         state = new_state(self.fit.first) if state is None else state
-        return self.fit.kernel(sizes, thresholds).replay(state, self.bins, self._regressors)
+        return self.fit.kernel(sizes, thresholds).replay(state, self.bins, self._regressors, needs)
 
     def state_after(self, thresholds: Thresholds) -> Array:
         """The kernel's state at the end, from which no change can be dated back."""
-        self.replay(sizes_for("both", None), thresholds, state := new_state(self.fit.first))
+        self.replay(sizes_for("both", None), thresholds, ODDS, state := new_state(self.fit.first))
         parts_of(state, len(self.fit.drift)).episode["since_move"] = 0
         return state
 

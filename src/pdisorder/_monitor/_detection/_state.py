@@ -251,9 +251,28 @@ class MonitorState(Alarms):
         """The bins for which a change must last before a fit may take it for normal."""
         return max(self.thresholds.patience, self.budget.policy.settle_after or 0)
 
+    def _next_turn(self, start: int) -> int:
+        """Return the first bin from `start` on in which a fit is due, and it is this stream's turn.
+
+        A fit that the stream asks for waits for at most a quarter of the history. Routine ones fall
+        due in all streams together, so they are spread over twice the history, and begin
+        earlier.
+        """
+        (cycle, phase), due, result = self.turn, self._refit_bin, self.result
+        if cycle == 1:
+            return max(due, start)
+        size = max(len(result.fit.bins), c.LEAST_REFIT_PAUSE)
+        short = max(size // 4, c.LEAST_REFIT_PAUSE)
+        if cycle > short and due == self._routine_at < result.end + result.bins_to_next_season():
+            cycle = min(cycle, 2 * size)
+            due -= min(cycle - short, due - result.end) // 2
+        else:
+            cycle = min(cycle, short)
+        due = max(due, start)
+        return due + (phase - due) % cycle
+
     def _refit_is_due(self) -> bool:
-        cycle, phase = self.turn
-        return self.index >= self._refit_bin and not ((self.index - phase) % cycle or self.episode)
+        return self._next_turn(self.index) == self.index and not self.episode
 
     def _do_what_is_due(self, update: UpdateResult) -> None:
         self._accept_if_due(update)
@@ -284,9 +303,8 @@ class MonitorState(Alarms):
         """How many bins can be taken before a fit, an acceptance or an alarm's end is due."""
         if self._restarts:
             return 1
-        (cycle, phase), due = self.turn, max(self._refit_bin, self.index + 1)
         stops = [start for start, _ in self.result.inputs.accepted if start > self.index]
-        stops.append(_FAR if self.episode else due + (phase - due) % cycle)
+        stops.append(_FAR if self.episode else self._next_turn(self.index + 1))
         stops.append(self._repeats.deadline if self._repeats else _FAR)
         return max(min(stops) - self.index, 1)
 
@@ -358,8 +376,10 @@ class MonitorState(Alarms):
         """Some of these bins: as many as there is room for, up to the first with an event."""
         cursor = self.cursor
         if cursor.at == len(self._bins):
-            self.keep(self.recent)  # a savepoint keeps the old table
-        first, bins = cursor.at, bins[: len(self._bins) - cursor.at]
+            self.keep(self.recent, len(bins))  # a savepoint keeps the old table
+        # The figures of an episode must be summed up in each quarter of the window.
+        most = min(len(self._bins) - cursor.at, max(self.window // 4, PREPARED))
+        first, bins = cursor.at, bins[:most]
         harmonics, hazards = self._regressors(bins), self._hazards(len(bins))
         self._bins[first : first + len(bins)] = bins
         cursor.at, events = kernel.watch(self._state, self._bins, harmonics, hazards, first)

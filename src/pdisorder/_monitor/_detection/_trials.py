@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..._base._types import Array
+from ..._base._types import Array, Indices
 from .. import _constants as c
 from .._core._arrays import (
     COUNT,
@@ -32,7 +32,6 @@ from .._core._arrays import (
 from .._core._kernel import Kernel, plant
 from .._core._settings import Thresholds, sizes_for
 from .._policy import Limit, Policy
-from .._power import Indices
 from .._statespace._result import FitResult
 from ._budget import Budget
 from ._replays import phases_at
@@ -62,7 +61,7 @@ class Snapshot:
     def of(cls, monitor: MonitorState) -> Snapshot:
         result, recent = monitor.result, monitor.recent
         size = min(monitor.index + 1 - result.end, _span_of(result), len(recent))
-        later = recent[len(recent) - size :, _given_columns(recent)]
+        later = recent[len(recent) - size :].take(_given_columns(recent), axis=1)
         first, stop = monitor.index - size, monitor.index
         if first < result.end:
             first = max(result.end - len(result.fit.bins), stop - _span_of(result))

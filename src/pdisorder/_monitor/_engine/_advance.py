@@ -14,7 +14,7 @@ from ..._reading._schema._frequency import MAX_STREAMS
 from .._constants import OWN_SHARE
 from .._core._kernel import LOOKBACK
 from .._detection._trials import Snapshot
-from .._multistream._panel import BUSY, Members
+from .._multistream._panel import BUSY, Members, cells_of
 from .._multistream._pool import WINDOW
 from .._multistream._sums import budget_of_stream, turn_of
 from .._report import some_of
@@ -186,10 +186,8 @@ class Advance:
             exempt = {*feed.earlier, *np.flatnonzero(retired < NEVER).tolist()}
             if feed.undecided or before.final < before.index:
                 state.streams = state.streams.with_gaps(feed.undecided, exempt)
-            cells, stepped, members = state.streams.step(
-                feed.block, self._first, exempt, state.undo
-            )
-            state.panel.cells(self._first, self._stop)[:] = cells
+            rows, stepped, members = state.streams.step(feed.block, self._first, exempt, state.undo)
+            state.panel.cells(self._first, self._stop)[:] = cells_of(rows, state.streams.scales)
         tasked = [i for i in members if i >= self._known or state.streams.members[i].checkpoint]
         sizes = self._stop - self._first, self._first
         done = state.streams.perform(tasked, self._task_for, self._executor, sizes, state.undo)
@@ -259,7 +257,7 @@ class Advance:
             min(self._stop, retired),
             watched_from,
             settings,
-            [Share(at, budget, turn_of(name, n, state.origin)) for at, budget, n in shares],
+            [Share(at, budget, turn_of(name, n)) for at, budget, n in shares],
             self._provisional,
             feed.undecided.get(i, NEVER),
             zeroed,

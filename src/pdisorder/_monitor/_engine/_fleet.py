@@ -21,7 +21,6 @@ from .._core._arrays import COUNT, NAMES, REFUSED, as_given
 from .._core._kernel import Cursor, take_each
 from .._detection._alarms import News
 from .._detection._state import MonitorState
-from .._multistream._panel import Cells, cells_of
 from .._report import alarm_from, alarm_record
 from ._table import Block
 from ._task import Checkpoint, Outcome, Task, perform
@@ -156,7 +155,7 @@ class Fleet:
         return [monitor.cursor if monitor else _NO_CURSOR for monitor in self._ready]
 
     @cached_property
-    def _scales(self) -> Array:
+    def scales(self) -> Array:
         return np.array([x.result.inputs.scale if x else 1 for x in self._ready])
 
     def prepare(self) -> None:
@@ -180,10 +179,10 @@ class Fleet:
 
     def step(
         self, block: Block, index: int, exempt: Iterable[int], undo: contextlib.ExitStack
-    ) -> tuple[Cells, dict[int, Outcome], list[int]]:
+    ) -> tuple[Array, dict[int, Outcome], list[int]]:
         """Give the bin `index` to the cursors of all but the `exempt` members, in compiled code.
 
-        Return the panel's cells, the outcomes of the members to which something happened, and the
+        Return each member's row, the outcomes of the members to which something happened, and the
         members that still need a task.
         """
         counts, logs = np.array(block.counts[0]), np.full(len(self.members), np.nan)
@@ -195,7 +194,7 @@ class Fleet:
         flags = take_each(self._cursors, counts, logs, rows)
         rows[flags == REFUSED, COUNT] = np.nan
         outcomes = {i: self._follow_up(i, flags[i]) for i in np.flatnonzero(flags > 0).tolist()}
-        return cells_of(rows, self._scales), outcomes, np.flatnonzero(flags == REFUSED).tolist()
+        return rows, outcomes, np.flatnonzero(flags == REFUSED).tolist()
 
     def _follow_up(self, member: int, flags: int) -> Outcome:
         """Act on the kernel's bit `flags` for the bin that this member's cursor has just taken."""

@@ -100,6 +100,8 @@ class EngineState:
         if alarm.end is not None or name not in self.roster.places:
             return alarm
         if (latest := self.standing.get(name)) is None:
+            if alarm.bin + 1 == self.index and alarm.excess is not None:
+                return alarm  # It has only just got its figures.
             kept = self.streams.members[self.roster.places[name]].settled()
             latest = latest_alarm(Checkpoint.opened(kept).monitor) if kept else None
         if latest is None or latest.bin != alarm.bin or latest.end is not None:

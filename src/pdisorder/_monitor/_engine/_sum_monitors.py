@@ -94,7 +94,8 @@ def _run(
     cells, columns = context.panel.cells(first, stop), {i: k for k, i in enumerate(members)}
     groups = [context.roster.members.get(sums.names[i], NOBODY) for i in members]
     added = Adder(groups, settings.exposed)(cells)
-    means = zip(settings.inputs.covariates, mean_covariates(cells).T, strict=True)
+    names = settings.inputs.covariates
+    means = zip(names, mean_covariates(cells).T if names else (), strict=True)
     covariates = {name: np.broadcast_to(x[:, None], added.counts.shape) for name, x in means}
     block = Block(added.counts, added.exposures, covariates)
     sharers = len(
@@ -118,7 +119,7 @@ def _run(
             stop,
             member.watched_from,
             settings,
-            [Share(0, budget, turn_of(name, sharers, context.origin))],
+            [Share(0, budget, turn_of(name, sharers))],
             provisional,
             final,
             retires=wanted is not None and name not in wanted,

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._base._types import Array
+from ..._base._types import Array, Indices
 from .._core._arrays import COUNT, EXPECTED
 from .._detection._trials import OneStream, Snapshot, Trials, places_in
 from .._multistream._panel import Members, Panel
 from .._multistream._pool import WINDOW, Pool
 from .._multistream._sums import TOTAL
 from .._multistream._trials import PoolTrials
-from .._power import LONGEST_TRIAL, TRIALS, Experiment, Indices
+from .._power import LONGEST_TRIAL, TRIALS, Experiment
 from .._sensitivity import Subject, Survey
 from ._fleet import Member
 from ._replicas import TOTAL_OF_REPLICAS
@@ -117,9 +117,9 @@ def survey_of(state: EngineState, typical: tuple[str, Snapshot] | None = None) -
     if typical is None:
         watched = [i for i in state.roster.places.values() if state.streams.members[i].checkpoint]
         watched = replicas_or_all(state, watched)
-        counts = state.panel.cells(state.index - WINDOW, state.index)["count"][:, watched]
         if watched:
-            i = watched[typical_column(counts)]
+            counts = state.panel.cells(state.index - WINDOW, state.index)["count"]
+            i = watched[typical_column(counts[:, watched]) if len(watched) > 1 else 0]
             typical = state.roster.names[i], _snapshot(state.streams.members[i])
     if typical and typical[0] in state.roster.places:
         name, snapshot = typical

@@ -74,8 +74,8 @@ def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Ar
     arrays = scores, flags, residuals[:, :-2], residuals[:, -2:]
     _pooling.advance(settings(), model, no_alarms, state, *arrays)
     residuals[shared[rows, COMMON_FLAGGED] > 0, COMMON - 2] = np.nan
-    observed = np.isfinite(residuals[:, :-1]).sum(axis=0)
-    standardised = np.nan_to_num(residuals[:, :-1].astype(float), copy=False)
+    standardised, is_seen = _filled(residuals[:, :-1])
+    observed = is_seen.sum(axis=0)
     model[SCALE] = _scales(standardised, observed)
     common = residuals[np.isfinite(residuals[:, COMMON - 2]), COMMON - 2].astype(float)
     if len(common) >= _LEAST_ROWS:
@@ -92,12 +92,14 @@ def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Ar
 
 def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
     """Fit one factor to the winsorised scores by EM, and return the model and a state."""
-    streams, seen = scores.shape[1], np.isfinite(scores).astype(float)
-    observed = np.maximum(seen.sum(axis=0), 1)
-    x = np.nan_to_num(np.clip(scores, -c.OUTLIER, c.OUTLIER).astype(float), copy=False)
+    streams, (x, is_seen) = scores.shape[1], _filled(np.clip(scores, -c.OUTLIER, c.OUTLIER))
+    observed = np.maximum(is_seen.sum(axis=0), 1)
+    # Few streams have gaps, so sums over what was seen are sums over all, less those of the gaps.
+    gappy = np.flatnonzero(~is_seen.all(axis=0))
+    gaps = (~is_seen[:, gappy]).astype(float)
     model, state = independent_model(streams), np.zeros((STATE_ROWS, streams + 1))
     state[LEVEL, :-1] = x.sum(axis=0) / (observed + 1)
-    x -= seen * state[LEVEL, :-1]
+    np.subtract(x, state[LEVEL, :-1], out=x, where=is_seen)
     spreads, means = (_geometric_means(cells[name]) for name in ("spread", "expected"))
     # No stream can follow the others more closely than Poisson noise allows.
     least_variances = _LEAST_VARIANCE * np.minimum(1 / (spreads**2 * means), 1)
@@ -105,10 +107,13 @@ def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
     loadings = np.sqrt(squares / observed) / 2 * enough
     variances = np.maximum(3 * loadings**2, least_variances)
     for _ in range(_ROUNDS):
-        factor_variances = 1 / (1 + seen @ (loadings**2 / variances))
+        precisions = loadings**2 / variances
+        factor_variances = 1 / (1 + precisions.sum() - gaps @ precisions[gappy])
         factors = x @ (loadings / variances) * factor_variances
         cross_moments, second_moments = factors @ x, factors**2 + factor_variances
-        loadings = np.maximum(cross_moments, 0) / np.maximum(second_moments @ seen, 1e-9) * enough
+        totals = np.full(streams, second_moments.sum())
+        totals[gappy] -= second_moments @ gaps
+        loadings = np.maximum(cross_moments, 0) / np.maximum(totals, 1e-9) * enough
         variances = np.maximum((squares - loadings * cross_moments) / observed, least_variances)
         loadings *= math.sqrt(second_moments.mean())
     model[LOADING, :-1], model[VARIANCE, :-1] = loadings, np.where(enough, variances, 1)
@@ -119,8 +124,15 @@ def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
 
 def _geometric_means(values: NDArray[Any]) -> Array:
     """Return the geometric mean of each column's latest values, or 1 if it has none."""
-    logs = np.log(values[-c.POOL_PATIENCE :], dtype=float)
-    return np.asarray(np.exp(np.nansum(logs, axis=0) / np.maximum(np.isfinite(logs).sum(0), 1)))
+    logs, is_seen = _filled(np.log(values[-c.POOL_PATIENCE :], dtype=float))
+    return np.asarray(np.exp(logs.sum(axis=0) / np.maximum(is_seen.sum(axis=0), 1)))
+
+
+def _filled(values: NDArray[Any]) -> tuple[Array, NDArray[np.bool_]]:
+    """Return the values as doubles with 0 for those that are missing, and which ones are not."""
+    filled, is_seen = values.astype(float), np.isfinite(values)
+    np.copyto(filled, 0, where=~is_seen)
+    return filled, is_seen
 
 
 def _scales(residuals: Array, observed: NDArray[Any]) -> Array:

@@ -68,8 +68,8 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
     """Return the cells for rows of a monitor's table, of which the first `history` were fitted."""
     cells = _blank_cells(len(bins), _blank_cell(bins[:, COVARIATES].shape[1]))
     cells["covariates"] = bins[:, COVARIATES]
-    means = bins[:, [FORECAST, EXPECTED]]
-    means, normal = np.where(means > 0, np.clip(means, 1e-20, 1e20), np.nan).T
+    means = bins.take((FORECAST, EXPECTED), axis=1)
+    means, normal = np.where(means > 0, np.minimum(np.maximum(means, 1e-20), 1e20), np.nan).T
     cells["count"] = np.where(np.isnan(bins[:, COUNT]), np.nan, bins[:, GIVEN])
     cells["expected"], cells["log_exposure"] = normal / scale, bins[:, EXPOSURE]
     # Evidence adds up only if its terms are independent, so it is judged by the forecast.
@@ -78,7 +78,8 @@ def cells_of(bins: Array, scale: Array | float, history: int = 0) -> Cells:
     excess = np.where(busy, bins[:, EXCESS], bins[:, FORECAST_EXCESS])
     cells["score"] = scores_of(bins[:, COUNT], means, excess)
     cells["spread"] = np.sqrt((1 + excess) / means)
-    busy[: max(history, 0)] |= bins[: max(history, 0), ANOMALOUS] > 0
+    if history > 0:
+        busy[:history] |= bins[:history, ANOMALOUS] > 0
     cells["flags"] = BUSY * busy
     return cells
 

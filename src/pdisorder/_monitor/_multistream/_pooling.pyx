@@ -54,25 +54,25 @@ cdef double condition(
     """Write each stream's standardised residual given the others, and return the factor."""
     cdef const double* b = &model[LOADING, 0]
     cdef const double* v = &model[VARIANCE, 0]
-    cdef double total = 0, precision = 1, factor = 0, gap, scale, others, others_precision, variance
+    cdef double total = 0, precision = 1, factor = 0, gap, scale, others, variance
+    cdef Settings own = s[0]  # which no store can change, so that the loops vectorise
+    cdef double over, width = s.width * s.width
     cdef Py_ssize_t i
     cdef int iteration
     for iteration in range(ROUNDS + 1):
         for i in range(n):
-            weights[i] = final[i] * b[i] / v[i]
-            if iteration:
-                gap = x[i] - b[i] * factor
-                scale = s.width * s.width * conditional_variance(s, b[i], v[i], factor)
-                weights[i] *= scale / (scale + gap * gap)
+            gap = x[i] - b[i] * factor if iteration else 0
+            scale = width * conditional_variance(&own, b[i], v[i], factor)
+            weights[i] = final[i] * b[i] * scale / (v[i] * (scale + gap * gap))
         total, precision = 0, 1
         for i in range(n):
             total += weights[i] * (x[i] if iteration else bounded(x[i], s.clip))
             precision += weights[i] * b[i]
         factor = total / precision
     for i in range(n):
-        others_precision = precision - weights[i] * b[i]
-        others = (total - weights[i] * x[i]) / others_precision
-        variance = conditional_variance(s, b[i], v[i], others) + b[i] * b[i] / others_precision
+        over = 1 / (precision - weights[i] * b[i])
+        others = (total - weights[i] * x[i]) * over
+        variance = conditional_variance(&own, b[i], v[i], others) + b[i] * b[i] * over
         residuals[i] = (x[i] - b[i] * others) / sqrt(variance)
     return factor
 

@@ -33,12 +33,12 @@ def budget_of_sum(budget: Budget, name: str, sums: int) -> Budget:
     return budget.shared_by(parts / c.SUMS_SHARE)
 
 
-def turn_of(name: str, streams: int, history: int) -> tuple[int, int]:
+def turn_of(name: str, streams: int) -> tuple[int, int]:
     """Return the period and the phase of the bins in which a stream may be refitted.
 
-    The period is at most a quarter of the history, unless the history is very short.
+    A monitor shortens the period if its history is short.
     """
-    period = min(-(-_rounded(streams) // _REFITS_A_BIN), max(history // 4, c.LEAST_REFIT_PAUSE))
+    period = -(-_rounded(streams) // _REFITS_A_BIN)
     phase = zlib.crc32(name.encode(errors="replace")) % 2**16 if streams > 1 else 0
     return period, phase
 
@@ -72,14 +72,16 @@ class Adder:
 
     def __call__(self, cells: Cells) -> Sums:
         step = max(_CHUNK // max(len(self._order), 1), 1)
-        parts = [self._of(cells[at : at + step]) for at in range(0, max(len(cells), 1), step)]
+        if len(cells) <= step:
+            return self._of(cells)
+        parts = [self._of(cells[at : at + step]) for at in range(0, len(cells), step)]
         return Sums(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _add(self, values: Cells) -> Array:
         return np.asarray(np.add.reduceat(values[:, self._order], self._starts, 1, float))
 
     def _of(self, cells: Cells) -> Sums:
-        counts, means = cells["count"], np.nan_to_num(cells["expected"])
+        counts, means = cells["count"], np.fmax(cells["expected"], 0)
         seen = (counts >= 0) & (means > 0)
         final = seen & (cells["flags"] & GROWING == 0)
         sums, forecasts = (self._add(np.where(final, x, 0)) for x in (counts, means))

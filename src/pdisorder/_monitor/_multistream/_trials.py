@@ -6,8 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base._types import Array
-from .._power import Indices
+from ..._base._types import Array, Indices
 from . import _factor, _pooling
 from ._factor import ALL, EVIDENCE, STATE_ROWS
 from ._incidents import is_spared

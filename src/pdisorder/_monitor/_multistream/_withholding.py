@@ -48,7 +48,7 @@ def _released(signal: Signal, panel: Panel, rows: range, policy: Policy) -> Sign
     streams, apart = list(signal.strengths or ()), signal.kind == IDIOSYNCRATIC
     series = series_in(panel, streams, signal.onset, rows.stop, apart=apart)
     series = series.without(series.growing & (signal.sign < 0))
-    counts, expected, variances = series.seen()
+    counts, expected, variances = series.seen
     table = table_of(np.where(expected > 0, counts, np.nan), 0.0)
     table[:, EXPECTED] = table[:, FORECAST] = expected
     table[:, FORECAST_EXCESS] = variances / np.maximum(expected, 1e-300) - 1

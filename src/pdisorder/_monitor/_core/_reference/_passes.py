@@ -69,8 +69,10 @@ class Reference:
                 return at + 1, events
         return first + len(harmonics), 0
 
-    def replay(self, state: Array, bins: Array, harmonics: Array) -> Array:
+    def replay(self, state: Array, bins: Array, harmonics: Array, needs: int = 0) -> Array:
         """Weigh the bins with no alarms, to learn how high the evidence of a history goes.
+
+        This works out every column, whatever the caller `needs`.
 
         A side's peak ends when its odds have fallen by the factor `peak_drop`, at a known jump, and
         at the last bin. That bin's row gets the peak's log(1 + odds), and the odds start again.
