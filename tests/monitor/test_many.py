@@ -398,6 +398,32 @@ def test_routine_fits_of_a_large_panel_are_spread_and_urgent_ones_are_not():
         assert np.ptp([next_fit(phase, 5) for phase in range(0, 240, 7)]) < 30
 
 
+@pytest.mark.parametrize("cycle", [7, 14, 56])
+def test_a_weekly_closure_is_learned_whenever_the_streams_turn_comes(cycle):
+    days = np.arange(330)
+    counts = np.random.default_rng(0).poisson(np.where((days > 130) & (days % 7 == 6), 0, 50))
+    first = Monitor(Baseline.fit(counts[:120], periods=[7]), false_alarm_every=1e5)
+    for phase in range(7):
+        monitor = copy.deepcopy(first)
+        monitor._state.take_turns((cycle, phase))
+        with warnings.catch_warnings(action="ignore"):
+            closed = monitor.run(counts[120:]).expected[days[120:] % 7 == 6]
+        assert closed[-1] < 25
+
+
+def test_a_misfit_does_not_wait_for_the_turn_of_a_routine_fit():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(50 * np.append(np.ones(410), rng.gamma(9, 1 / 9, 300)))
+    monitor = Monitor(Baseline.fit(counts[:200]), false_alarm_every=1e12)
+    monitor._state.take_turns((640, 280))  # whose routine fit would come at the bin 680
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        while not caught:
+            monitor.update(counts[monitor.bins])
+        asked = monitor.bins
+        monitor.run(counts[asked : asked + 50])
+    assert asked <= monitor._state.result.end <= asked + 50 < 680
+
+
 def test_the_kernel_agrees_with_its_reference():
     rng, streams = np.random.default_rng(0), 7
     model = rng.uniform(0.2, 1.2, (4, streams + 1))

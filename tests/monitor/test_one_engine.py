@@ -313,6 +313,7 @@ def test_an_interrupt_loses_no_alarm(many, way, step, monitors, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
+    monitor = copy.copy(monitor)  # whose cursors are not yet prepared
     with monkeypatch.context() as patch:
         patch.setattr(Budget if step == "describe" else MonitorState, step, interrupt)
         with pytest.raises(KeyboardInterrupt):

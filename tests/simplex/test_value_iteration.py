@@ -266,3 +266,14 @@ def test_the_bound_on_what_a_sweep_leaves_holds_and_is_that_of_plain_python(orde
     assert fast == pytest.approx(plain, rel=1e-10)
     assert left <= operator.residual_under(1.01 * left, before, after, changes) <= 1.01 * left
     assert operator.residual_under(0.99 * left, before, after, changes) is None
+
+
+@pytest.mark.parametrize("sweeps", [5, 12, 20, 30])
+def test_work_that_is_stopped_at_any_sweep_owns_up_to_its_error(sweeps):
+    case = SMALL["erlang-3"]
+    with pytest.warns(AccuracyWarning, match="ran out"):
+        value = value_iteration(
+            model_of(case), delay_cost=case["delay_cost"], tol=1e-6, max_iter=sweeps
+        )
+    assert not value.converged
+    assert max(abs(value(x["point"]) - x["value"]) for x in case["values"]) <= value.error <= 1

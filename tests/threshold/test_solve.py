@@ -234,3 +234,19 @@ def test_busy_bins_keep_their_budget():
     assert 0.0495 <= rule.false_alarm <= 0.05
     assert drawn.false_alarm == pytest.approx(rule.false_alarm, abs=4 * drawn.false_alarm_se)
     assert drawn.mean_delay == pytest.approx(rule.mean_delay, abs=4 * drawn.mean_delay_se)
+
+
+@pytest.mark.parametrize("budget", [0.5, 0.6, 0.7, 0.8])
+def test_a_budget_short_of_ringing_at_once_rings_after_the_first_bin(budget):
+    with pytest.warns(AccuracyWarning):
+        rule = solve(Model(PhaseType.exponential(0.1), 5, 1, bin_width=10), false_alarm=budget)
+    assert rule.false_alarm == pytest.approx(np.exp(-1), rel=1e-6)
+
+
+@pytest.mark.parametrize("budget", [0.044, 0.048, 0.05])
+@pytest.mark.long
+def test_a_budget_within_a_jump_is_spent_though_one_bin_holds_a_tenth_of_the_prior(budget):
+    rule = solve(Model(PhaseType.exponential(0.1), 3.6, 31.28, bin_width=1), false_alarm=budget)
+    assert 0.99 * budget <= rule.false_alarm <= budget
+    found = simulate(rule, 400_000, rng=0)
+    assert found.false_alarm == pytest.approx(rule.false_alarm, abs=4 * np.sqrt(budget / 400_000))

@@ -218,13 +218,14 @@ class Monitor(Pickled):
         """
         state, events = self._state, REFUSED
         if exposure is None or _is_usual(exposure):
+            cursor = state.cursor
             # Preparing after the last bin was taken would let an interrupt lose that bin's alarm.
-            if state.cursor.at >= state.cursor.stop:
+            if cursor.at >= cursor.stop:
                 prepare(state)
             if exposure is None:
-                events = state.cursor.take(count, covariates)
+                events = cursor.take(count, covariates)
             else:
-                events = state.cursor.take(count, covariates, np.log(float(exposure)))
+                events = cursor.take(count, covariates, np.log(float(exposure)))
         if not events:
             return None
         if events == REFUSED:

@@ -149,6 +149,12 @@ def course_of(event: Alarm | Incident) -> str:
     return f"{state}, with {amount} {'so far' if event.end is None else 'in all'}{interval}"
 
 
+def in_stream(alarm: Alarm, stream: str) -> Alarm:
+    """Return the alarm as one of this stream. The only stream of a `Monitor` has an empty name."""
+    name = stream or None
+    return alarm if alarm.stream == name else dataclasses.replace(alarm, stream=name)
+
+
 def span_of(event: Alarm | Incident) -> Span:
     sign = 1 if event.direction == "rise" else -1
     return Span(sign, event.onset, event.bin, event.end, event.outcome == "returned")

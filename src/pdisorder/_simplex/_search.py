@@ -60,9 +60,10 @@ class Search:
             if self._plan.top < whole.top and found.table[:, -2].min() < 0:
                 self._plan = replace(self._plan, top=min(whole.top, 1.3 * self._plan.top))
                 continue
-            found, bound = self._assess(found, sizes, expected, earlier if step else None)
-            if found.error - bound <= 7 / 8 * tol < tol < found.error:
-                found = self._iterated(found, sizes, found.error - bound)
+            found, _ = self._assess(found, sizes, expected, earlier if step else None)
+            estimate = float(gauge.errors.sum())
+            if not self._record.stopped and estimate <= 7 / 8 * tol and found.error > tol:
+                found = self._iterated(found, sizes, estimate)
             best = found if found.error <= best.error else best
             if found.error <= tol or self._record.stopped:
                 break

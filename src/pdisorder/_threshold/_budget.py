@@ -44,7 +44,7 @@ def spend(
         if rough.take(_gap(float(scheme.outcome(0, 0).figures[0]), _AIM * budget, most), 2e-3):
             break
     if _forward.applies(scheme.process):
-        return _spend_on_clusters(scheme_for, budget, rough.x, rtol)
+        return _spend_on_clusters(scheme_for, budget, rough.near_side, rtol)
 
     # The false alarm of a binned rule jumps with the threshold, so it is not chased as far.
     needed = math.inf if scheme.process.width else 5e-3
@@ -79,17 +79,23 @@ def _spend_on_clusters(
     scheme_for: Callable[[float], Scheme], budget: float, log_cost: float, rtol: float
 ) -> Rule:
     """Scale the threshold to the budget, and move the cost until hardly any scaling is needed."""
-    root = _Root(log_cost, 1.0)
+    root, found = _Root(log_cost, 1.0), None
     for _ in range(12):
         forward = _forward.Forward(scheme_for(math.exp(root.x)))
         # Of the error that is allowed, 70% goes to the backward pass and 30% to the scaling.
         optimal = forward.optimal(0.7 * rtol)
+        if optimal.mean_delay == 0:  # It rings at once, and has no threshold to scale.
+            root.take(0.01, 0.0)
+            continue
         rule, shift = _scaled(forward, optimal, budget)
         # Each decision that the scaling changed was within this of a tie.
         loss = abs((rule.false_alarm - optimal.false_alarm) * shift)
+        found = replace(rule, error=rule.error + loss)
         if root.take(shift, 0.0) or loss <= 0.3 * rtol * rule.risk:
             break
-    return replace(rule, error=rule.error + loss)
+    if found is None:
+        raise ValueError(f"false_alarm={budget:g} is out of reach for this model")
+    return found
 
 
 def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Rule, float]:
@@ -109,24 +115,29 @@ def _scaled(forward: _forward.Forward, optimal: Rule, budget: float) -> tuple[Ru
         rule = forward.corrected(replace(optimal, _odds=curve_of(optimal).odds * math.exp(-root.x)))
     if under is None:
         raise ValueError(f"false_alarm={budget:g} is out of reach for this model")
-    return (_spliced(forward, over, under[0], budget) if over else under[0]), under[1]
+    rule, shift = under
+    # One early bin may hold too many false alarms. Late bins hold few, and make up the rest.
+    for at_first in (True, False):
+        rule = _spliced(forward, over, rule, budget, at_first) if over else rule
+    return rule, shift
 
 
-def _spliced(forward: _forward.Forward, over: Rule, under: Rule, budget: float) -> Rule:
-    """Where the false alarm jumps past the budget, follow `over` up to some time, then `under`."""
+def _spliced(
+    forward: _forward.Forward, over: Rule, under: Rule, budget: float, at_first: bool
+) -> Rule:
+    """Where the false alarm jumps past the budget, follow `over` `at_first`, or else at last."""
     best, width, low, high = under, process_of(under.model).width, 0.0, 1.0
-    # `share` is the quantile of the prior at which to switch. Finer than 0.4% gains nothing.
+    # `share` is the part of the prior in which it follows `over`. Finer than 0.4% gains nothing.
     while best.false_alarm < 0.991 * budget and high - low > 0.004:
         part = (_AIM * budget - best.false_alarm) / (over.false_alarm - best.false_alarm)
         share = low + (high - low) * min(max(part, 0.1), 0.9)
-        bins = math.floor(
-            float(process_of(under.model).law.quantiles(np.array([share]))[0]) / width
-        )
+        level = np.array([share if at_first else 1 - share])
+        bins = math.floor(float(process_of(under.model).law.quantiles(level)[0]) / width)
         times = curve_of(under).times
         if not curve_of(under).period:  # whose knots must cover whole periods
             times = np.union1d(times, width * np.array([bins, bins + 1]))
-        early, late = (curve_of(rule).at(times) for rule in (over, under))
-        odds = np.where(times < width * (bins + 0.5), early, late)
+        follows = (times < width * (bins + 0.5)) == at_first
+        odds = np.where(follows, curve_of(over).at(times), curve_of(under).at(times))
         rule = forward.corrected(replace(under, _times=times, _odds=odds), width * bins)
         if rule.false_alarm <= _SAFE * budget:
             best, low = rule, share
@@ -157,6 +168,11 @@ class _Root:
         self.x, self.slope, self._precision = x, slope, precision
         self._low, self._high = -math.inf, math.inf
         self._last: tuple[float, float] | None = None
+
+    @property
+    def near_side(self) -> float:
+        """`x`, or the side of a jump on which the function is under 0, if it has found one."""
+        return self._low if self._high - self._low < self._precision else self.x
 
     def take(self, value: float, tolerance: float) -> bool:
         """Move `x` on from its `value`; say whether there is no need to."""

@@ -50,11 +50,13 @@ from ._figures import add_figures
 from ._recent import PREPARED
 from ._repeats import Repeats
 from ._replays import History, phases_at
+from ._turns import next_turn
 
 _CYCLES = 8  # of the longest season, that are kept for refits
 _FITS_A_YEAR = 2  # at least, so that each holiday is learned from before it comes again
 _LEAST_PAUSE = 16  # of a window, which passes between a fit and one that a misfit asks for
 _LONGEST_WITHOUT = 32  # windows, after which it fits again however good its forecasts are
+_ALONE = 1, 0  # the turn of a stream that is not one of many
 _FAR = 2**60  # a bin that does not come
 
 
@@ -63,7 +65,7 @@ class MonitorState(Alarms):
 
     thresholds: Thresholds
     # One of many streams fits again only in every so many bins, so that they take turns.
-    turn: tuple[int, int] = 1, 0  # that number, and one of those bins
+    turn: tuple[int, int] = _ALONE  # that number, and one of those bins
     context = NO_CONTEXT  # of the latest alarm's episode, which `add_figures` keeps
     _routine_at: int  # when a fit is due if nothing asks for one sooner
     _restarts = False  # whether the next count sets the level, as the user has accepted a change
@@ -198,11 +200,14 @@ class MonitorState(Alarms):
         cursor, result = self.cursor, self.result
         if self._restarts or self._is_stale() or self._refit_is_due():
             return
-        size = min(PREPARED - (self.index - self.turn[1]) % PREPARED, self._until_due())
-        if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, PREPARED):
+        # A stream on its own prepares more, since no others wait for it.
+        most = max(PREPARED, min(self.window, LOOKBACK) // 4 if self.turn == _ALONE else 0)
+        size = min(most - (self.index - self.turn[1]) % most, self._until_due())
+        if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, size):
             self._bins[: self.window], cursor.at = self.recent, self.window
         elif cursor.at + size > len(self._bins):
             self.keep(self.recent)
+        size = min(size, len(self._bins) - cursor.at)
         lengths = log_exposure(None, result.calendar, self.index, size)
         names = result.inputs.covariates
         bins = result.inputs.blank(table_of(np.zeros(size), lengths, len(names)), self.index)
@@ -252,24 +257,13 @@ class MonitorState(Alarms):
         return max(self.thresholds.patience, self.budget.policy.settle_after or 0)
 
     def _next_turn(self, start: int) -> int:
-        """Return the first bin from `start` on in which a fit is due, and it is this stream's turn.
-
-        A fit that the stream asks for waits for at most a quarter of the history. Routine ones fall
-        due in all streams together, so they are spread over twice the history, and begin
-        earlier.
-        """
-        (cycle, phase), due, result = self.turn, self._refit_bin, self.result
-        if cycle == 1:
-            return max(due, start)
-        size = max(len(result.fit.bins), c.LEAST_REFIT_PAUSE)
-        short = max(size // 4, c.LEAST_REFIT_PAUSE)
-        if cycle > short and due == self._routine_at < result.end + result.bins_to_next_season():
-            cycle = min(cycle, 2 * size)
-            due -= min(cycle - short, due - result.end) // 2
-        else:
-            cycle = min(cycle, short)
-        due = max(due, start)
-        return due + (phase - due) % cycle
+        """Return the first bin from `start` on in which a fit is due, and may be made."""
+        if self.turn[0] == 1:
+            return max(self._refit_bin, start)
+        result, due = self.result, self._refit_bin
+        is_routine = due == self._routine_at < result.end + result.bins_to_next_season()
+        pause = due - result.end if is_routine else None
+        return next_turn(self.turn, start, due, len(result.fit.bins), pause)
 
     def _refit_is_due(self) -> bool:
         return self._next_turn(self.index) == self.index and not self.episode
@@ -413,7 +407,7 @@ class MonitorState(Alarms):
             self._warn(f"the counts vary {'more' if more else 'less'} than they did", update)
             episode["fit"] = 1
             soon = max(self.index, self.result.end + self.window // _LEAST_PAUSE)
-            self._refit_at = min(self._refit_at, soon)
+            self._refit_at, self._routine_at = max(min(self._refit_at, soon), self.index), 0
         if overrun:
             self._warn("alarms come far more often than the budget allows", update)
             self._begin_again(update)

@@ -9,7 +9,7 @@ from .._multistream._incidents import IncidentDraft
 from .._multistream._joint import Joint
 from .._multistream._panel import Panel
 from .._multistream._signals import OWN, REPLICA, SUM, THEIR_TOTAL, Message, Signal
-from .._report import Alarm, Incident
+from .._report import Alarm, Incident, in_stream
 from ._replicas import TOTAL_OF_REPLICAS
 from ._reported import Judged, Reported, report_once
 from ._roster import NOBODY
@@ -47,8 +47,9 @@ def collate(
             if rang:
                 drafts.append(draft)
             incident = draft.incident(panel, at + 1, state.calendar, state.roster.names)
-            as_rung = replace(incident, end=None, end_time=None, outcome=None)
-            timeline.append((at, as_rung if rang else incident))
+            if rang and incident.end is not None:
+                incident = replace(incident, end=None, end_time=None, outcome=None)
+            timeline.append((at, incident))
         return drafts
 
     # Commit the bins that are final.
@@ -80,13 +81,12 @@ def _report_alarms(
         if not (news or before):
             continue
         entered, alarms = int(state.roster.entries["entered"][i]), outcome.update.alarms
-        timeline += [(max(at, entered), replace(x, stream=name or None)) for at, x in news]
+        timeline += [(max(at, entered), in_stream(x, name)) for at, x in news]
         spans = [Reported.of(x.direction, state.calendar, x.onset, x.bin) for x in alarms]
         judged = Judged(state.oldest, outcome.restart, outcome.restart, outcome.final)
         fresh, reported[name] = report_once(before, spans, judged, state.calendar)
         pairs = zip(alarms, fresh, strict=True)
-        named = (replace(x, stream=name or None) for x, new in pairs if new)
-        findings.alarms += map(state.as_it_stands, named)
+        findings.alarms += [state.as_it_stands(in_stream(x, name)) for x, new in pairs if new]
     if reported:
         state.reported_alarms = {k: x for k, x in (state.reported_alarms | reported).items() if x}
     findings.alarms.sort(key=lambda alarm: alarm.bin)

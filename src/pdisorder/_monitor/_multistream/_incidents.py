@@ -32,7 +32,7 @@ from .._episode import (
     likeliest_end,
     summarised,
 )
-from .._report import Alarm, Incident, deepens, figures_from
+from .._report import Alarm, Incident, deepens, figures_from, in_stream
 from ._figures import series_in, shared_factors, watched
 from ._panel import COMMON, Cells, Members, Panel
 from ._signals import IDIOSYNCRATIC, KINDS, OWN, REPLICA, SUM, THEIR_TOTAL, Message, Signal
@@ -135,7 +135,7 @@ class IncidentDraft:
         streams = self.streams(panel, now)
         groups = [x.source for x in self.signals if x.kind == SUM and x.source]
         alarms = [
-            standing(dataclasses.replace(x.alarm, stream=x.source or None))
+            standing(in_stream(x.alarm, x.source))
             for x in self.signals
             if x.kind == OWN and x.alarm
         ]
