@@ -400,11 +400,10 @@ def test_routine_fits_of_a_large_panel_are_spread_and_urgent_ones_are_not():
 
 @pytest.mark.parametrize("cycle", [7, 14, 56])
 def test_a_weekly_closure_is_learned_whenever_the_streams_turn_comes(cycle):
-    days = np.arange(330)
-    counts = np.random.default_rng(0).poisson(np.where((days > 130) & (days % 7 == 6), 0, 50))
-    first = Monitor(Baseline.fit(counts[:120], periods=[7]), false_alarm_every=1e5)
-    for phase in range(7):
-        monitor = copy.deepcopy(first)
+    days, rng = np.arange(330), np.random.default_rng(0)
+    for phase in range(14):
+        counts = rng.poisson(np.where((days > 130) & (days % 7 == 6), 0, 50))
+        monitor = Monitor(Baseline.fit(counts[:120], periods=[7]), false_alarm_every=1e6)
         monitor._state.take_turns((cycle, phase))
         with warnings.catch_warnings(action="ignore"):
             closed = monitor.run(counts[120:]).expected[days[120:] % 7 == 6]

@@ -270,14 +270,15 @@ class MonitorState(Alarms):
 
     def _do_what_is_due(self, update: UpdateResult) -> None:
         self._accept_if_due(update)
+        is_due = False  # Ending a series moves the stream's turns, so this is noted before.
         if self._repeats and self._repeats.end and self.index >= (self._pause or 0):
             self._end_alarm(self._repeats.end, "returned", update)
         elif self._repeats and self.index >= self._repeats.deadline:
             self._outlast(self._repeats, update)
-        elif self._repeats and self._refit_is_due():
+        elif self._repeats and (is_due := self._refit_is_due()):
             self._end_alarm(self.index, "settled", update)
         add_figures(self, update)
-        if self._refit_is_due() and not self._put_off_fit():
+        if (is_due or self._refit_is_due()) and not self._put_off_fit():
             self._refit(update)
 
     def _put_off_fit(self) -> bool:
