@@ -97,3 +97,12 @@ def test_single_bins_with_covariates_agree_with_a_run(as_list):
     )
     with pytest.raises(ValueError, match="covariate"):
         single.update(200)
+
+
+def test_a_weekly_closure_that_was_learned_is_not_forgotten_by_later_fits():
+    days, rng = np.arange(600), np.random.default_rng(1)
+    streams = rng.poisson(np.where((days > 130) & (days % 7 == 0), 0, 50), (139, 600))
+    for counts in streams[[47, 138]]:  # whose noise hides the closure from a fit that starts anew
+        monitor = Monitor(Baseline.fit(counts[:120], periods=[7]), false_alarm_every=1e6)
+        closed = monitor.run(counts[120:]).expected[days[120:] % 7 == 0]
+        assert closed[10:].max() < 5

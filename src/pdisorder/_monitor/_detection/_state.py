@@ -38,7 +38,7 @@ from .._core._settings import Thresholds, sizes_for
 from .._episode import NO_CONTEXT
 from .._report import alarm_from, alarm_record
 from .._statespace._counts import Given, log_exposure
-from .._statespace._marks import MARKS, without_outages
+from .._statespace._marks import MARKS, as_last_fitted, without_outages
 from .._statespace._result import UNCONVERGED, FitResult, most_bins
 from .._statespace._wild import ranges_of, without_wild
 from . import _accepting
@@ -262,7 +262,8 @@ class MonitorState(Alarms):
             return max(self._refit_bin, start)
         result, due = self.result, self._refit_bin
         is_routine = due == self._routine_at < result.end + result.bins_to_next_season()
-        pause = due - result.end if is_routine else None
+        # Episodes that keep coming back may be a new season, which only a fit can learn.
+        pause = due - result.end if is_routine and not self._repeats else None
         return next_turn(self.turn, start, due, len(result.fit.bins), pause)
 
     def _refit_is_due(self) -> bool:
@@ -438,6 +439,7 @@ class MonitorState(Alarms):
             self.recent[-1 - age, JUMP] += _accepting.moved_since_restart(before)
         self._restarted = None
         bins = without_outages(self.learnable, thresholds.patience)
+        bins = as_last_fitted(bins, self.result.fit.bins, self.index - self.result.end)
         observed = (np.isfinite(x[:, COUNT]).sum() for x in (bins, self.result.fit.bins))
         if next(observed) < min(next(observed), self.window // _LEAST_PAUSE):
             self._refit_at = self.index + self.window // _LEAST_PAUSE  # a gap has emptied it

@@ -9,6 +9,7 @@ from .._core._arrays import (
     ANOMALOUS,
     COUNT,
     EXPECTED,
+    GIVEN,
     JUMP,
 )
 from ._fit import Timeline
@@ -29,6 +30,19 @@ def without_outages(bins: Array, patience: float) -> Array:
     """The episodes that outlasted the patience are left out, lest a fit take them for normal."""
     bins, runs = bins.copy(), _episodes(bins)
     bins[(np.bincount(runs)[runs] > patience) & (runs > 0), COUNT] = np.nan
+    return bins
+
+
+def as_last_fitted(bins: Array, fitted: Array, newer: int) -> Array:
+    """The ordinary counts that the last fit left out, as of an old season, are left out again.
+
+    Otherwise each fit would have to find the new season anew, and might fail. The last fit had the
+    bins `fitted`, and all but the `newer` ones of these.
+    """
+    bins, shared = bins.copy(), max(min(len(bins) - newer, len(fitted)), 0)
+    now, then = bins[len(bins) - newer - shared :][:shared], fitted[len(fitted) - shared :]
+    was_left_out = np.isnan(then[:, COUNT]) & (then[:, GIVEN] == now[:, GIVEN])
+    now[was_left_out & (now[:, ANOMALOUS] == 0), COUNT] = np.nan
     return bins
 
 
