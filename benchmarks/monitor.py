@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from .measure import Row, Work, measure, once
 
 YEAR = 52.1775
 HISTORY, UPDATES = 8 * 168, 50_000  # hours: eight weeks are fitted, and nearly six years watched
+FEEDS = 5  # of each kind, since the number of refits differs by chance
 
 
 class Feed(NamedTuple):
@@ -52,9 +53,9 @@ def steady() -> Feed:
     return Feed(monitor, rng.poisson(20, UPDATES).tolist(), [20.0] * UPDATES)
 
 
-def hourly(*, covariate: bool = False, holidays: bool = False) -> Feed:
+def hourly(seed: int = 0, *, covariate: bool = False, holidays: bool = False) -> Feed:
     """Hourly counts with a day and a week, and perhaps an effect of temperature or of holidays."""
-    rng, bins = np.random.default_rng(0), np.arange(HISTORY + UPDATES)
+    rng, bins = np.random.default_rng(seed), np.arange(HISTORY + UPDATES)
     hours = np.datetime64("2018-11-19T00") + bins
     days = hours.astype("M8[D]")
     working = np.is_busday(days)
@@ -115,23 +116,29 @@ def _adwin(counts: list[float]) -> None:
         update(count)
 
 
-def _per_update(name: str, feed: Feed, against: str, theirs: Work, repeats: int = 5) -> Row:
-    row = measure(f"Monitor.update, {name}", partial(_one_by_one, feed), against, theirs, repeats)
-    return row.per(UPDATES, UPDATES)
+def _each(work: Callable[[Feed], None], feeds: list[Feed]) -> Work:
+    return lambda: [work(feed) for feed in feeds]
+
+
+def _per_update(name: str, feeds: list[Feed], against: str, theirs: Work) -> Row:
+    row = measure(f"Monitor.update, {name}", _each(_one_by_one, feeds), against, theirs, 3)
+    return row.per(UPDATES * len(feeds), UPDATES * len(feeds))
 
 
 def _updates() -> Iterator[Row]:
-    """Each time is the mean over a whole feed, so it includes any refits and alarms."""
-    plain, seasonal = steady(), hourly()
-    for name, feed in (("a steady rate, no refits", plain), ("two seasons, with refits", seasonal)):
-        yield _per_update(name, feed, "FOCuS", partial(_focus, feed)).at_least(1)
-    for name, feed in (
-        ("seasons and a covariate", hourly(covariate=True)),
-        ("seasons and holidays", hourly(holidays=True)),
+    """Each time is the mean over whole feeds, so it includes any refits and alarms."""
+    plain, seasonal = [steady()], [hourly(seed) for seed in range(FEEDS)]
+    for name, feeds in (
+        ("a steady rate, no refits", plain),
+        ("two seasons, with refits", seasonal),
     ):
-        yield _per_update(name, feed, "FOCuS", partial(_focus, feed), 3)
-        without = partial(_one_by_one, seasonal)
-        yield _per_update(name, feed, "seasons alone", without, 3).at_least(0.5)
+        yield _per_update(name, feeds, "FOCuS", _each(_focus, feeds)).at_least(1)
+    for name, kind in (
+        ("seasons and a covariate", "covariate"),
+        ("seasons and holidays", "holidays"),
+    ):
+        feeds = [hourly(seed, **{kind: True}) for seed in range(FEEDS)]
+        yield _per_update(name, feeds, "seasons alone", _each(_one_by_one, seasonal)).at_least(0.5)
 
 
 def rows() -> Iterator[Row]:

@@ -63,9 +63,9 @@ cdef inline void add_jump(
     """
     cdef Py_ssize_t a, b, k, size = ORDER * cells.count
     cdef Py_ssize_t target = cell_of(cells, shift) if shift < 1 else cells.count
-    cdef double left = cells.edges[cell], right, leaves, y, share
-    cdef double p[ORDER]
-    cdef double[ORDER] q = [0, 0, 0, 0]
+    cdef double left = cells.edges[cell], right, leaves, y, over
+    cdef double p[4][ORDER]  # at each of Gauss's nodes: in the cell, with its weight
+    cdef double q[4][ORDER]  # and in the target
     cdef double* row
     while cell < cells.count:
         if target == cells.count and left == cells.edges[cell]:
@@ -74,21 +74,27 @@ cdef inline void add_jump(
             continue
         leaves = (cells.edges[target + 1] - shift) / scale if target < cells.count else 2
         right = min(cells.edges[cell + 1], leaves)
-        for k in range(4 if right - left > 1e-14 * right else 0):
-            y = left + (right - left) * UNIT_NODES[k]
-            legendre(cells, cell, y, p)
-            if target < cells.count:
-                legendre(cells, target, scale * y + shift, q)
-            for a in range(ORDER):
-                share = weight * UNIT_WEIGHTS[k] * (2 * a + 1) * p[a] * (
-                    (right - left) / (cells.edges[cell + 1] - cells.edges[cell])
-                )
-                if target == cells.count:
-                    rung[ORDER * cell + a] += share
-                    continue
-                row = matrix + (ORDER * cell + a) * size + ORDER * target
-                for b in range(ORDER):
-                    row[b] += share * q[b]
+        if right - left > 1e-14 * right:
+            over = 1 / (cells.edges[cell + 1] - cells.edges[cell])
+            for k in range(4):
+                y = left + (right - left) * UNIT_NODES[k]
+                polynomials(2 * (y - cells.edges[cell]) * over - 1, p[k])
+                for a in range(ORDER):
+                    p[k][a] *= weight * UNIT_WEIGHTS[k] * (2 * a + 1) * ((right - left) * over)
+            if target == cells.count:
+                for a in range(ORDER):
+                    rung[ORDER * cell + a] += (p[0][a] + p[1][a]) + (p[2][a] + p[3][a])
+            else:
+                over = 2 / (cells.edges[target + 1] - cells.edges[target])
+                for k in range(4):
+                    y = scale * (left + (right - left) * UNIT_NODES[k]) + shift
+                    polynomials((y - cells.edges[target]) * over - 1, q[k])
+                for a in range(ORDER):
+                    row = matrix + (ORDER * cell + a) * size + ORDER * target
+                    for b in range(ORDER):
+                        row[b] += (p[0][a] * q[0][b] + p[1][a] * q[1][b]) + (
+                            p[2][a] * q[2][b] + p[3][a] * q[3][b]
+                        )
         if leaves < cells.edges[cell + 1]:
             target += 1
         else:

@@ -67,7 +67,8 @@ class Effects:
         """The effect on the log of the mean in these bins, and below it its standard deviation."""
         rows, places = self.days.locate(first, count)
         low, high = int(rows.min()) // _BLOCK, int(rows.max()) // _BLOCK
-        table = np.concatenate([self._block(i) for i in range(low, high + 1)], axis=2)
+        blocks = [self._block(i) for i in range(low, high + 1)]
+        table = np.concatenate(blocks, axis=2) if high > low else blocks[0]
         return _in_bins(table, rows - low * _BLOCK, places)
 
     def held_out(self, first: int, count: int) -> Array:
@@ -88,12 +89,16 @@ class Effects:
 
     def forecast(self, rows: Ticks) -> Array:
         """By slot and row: the effect, and below it its standard deviation."""
-        terms, design, kinds = self._design(rows, self.design[0])
-        fitted = len(self.design[0])
-        means, variances = self.predict(design[..., :fitted])
-        mean, variance = self.prior(terms[fitted:])
-        means += design[..., fitted:] @ mean
-        return self._spread(rows, means, variances + design[..., fitted:] ** 2 @ variance, kinds)
+        values, kinds = self.days.terms(rows, self.recurring)
+        means, variances = np.zeros((2, self.days.slots, len(rows)))
+        if len(special := np.flatnonzero(np.any([*values.values()], axis=0))):
+            terms, design, _ = self._design(rows[special], self.design[0])
+            fitted = len(self.design[0])
+            means[:, special], variances[:, special] = self.predict(design[..., :fitted])
+            mean, variance = self.prior(terms[fitted:])
+            means[:, special] += design[..., fitted:] @ mean
+            variances[:, special] += design[..., fitted:] ** 2 @ variance
+        return self._spread(rows, means, variances, kinds)
 
     def predict(self, design: Array) -> tuple[Array, Array]:
         mean, covariance = self.posterior
