@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -104,9 +104,8 @@ class Builder:
             for start, guess in zip(starts, self._guesses, strict=True)
             for plan in plan_legs(self._planes, start, self._spacing)
         ]
-        plans.sort(
-            key=lambda plan: -plan[1]
-        )  # so that no thread is left with a long one at the end
+        # The longest go first, so that no thread is left with a long one at the end.
+        plans.sort(key=lambda plan: -plan[1])
         self._legs = [None] * len(plans)
         return [partial(self._run_leg, k, *plan) for k, plan in enumerate(plans)]
 
@@ -170,14 +169,18 @@ class Builder:
     def _split(self, first: int, second: int) -> tuple[float, Callable[[], Trial | None]]:
         """Where to split an edge, and what gives the row there."""
         start, end = self._rows[first].direction, self._rows[second].direction
-        for leg in self._legs if start[1] != end[1] else []:
-            if leg and (found := leg.between(start, end)):
-                share, trial = found
-                if trial.error <= _MOST_LEG_SHARE * self._tol:
-                    return share, partial(replace, trial)
+        if found := self._on_a_leg(start, end):
+            share, trial = found
+            return share, lambda: trial
         guesses = self._guesses[first], self._guesses[second]
         guess = Fineness(min(x.pace for x in guesses), min(x.gap for x in guesses))
         return 0.5, partial(self._search((start + end) / 2).meet, _MOST_SHARE * self._tol, guess)
+
+    def _on_a_leg(self, start: Array, end: Array) -> tuple[float, Trial] | None:
+        if start[1] == end[1]:
+            return None
+        rows = (leg.between(start, end) for leg in self._legs if leg)
+        return next((x for x in rows if x and x[1].error <= _MOST_LEG_SHARE * self._tol), None)
 
     def _run_leg(self, index: int, start: Array, hold: float, guess: Fineness) -> None:
         goal = _LEG_SHARE * self._tol

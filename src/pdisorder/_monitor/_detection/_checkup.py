@@ -35,9 +35,9 @@ def forecasts_hold(result: FitResult, later: Array, stop: int) -> bool:
         _correlation(new) - _correlation(old),
     ]
     places = result.calendar.places(stop - len(later), len(later))[is_seen]
-    ratio = len(new) / len(old)
+    ratio, fitted = len(new) / len(old), _frequencies_of(result.fit.profile)
     patterns = (
-        _pattern(new, places / period, count, 1 + ratio * _fitted(result, period, count))
+        _pattern(new, places / period, count, 1 + ratio * _share_shown(fitted * period, count))
         for period in result.candidates
         for count in {min(int(period), most) for most in _SECTORS}
     )
@@ -59,16 +59,21 @@ def _scores_in(bins: Array) -> Array | None:
     return scores if abs(scores[is_seen]).max() < _LARGEST_SCORE else None
 
 
-def _fitted(result: FitResult, period: float, count: int) -> float:
-    """Return the share of the harmonics that so many sectors show, which the profile has fitted.
-
-    Their error shows as a pattern too, but a new profile would have as much of one.
-    """
-    profile = result.fit.profile
+def _frequencies_of(profile: Array) -> Array:
+    """Return those of the harmonics that a profile has kept, in cycles a bin."""
     if not len(profile):
-        return 0.0
-    orders = np.flatnonzero(abs(np.fft.rfft(profile)) > 1e-9) * period / len(profile)
-    is_shown = (abs(orders - np.rint(orders)) < 1e-6) & (orders > 0) & (orders <= count / 2)
+        return np.empty(0)
+    return np.flatnonzero(abs(np.fft.rfft(profile)) > 1e-9) / len(profile)
+
+
+def _share_shown(orders: Array, count: int) -> float:
+    """Return the share of the harmonics that so many sectors show, which are among these orders.
+
+    The error of a fitted one shows as a pattern too, but a new profile would have as much of one.
+    """
+    is_shown = (
+        (abs(orders - np.rint(orders)) < 1e-6) & (orders > 0) & (np.rint(orders) <= count / 2)
+    )
     return int(is_shown.sum()) / max(count // 2, 1)
 
 

@@ -201,7 +201,7 @@ class MonitorState(Alarms):
         if self._restarts or self._is_stale() or self._refit_is_due():
             return
         # A stream on its own prepares more, since no others wait for it.
-        most = max(PREPARED, min(self.window, LOOKBACK) // 4 if self.turn == _ALONE else 0)
+        most = LOOKBACK // 4 if self.turn == _ALONE else PREPARED
         size = min(most - (self.index - self.turn[1]) % most, self._until_due())
         if cursor.at + size > len(self._bins) >= self.window + max(self.window // 8, size):
             self._bins[: self.window], cursor.at = self.recent, self.window
