@@ -138,7 +138,7 @@ def shiryaev(ratios, hazard):
 def one_size(ratio, **changes):
     """Changes that test for this ratio alone, and the index of its odds."""
     sizes = dict(sizes_for("rise" if ratio > 1 else "fall", ratio))
-    alternative = int(np.flatnonzero(sizes["log_ratios"])[0])
+    alternative = int(np.flatnonzero(np.log(sizes["ratios"]))[0])
     sizes["weights"] = np.eye(at.ALTERNATIVES)[alternative]
     return {"sizes": sizes, "clips": NEVER, "odds": NEVER, "limits": only()} | changes, alternative
 
@@ -429,6 +429,25 @@ def test_each_change_has_its_events(name):
         assert bins[0] <= found <= bins[-1]
 
 
+@pytest.mark.parametrize("width", range(WIDEST + 1))
+@pytest.mark.parametrize("name", STORIES)
+def test_bins_that_come_together_get_the_same_bits_as_one_by_one(name, width):
+    class OneByOne(_kernel.Kernel):
+        def watch(self, state, bins, harmonics, hazards, first):
+            for k in range(len(hazards)):
+                done, events = super().watch(
+                    state, bins, harmonics[k : k + 1], hazards[k : k + 1], first + k
+                )
+                if events:
+                    break
+            return done, events
+
+    together, singly = (told(name, x, width) for x in (COMPILED, Backend(OneByOne, None)))
+    assert together[0] == singly[0]
+    assert np.array_equal(together[1], singly[1], equal_nan=True)
+    assert np.array_equal(together[2], singly[2])
+
+
 def assert_same_watch(ours, theirs):
     assert ours[0] == theirs[0]
     assert_allclose(ours[1], theirs[1], rtol=1e-8, atol=1e-10)
@@ -567,9 +586,8 @@ def test_a_replay_that_needs_less_gives_the_same_of_what_it_needs():
         kernel, state = kernel_of(COMPILED, seasonal(20, 1e-3, 1e-4), {"phases": PHASES})
         return kernel.replay(state, *history(20), needs), state
 
-    whole, state = replay(at.EVERYTHING)
-    columns = np.r_[at.SCORE, at.SCORES.start, at.SUMS, at.FORECASTS, at.VARIANCES]
-    assert_allclose(replay(at.FIRST_SCORE | at.ALL_SUMS)[0][:, columns], whole[:, columns], 1e-12)
+    whole, state = replay(at.ODDS | at.ALL_WINDOWS)
+    assert np.array_equal(replay(at.ALL_WINDOWS)[0][:, at.SCORE :], whole[:, at.SCORE :])
     odds, after = replay(at.ODDS)
     assert np.array_equal(odds[:, : at.SCORE + 1], whole[:, : at.SCORE + 1])
     assert np.array_equal(after, state)

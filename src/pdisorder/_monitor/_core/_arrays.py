@@ -12,7 +12,7 @@ from ..._base import _records
 from ..._base._types import Array, Record
 
 # A baseline or a monitor that was saved with another method is rebuilt from its history.
-METHOD = 4
+METHOD = 5
 
 # The columns of a table of bins, by the names under which they are saved. Any covariates follow.
 NAMES = (
@@ -56,9 +56,8 @@ HIGHEST_ODDS, SCORE = 0, 2
 SCORES, SUMS, FORECASTS, VARIANCES = (
     slice(3 + k * len(WIDTHS), 3 + (k + 1) * len(WIDTHS)) for k in range(4)
 )
-# What a replay is to work out besides the score: the odds, the first window, the sums of all
-# windows, and their scores, which need those sums. The other columns mean nothing.
-ODDS, FIRST_SCORE, ALL_SUMS, ALL_SCORES, EVERYTHING = 1, 2, 4, 8, 15
+# What a replay is to work out besides the score. Without the windows, it has no columns for them.
+ODDS, ALL_WINDOWS = 1, 2
 # A table of phases has a row for each bin of a cycle: a factor on the forecast, 1 if the timing is
 # so loose there that only the windows judge the bin, and a factor on each window's spread.
 PHASE_FACTOR, LOOSE, SCALES = 0, 1, slice(2, None)
@@ -68,6 +67,7 @@ NO_PHASES = np.array([[1.0, 0.0, *[1.0] * len(WIDTHS)]])
 RANG, RETURNED, SETTLED, MISFIT, LARGE, LIMIT = 1, 2, 4, 8, 32, 64
 # A cursor may also have used up its prepared rows, or leave a count to the general path.
 SPENT, REFUSED = 16, -1
+_CACHED_ROWS = 4096
 
 
 class Noise(NamedTuple):
@@ -106,33 +106,30 @@ EPISODE = np.dtype(
         )
     ]
 )
-# What follows for each of the latest bins. The first three are 0 if it is missing.
-PAST = np.dtype(
-    [
-        (name, float)
-        for name in (
-            "count",
-            "factor",  # the forecast by the normal's seasons, if the log of the level were 0
-            "surprise",  # the count less the filter's forecast, or 0 where the timing is loose
-            "normal",  # the log of the normal's level
-            "level",  # the log of the filter's, from before the bin
-            "rest",  # what the filter's AR(1) component and its fresher seasons add to that
-            "level_variance",
-            "covariance",  # of the level and the log of the forecast
-            "variance",  # of the log of the forecast
-            "ordinary",  # the part of that which is not the error of a holiday's effect
-        )
-    ]
-)
 EPISODE_SIZE = EPISODE.itemsize // 8
-HEAD_SIZE = EPISODE_SIZE + max(WIDTHS) * PAST.itemsize // 8
+# These rows follow. Each has an entry for each of the latest bins, with the oldest first. The first
+# three are 0 for a bin that is missing.
+PAST = (
+    "count",
+    "factor",  # the forecast by the normal's seasons, if the log of the level were 0
+    "surprise",  # the count less the filter's forecast, or 0 where the timing is loose
+    "normal",  # the log of the normal's level
+    "level",  # the log of the filter's, from before the bin
+    "rest",  # what the filter's AR(1) component and its fresher seasons add to that
+    "level_variance",
+    "covariance",  # of the level and the log of the forecast
+    "variance",  # of the log of the forecast
+    "ordinary",  # the part of that which is not the error of a holiday's effect
+)
+KEPT = max(WIDTHS) + 7  # bins, for the kernel weighs the windows of eight bins together
+HEAD_SIZE = EPISODE_SIZE + len(PAST) * KEPT
 
 
 class Parts(NamedTuple):
     """Views into a state. The moments of a filter are its mean, above its covariance."""
 
     episode: Any  # a record of the type EPISODE
-    past: Any  # the latest bins as records of the type PAST, with the newest first
+    past: Array  # a row for each name in PAST
     odds: Array
     absorbed: Array
     moments: Array
@@ -152,7 +149,7 @@ def parts_of(state: Array, size: int) -> Parts:
     first, middle = HEAD_SIZE, HEAD_SIZE + (1 + size) * ALTERNATIVES
     odds = state[first:middle].reshape(-1, ALTERNATIVES)
     filters = state[middle:].reshape(2, -1, size)
-    past = state[EPISODE_SIZE:first].view(PAST)
+    past = state[EPISODE_SIZE:first].reshape(-1, KEPT)
     return Parts(
         np.frombuffer(state, EPISODE, 1)[0], past, odds[0], odds[1:], filters[0], filters[1]
     )
@@ -160,7 +157,12 @@ def parts_of(state: Array, size: int) -> Parts:
 
 def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) -> Array:
     bins = np.zeros((len(counts), len(NAMES) + covariates))
-    bins[:, COUNT], bins[:, GIVEN], bins[:, EXPOSURE] = counts, counts, log_exposure
+    is_varying = np.ndim(log_exposure) > 0
+    # Each column is written while the rows are still in the processor's cache.
+    for first in range(0, len(bins), _CACHED_ROWS):
+        rows = slice(first, first + _CACHED_ROWS)
+        bins[rows, COUNT] = bins[rows, GIVEN] = counts[rows]
+        bins[rows, EXPOSURE] = np.asarray(log_exposure)[rows] if is_varying else log_exposure
     return bins
 
 

@@ -129,18 +129,24 @@ cdef inline void log_chances(
     is within 0.011 of its logarithm for the smallest sizes and far closer for others. The loops are
     short, so that the processor can overlap their steps.
     """
-    cdef double sizes[FORECASTS]
-    cdef double top, bottom, both, over
+    cdef double[FORECASTS] sizes, tops, bottoms, ends
+    cdef double excess, over, spread
     cdef Py_ssize_t j
+    # The rule's ends are size + 1/2 and that plus the count. They are kept times the excess.
     for j in range(FORECASTS):
-        sizes[j] = means[j] / excesses[j]
-        top, bottom = (count + 0.5) * excesses[j] + means[j], 1 + excesses[j]
-        logs[j] = count * log_quotient(top, bottom, top - bottom)
+        excess = excesses[j]
+        bottoms[j], spread = means[j] + excess / 2, means[j] + excess * count
+        tops[j] = bottoms[j] + excess * count
+        ends[j] = tops[j] * bottoms[j]
+        over = 1 / (ends[j] * spread * excess)
+        sizes[j] = means[j] * ends[j] * spread * over
+        factors[j] = means[j] * excess * tops[j] * over
+        logs[j] = count / 24 * excess * excess * (excess * spread * over)
     for j in range(FORECASTS):
-        logs[j] -= sizes[j] * log_quotient(1 + excesses[j], 1, excesses[j])
+        logs[j] += count * log_quotient(tops[j], 1 + excesses[j], tops[j] - (1 + excesses[j]))
+        factors[j] *= sqrt(ends[j])
     for j in range(FORECASTS):
-        top, bottom = count + sizes[j] + 0.5, sizes[j] + 0.5
-        both = 24 * top * bottom
-        over = 1 / (both * (count + sizes[j]))
-        factors[j] = sizes[j] * both * over
-        logs[j] += bottom * log_quotient(top, bottom, count) + count * (count + sizes[j]) * over
+        excess = excesses[j]
+        logs[j] += sizes[j] * log_quotient(
+            tops[j], bottoms[j] * (1 + excess), excess * (count - bottoms[j])
+        )

@@ -3,7 +3,7 @@
 from libc.math cimport NAN, fabs, isnan, log, sqrt
 from libc.string cimport memcpy
 
-from pdisorder._monitor._core._densities cimport count_at, log_ratio, quick_exp, quick_log, score
+from pdisorder._monitor._core._densities cimport ABREAST, count_at, log_ratio, quick_exp, score
 from pdisorder._monitor._core._kalman cimport (
     AR, FIRST_HARMONIC, LEVEL, SLOPE, Kalman, advance, combine, forecast, noise_ratio, observe,
     shift_level, tamed,
@@ -16,7 +16,7 @@ from pdisorder._monitor._core._policy cimport (
 )
 from pdisorder._monitor._core._table cimport Bin, Table, row_at
 from pdisorder._monitor._core._windows cimport (
-    FROM_THE_FILTER, LONGEST, WINDOWS, Past, Sums, add_up, make_room, remember, score_sums,
+    FROM_THE_FILTER, KEPT, LONGEST, WINDOWS, Windows, remember, weigh_evidence, weigh_windows,
 )
 
 
@@ -27,18 +27,10 @@ cdef enum:
     MISFIT = 8
     LARGE = 32
     LIMIT = 64
+    NOT_QUIET = 128
     SPARE_BINS = 30
     SPARE_EVENTS = 10
     TRICKLE = 3  # times the share of normal that is an outage
-
-
-# What a pass needs of each bin, as `_arrays.py` explains.
-cdef enum:
-    ODDS = 1
-    FIRST_SCORE = 2
-    ALL_SUMS = 4
-    ALL_SCORES = 8
-    EVERYTHING = 15
 
 
 # `_arrays.py` explains the fields of a phase and an episode, and `_settings.py` the rest.
@@ -78,18 +70,16 @@ cdef struct Watch:
     Kalman filter, held
     Odds odds
     Episode* episode
-    Past* past
     const Settings* settings
     const Phase* phases
     Table table
     Py_ssize_t cycle
-    int needs
+    bint has_odds  # whether the pass needs them
     const double* harmonics
     double hazard, score, log_normal
-    Sums sums
-    double scores[WINDOWS]
-    double shares[WINDOWS]  # each score over the limit on its side
-    double nearest[2]  # the greatest of those on each side, without its sign
+    Windows windows
+    bint defers  # whether those are weighed only after several bins, for all of them together
+    Py_ssize_t lane  # the current bin's place among the latest ABREAST, once all are taken in
 
 
 cdef inline Bin* bin_at(const Watch* w, Py_ssize_t at) noexcept nogil:
@@ -125,7 +115,6 @@ cdef inline void move_on(Watch* w) noexcept nogil:
         if f.noise.fading < 1 and f.size > FIRST_HARMONIC:
             w.held.state[FIRST_HARMONIC] = f.state[FIRST_HARMONIC]
     predict(w, f)
-    make_room(w.past)
 
 
 cdef inline void expect(Watch* w, const Kalman* f) noexcept nogil:
@@ -152,31 +141,13 @@ cdef inline double clipped(
     return count_at(-s.clips[FALL], mean, excess) if found < -s.clips[FALL] else count
 
 
-cdef inline void weigh_windows(Watch* w) noexcept nogil:
-    cdef const Settings* s = w.settings
-    cdef const Kalman* f = &w.filter
-    cdef const double* scales = &phase_of(w).scales[0]
-    cdef double rise, fall, usable = 0 if isnan(current(w).count) else w.episode.since_move
-    cdef int window
-    add_up(&w.sums, w.past, f, s.decays, usable, w.needs & ALL_SUMS)
-    if w.episode.sign:
-        for window in range(FROM_THE_FILTER, WINDOWS):
-            w.sums.forecasts[window] = 0
-    if w.needs & ALL_SCORES:
-        score_sums(w.scores, &w.sums, s.spreads, scales, f.noise.linear, WINDOWS)
-    else:
-        score_sums(w.scores, &w.sums, s.spreads, scales, f.noise.linear, 1)
-    for window in range(WINDOWS):
-        rise, fall = s.limits[RISE][window], s.limits[FALL][window]
-        w.shares[window] = w.scores[window] / (rise if w.scores[window] > 0 else fall)
-    rise = fall = 0
-    for window in range(WINDOWS):
-        rise, fall = max(rise, w.shares[window]), min(fall, w.shares[window])
-    w.nearest[RISE], w.nearest[FALL] = rise, -fall
+cdef inline void weigh_latest(Watch* w) noexcept nogil:
+    w.windows.in_episode = w.episode.sign != 0
+    weigh_windows(&w.windows, False)
 
 
 cdef inline void weigh(Watch* w) noexcept nogil:
-    """Add the count to the odds and to the windows."""
+    """Add the count to the odds, and note what the windows need of its bin."""
     cdef const Settings* s = w.settings
     cdef Kalman* f = &w.filter
     cdef Bin* bin = current(w)
@@ -184,20 +155,21 @@ cdef inline void weigh(Watch* w) noexcept nogil:
     bin.forecast = f.mean * phase_of(w).factor
     bin.forecast_excess = bin.excess if phase_of(w).loose else f.excess
     w.score = 0 if isnan(count) else score(count, f.mean, f.excess)
-    if w.needs & ODDS:
+    if w.has_odds:
         propose(&w.odds, f, &s.sizes, w.harmonics)
         accumulate(&w.odds, f, &s.sizes, clipped(s, count, w.score, f.mean, f.excess), w.hazard)
     remember(
-        w.past, f, w.harmonics, bin.count, bin.forecast, w.held.state[LEVEL],
-        f.log_median - w.log_normal, phase_of(w).loose != 0,
+        w.windows.past, KEPT - ABREAST + w.lane, f, w.harmonics, bin.count, bin.forecast,
+        w.held.state[LEVEL], f.log_median - w.log_normal, phase_of(w).loose != 0,
     )
-    if w.needs & ~ODDS:
-        weigh_windows(w)
+    w.windows.slopes[w.lane] = f.state[SLOPE]
+    w.windows.scales[w.lane] = (<Phase*>phase_of(w)).scales
+    w.windows.usable[w.lane] = 0 if isnan(bin.count) else w.episode.since_move
 
 
 cdef inline void learn_from(Watch* w, double count) noexcept nogil:
     if not isnan(count) and fabs(w.score) < w.settings.rejection:
-        if w.needs & ODDS:
+        if w.has_odds:
             absorb(&w.odds, &w.filter)
         observe(&w.filter, count, w.score)
 
@@ -206,7 +178,7 @@ cdef inline void move_normal(Watch* w) noexcept nogil:
     """After a gap the level was in doubt, and the normal keeps up while that doubt shrinks."""
     cdef const Kalman* f = &w.filter
     cdef double left = f.state[f.size + LEVEL] + f.drift[LEVEL]
-    cdef double doubt = left / (w.past.level_variance + 1e-300)
+    cdef double doubt = left / (w.windows.past.level_variance[KEPT - ABREAST + w.lane] + 1e-300)
     cdef double rate = w.settings.normal_rate
     cdef Py_ssize_t k
     w.held.state[LEVEL] += (f.state[LEVEL] - w.held.state[LEVEL]) * max(rate, 1 - doubt * doubt)
@@ -240,40 +212,28 @@ cdef inline Segment locate(const Watch* w, int sign, bint by_normal) noexcept no
     return best
 
 
-cdef inline int nearest_window(const Watch* w, int side) noexcept nogil:
+cdef inline int nearest_window(const Windows* windows, int side) noexcept nogil:
+    cdef double share = (1 - 2 * side) * windows.nearest[side][ABREAST - 1]
     cdef int window = 0
-    while window + 1 < WINDOWS and (1 - 2 * side) * w.shares[window] != w.nearest[side]:
+    while window + 1 < windows.number and windows.shares[window] != share:
         window += 1
     return window
 
 
 cdef inline Segment test(Watch* w, int* sign) noexcept nogil:
     """The bins of a move that the odds or a window have found, and its sign. May be empty."""
-    cdef int turn, side, own = RISE if w.scores[0] > 0 else FALL
+    cdef int turn, side, own = RISE if w.windows.is_high else FALL
     cdef bint passed
     cdef Segment found = Segment(0, 0, 0, 0)
     for turn in range(2):
         side = own ^ turn
-        passed = w.nearest[side] >= 1
+        passed = not w.defers and w.windows.nearest[side][ABREAST - 1] >= 1
         if not found.length and (passed or total(&w.odds, side) >= w.settings.odds[side]):
             sign[0] = 1 - 2 * side
             # The filter may have followed what only a long window or the normal shows.
-            passed = passed and nearest_window(w, side) > 1
+            passed = passed and nearest_window(&w.windows, side) > 1
             found = locate(w, sign[0], passed and not w.episode.sign)
     return found
-
-
-cdef inline double evidence(const Watch* w) noexcept nogil:
-    cdef const Settings* s = w.settings
-    cdef double[4] logs = [total(&w.odds, RISE), total(&w.odds, FALL), s.odds[RISE], s.odds[FALL]]
-    cdef double result = 0
-    cdef int side, j
-    for j in range(4):
-        logs[j] = quick_log(1 + logs[j])
-    for side in range(2):
-        if s.sizes.watched[SIZES * side]:
-            result = max(result, w.nearest[side] * w.nearest[side], logs[side] / logs[2 + side])
-    return min(result, 1.0)
 
 
 cdef inline void restart(Watch* w) noexcept nogil:
@@ -314,10 +274,9 @@ cdef inline double follow(Watch* w, Segment found) noexcept nogil:
 cdef inline int ring(Watch* w, Segment found, int sign) noexcept nogil:
     cdef Episode* e = w.episode
     cdef Py_ssize_t size = w.filter.size
-    cdef const Past* first = w.past + min(found.length, LONGEST) - 1
     if not e.sign:
         memcpy(w.held.state + size, w.filter.state + size, size * size * sizeof(double))
-        w.held.state[LEVEL], e.lapse = first.normal, 0
+        w.held.state[LEVEL], e.lapse = w.windows.past.normal[KEPT - min(found.length, LONGEST)], 0
     e.sign, e.age, e.back, e.since_back = sign, 0, 0, 0
     e.onset, e.observed, e.expected = found.length - 1, found.observed, found.expected
     e.departure = sign * departure(w, found.observed, found.expected)
@@ -335,6 +294,7 @@ cdef inline int go_back(Watch* w, double length) noexcept nogil:
     e.sign, e.end, e.since_move = 0, length, 1
     predict(w, &w.filter)
     weigh(w)
+    weigh_latest(w)
     return RETURNED
 
 
@@ -505,8 +465,22 @@ cdef inline int decide(Watch* w) noexcept nogil:
     return events
 
 
+cdef inline bint may_ring(const Watch* w) noexcept nogil:
+    """Whether the odds or a fixed limit have found something in this bin."""
+    cdef const Settings* s = w.settings
+    cdef int passed
+    return (
+        total(&w.odds, RISE) >= s.odds[RISE] or total(&w.odds, FALL) >= s.odds[FALL]
+        or limit_reached(&s.policy, &w.table, &passed) != 0
+    )
+
+
 cdef inline int step(Watch* w) noexcept nogil:
-    """Take in one bin. Returns its events."""
+    """Take in one bin, for which the past has room. Returns its events.
+
+    While it `defers` the windows, it takes them to find nothing. It then changes no earlier row of
+    the table, and gives up on a bin that may ring.
+    """
     cdef Episode* e = w.episode
     cdef const Settings* s = w.settings
     cdef Bin* bin = current(w)
@@ -520,6 +494,10 @@ cdef inline int step(Watch* w) noexcept nogil:
         hold(w)
     expect(w, &w.held if e.sign else &w.filter)
     weigh(w)
+    if not w.defers:
+        weigh_latest(w)
+    elif may_ring(w):
+        return NOT_QUIET
     if not isnan(bin.count):
         events = decide(w)
         e.remembered = max(e.remembered - 1, 0.0)
@@ -532,5 +510,11 @@ cdef inline int step(Watch* w) noexcept nogil:
         if not (e.sign or isnan(count)):
             e.fit += (min(w.score * w.score, w.filter.noise.outlier ** 2) - e.fit) * s.fit_rate
             events |= MISFIT * (not s.least_fit <= e.fit <= s.most_fit)
-    bin.evidence = 1 if e.sign and s.sizes.watched[SIZES * (e.sign < 0)] else evidence(w)
+    w.windows.totals[RISE][w.lane] = total(&w.odds, RISE)
+    w.windows.totals[FALL][w.lane] = total(&w.odds, FALL)
+    if e.sign and s.sizes.watched[SIZES * (e.sign < 0)]:
+        bin.evidence = 1
+    elif not w.defers:
+        weigh_evidence(&w.windows, False)
+        bin.evidence = w.windows.evidence[w.lane]
     return events

@@ -6,7 +6,7 @@
 from libc.math cimport fabs
 
 from pdisorder._base._exponential cimport exp_and_expm1
-from pdisorder._monitor._core._densities cimport ABREAST, count_at, quick_log
+from pdisorder._monitor._core._densities cimport ABREAST, count_at, log_quotient
 
 
 cdef enum:
@@ -186,10 +186,13 @@ cdef inline double step_of(
 ) noexcept nogil:
     """The gamma-Poisson update, per unit of covariance with the log of the mean."""
     cdef double noise = 1 + linear + quadratic * mean
-    cdef double ratio = (noise + variance * count) / (noise + variance * mean)
-    mean *= ratio
-    shrink[0] = mean / (1 + linear + quadratic * mean + variance * mean)
-    return quick_log(ratio) / variance + shrink[0] * tamed(variance) / 2
+    cdef double top = noise + variance * count, bottom = noise + variance * mean
+    # The mean moves by the ratio of those. No division waits for another, or the next bin would.
+    shrink[0] = mean * top / ((1 + linear) * bottom + (quadratic + variance) * mean * top)
+    return (
+        log_quotient(top, bottom, variance * (count - mean)) * (1 / variance)
+        + shrink[0] * tamed(variance) / 2
+    )
 
 
 cdef inline void observe(Kalman* f, double count, double score) noexcept nogil:

@@ -5,14 +5,15 @@ The structs mirror the arrays that `_arrays.py` names.
 
 from libc.math cimport INFINITY, NAN, fabs, floor, isnan, log
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
 from pdisorder._base._dispatch cimport run_vectorised, widest_supported
 from pdisorder._monitor._core._densities cimport ABREAST, log_peaks, quick_log, score
 from pdisorder._monitor._core._draws cimport binomial, negative_binomial, uniform
 from pdisorder._monitor._core._episodes cimport (
-    EVERYTHING, FIRST_SCORE, LARGE, LIMIT, ODDS, RANG, Episode, Phase, Settings, Watch, bin_at,
-    current, expect, learn_from, move_normal, move_on, predict, steady_count, step, weigh,
+    LARGE, LIMIT, RANG, Episode, Phase, Settings, Watch, bin_at, current, expect, learn_from,
+    move_normal, move_on, predict, steady_count, step, weigh,
 )
 from pdisorder._monitor._core._kalman cimport (
     FIRST_HARMONIC, LEVEL, MAX_STATES, Kalman, Noise, advance, correct, excess_at, mean_of,
@@ -23,7 +24,9 @@ from pdisorder._monitor._core._odds cimport (
 )
 from pdisorder._monitor._core._policy cimport MOST_BACK, Policy, large_stretch
 from pdisorder._monitor._core._table cimport Bin, Table
-from pdisorder._monitor._core._windows cimport LONGEST, WINDOWS, Past, Sums
+from pdisorder._monitor._core._windows cimport (
+    WINDOWS, Past, Sums, Windows, make_room, score_windows, weigh_evidence, weigh_windows,
+)
 
 import numpy as np
 
@@ -41,12 +44,13 @@ cdef enum:
     SPENT = 16
 
 
-# What a replay finds in a bin. The odds are 0 but where one of their peaks ends.
-cdef struct Replayed:
-    double odds[2]
-    double score
-    double scores[WINDOWS]
-    Sums sums
+# What a replay may be asked for, and the rows of its output, as `_arrays.py` explains.
+cdef enum:
+    ODDS = 1
+    ALL_WINDOWS = 2
+    SCORE = 2
+    SCORES = 3
+    SUMMED = 6  # the fields of `Sums`, each of which has a row for each window
 
 
 cdef struct Row:
@@ -62,6 +66,8 @@ cdef struct Job:
     Py_ssize_t first, stop
     double* output
     const Noise* noises  # of the filters that learn abreast
+    double* spare  # room for a copy of the state, if a watch may take several bins abreast
+    Py_ssize_t state_size
     # For a simulation.
     uint64_t seed
     Py_ssize_t alternative, levels, steps
@@ -130,43 +136,93 @@ cdef inline void learn(Job* job, int abreast) noexcept nogil:
         take_jump(w, abreast)
 
 
-cdef inline void replay(Job* job) noexcept nogil:
+cdef inline void replay_bin(Job* job, Py_ssize_t at, double* highest) noexcept nogil:
     cdef Watch* w = &job.watch
-    cdef double[2] highest = [0, 0]
+    cdef Bin* bin = turn_to(job, at)
     cdef double odds
     cdef bint fallen
-    cdef Py_ssize_t at
     cdef int side
-    cdef Bin* bin
-    cdef Replayed* output
-    for at in range(job.stop):
-        bin, output = turn_to(job, at), <Replayed*>job.output + at
-        move_on(w)
-        w.episode.since_move += 1
-        expect(w, &w.filter)
-        weigh(w)
-        output.score, output.scores, output.sums = w.score, w.scores, w.sums
-        if not (isnan(bin.count) or bin.anomalous):
-            learn_from(w, steady_count(w))
-            move_normal(w)
-        for side in range(2):
-            odds = total(&w.odds, side)
-            highest[side] = max(highest[side], odds)
-            fallen = highest[side] > w.settings.peak_drop * max(odds, 0.5)
-            if fallen or bin.jump or at + 1 == job.stop:
-                output.odds[side], highest[side] = log(1 + highest[side]), 0
-                clear(&w.odds, &w.filter, side)
-        if bin.jump:
-            take_jump(w, 1)
-            w.held.state[LEVEL], w.episode.since_move = w.held.state[LEVEL] + bin.jump, 0
+    move_on(w)
+    w.episode.since_move += 1
+    expect(w, &w.filter)
+    weigh(w)
+    job.output[SCORE * job.stop + at] = w.score
+    if not (isnan(bin.count) or bin.anomalous):
+        learn_from(w, steady_count(w))
+        move_normal(w)
+    for side in range(2):
+        odds = total(&w.odds, side)
+        highest[side] = max(highest[side], odds)
+        fallen = highest[side] > w.settings.peak_drop * max(odds, 0.5)
+        if fallen or bin.jump or at + 1 == job.stop:
+            job.output[side * job.stop + at], highest[side] = log(1 + highest[side]), 0
+            clear(&w.odds, &w.filter, side)
+    if bin.jump:
+        take_jump(w, 1)
+        w.held.state[LEVEL], w.episode.since_move = w.held.state[LEVEL] + bin.jump, 0
+
+
+cdef inline void replay(Job* job) noexcept nogil:
+    """No window acts on a replay, so those of several bins are always scored together."""
+    cdef Watch* w = &job.watch
+    cdef double[2] highest = [0, 0]
+    cdef Sums sums
+    cdef Py_ssize_t size, row, j, at = 0
+    while at < job.stop:
+        size = min(job.stop - at, ABREAST)
+        make_room(w.windows.past, size)
+        for j in range(size):
+            w.lane = ABREAST - size + j
+            replay_bin(job, at + j, highest)
+        if w.windows.number:
+            score_windows(&w.windows, &sums)
+        for row in range(SUMMED * w.windows.number):
+            for j in range(size):
+                job.output[(SCORES + row) * job.stop + at + j] = (
+                    (<double*>&sums)[(row + 1) * ABREAST - size + j]
+                )
+        at += size
+
+
+cdef inline bint stayed_quiet(Watch* w) noexcept nogil:
+    """Weigh the windows that were deferred. Returns whether none of them passed its limit."""
+    cdef Windows* windows = &w.windows
+    cdef Py_ssize_t j
+    windows.in_episode = False
+    weigh_windows(windows, True)
+    weigh_evidence(windows, True)
+    for j in range(ABREAST):
+        if windows.nearest[RISE][j] >= 1 or windows.nearest[FALL][j] >= 1:
+            return False
+        bin_at(w, w.table.at + 1 - ABREAST + j).evidence = windows.evidence[j]
+    return True
 
 
 cdef inline void watch(Job* job) noexcept nogil:
-    cdef Py_ssize_t at = job.first
+    """Nearly all bins are quiet, and the windows of several take far less time together.
+
+    So it takes several bins as if they were quiet. If they were not, it goes back and takes them
+    one by one.
+    """
+    cdef Watch* w = &job.watch
+    cdef Py_ssize_t j, size, at = job.first, singly_until = at
     while at < job.stop and not job.events:
-        turn_to(job, at)
-        job.watch.hazard = job.hazards[at - job.first]
-        job.events, at = step(&job.watch), at + 1
+        w.defers = job.spare and singly_until <= at <= job.stop - ABREAST and not w.episode.sign
+        size = ABREAST if w.defers else 1
+        if w.defers:
+            memcpy(job.spare, w.episode, job.state_size * sizeof(double))
+        make_room(w.windows.past, size)
+        for j in range(size):
+            turn_to(job, at + j)
+            w.hazard, w.lane = job.hazards[at + j - job.first], ABREAST - size + j
+            job.events = step(w)
+            if job.events:
+                break
+        if w.defers and (job.events or not stayed_quiet(w)):
+            memcpy(w.episode, job.spare, job.state_size * sizeof(double))
+            job.events, singly_until = 0, at + ABREAST
+        else:
+            at += size
     job.stop = at
 
 
@@ -214,6 +270,7 @@ cdef inline void try_change(Job* job) noexcept nogil:
     job.steps = 0
     for k in range(job.stop - job.first):
         turn_to(job, job.first + k).count = job.planted[k]
+        make_room(w.windows.past, 1)
         events = step(w)
         job.output[k] = NAN if isnan(steady_count(w)) else w.score
         if e.withheld * e.sign <= 0:
@@ -314,7 +371,7 @@ cdef class Kernel:
     cdef const double[::1] drift
     cdef const double[:, ::1] phases
     cdef readonly int width
-    cdef int needs
+    cdef Windows windows  # as they are before any bin
 
     def __init__(self, const double[::1] noise, drift, settings, int width):
         self.phases = settings["phases"]
@@ -324,25 +381,33 @@ cdef class Kernel:
             raise ValueError("the noise has the wrong shape")
         self.noise, self.drift = (<const Noise*>&noise[0])[0], drift
         self.settings, self.width = settings, min(width, widest_supported())
-        self.needs = ODDS | FIRST_SCORE  # as long as no wider window can ring
+        cdef Windows* windows = &self.windows
+        cdef Settings* s = &self.settings
+        windows.number, windows.width = 1, self.width  # as long as no wider window can ring
         for j in range(1, WINDOWS):
-            if min(self.settings.limits[RISE][j], self.settings.limits[FALL][j]) < INFINITY:
-                self.needs = EVERYTHING
+            if min(s.limits[RISE][j], s.limits[FALL][j]) < INFINITY:
+                windows.number = WINDOWS
+        windows.decays, windows.spreads, windows.limits = s.decays, s.spreads, &s.limits[0][0]
+        windows.linear, windows.quadratic = self.noise.linear, self.noise.quadratic
+        for j in range(2):
+            windows.odds[j] = s.odds[j] if s.sizes.watched[SIZES * j] else -1
+        for j in range(ABREAST):
+            windows.scales[j] = (<Phase*>&self.phases[0, 0]).scales
 
     cdef int prepare(
         self, Job* job, int task, double[::1] state, bins, harmonics, Py_ssize_t first
     ) except -1:
         cdef Py_ssize_t n = self.drift.shape[0], past = sizeof(Episode) // sizeof(double)
-        cdef Py_ssize_t episode = past + LONGEST * sizeof(Past) // sizeof(double)
+        cdef Py_ssize_t episode = past + sizeof(Past) // sizeof(double)
         cdef Watch* w = &job.watch
         prepare(job, task, n, bins, harmonics, first)
         if state.shape[0] != episode + (1 + n) * (ALTERNATIVES + 2 * n):
             raise ValueError("the state does not match the model")
         w.settings, w.episode = &self.settings, <Episode*>&state[0]
-        w.past, w.needs = <Past*>&state[past], self.needs
-        memset(w.scores, 0, sizeof(w.scores))
-        memset(&w.sums, 0, sizeof(Sums))
+        w.windows, w.has_odds = self.windows, True
+        w.windows.past = <Past*>&state[past]
         w.phases, w.cycle = <const Phase*>&self.phases[0, 0], self.phases.shape[0]
+        job.spare, job.state_size, w.defers, w.lane = NULL, state.shape[0], False, ABREAST - 1
         w.odds.odds, w.odds.absorbed = &state[episode], &state[episode + ALTERNATIVES]
         w.filter.noise, w.filter.drift = self.noise, &self.drift[0]
         w.held.noise, w.held.drift, w.held.size = self.noise, &self.drift[0], n
@@ -356,21 +421,23 @@ cdef class Kernel:
         self.prepare(&job, WATCH, state, bins, harmonics, first)
         if hazards.shape[0] != job.stop - first:
             raise ValueError("hazards must have one entry for each bin")
-        job.hazards = &hazards[0]
+        job.hazards, job.spare = &hazards[0], <double*>malloc(job.state_size * sizeof(double))
         with nogil:
             run_vectorised(self.width, &job)
+        free(job.spare)
         return job.stop, job.events
 
-    def replay(self, state, bins, harmonics, int needs=EVERYTHING):
+    def replay(self, state, bins, harmonics, int needs=ODDS | ALL_WINDOWS):
         """Weigh the bins with no alarms. Returns the columns that `_arrays.py` names."""
         cdef Job job
         self.prepare(&job, REPLAY, state, bins, harmonics, 0)
-        job.watch.needs = needs
-        cdef double[:, ::1] peaks = np.zeros((job.stop, sizeof(Replayed) // sizeof(double)))
+        job.watch.has_odds = needs & ODDS
+        job.watch.windows.number = WINDOWS if needs & ALL_WINDOWS else 0
+        cdef double[:, ::1] peaks = np.zeros((SCORES + SUMMED * job.watch.windows.number, job.stop))
         job.output = &peaks[0, 0]
         with nogil:
             run_vectorised(self.width, &job)
-        return np.asarray(peaks)
+        return np.asarray(peaks).T
 
     def simulate(
         self, const double[::1] state, bins, harmonics, const Py_ssize_t[::1] alternatives,

@@ -17,8 +17,9 @@ cdef enum:
 
 
 cdef struct Sizes:
+    double signs[ALTERNATIVES]
     double steps[ALTERNATIVES]  # in standard deviations of a bin
-    double log_ratios[ALTERNATIVES]  # a fixed size, on top of that
+    double ratios[ALTERNATIVES]  # a fixed size, on top of that
     double lasting[ALTERNATIVES]  # the probability that the change goes on into the next bin
     double weights[ALTERNATIVES]
     double watched[ALTERNATIVES]  # 1 if an alarm is wanted, and so the prior applies, and else 0
@@ -37,10 +38,9 @@ cdef inline void propose(
 ) noexcept nogil:
     """The forecast under each hypothesis."""
     cdef Py_ssize_t j, k
-    cdef double whole[ALTERNATIVES]
-    cdef double taken[ALTERNATIVES]
+    cdef double[ALTERNATIVES] whole, left, taken
     cdef double* a = o.absorbed
-    cdef double spread = sqrt((1 + f.excess) / f.mean), sign
+    cdef double spread = sqrt((1 + f.excess) / f.mean), unused
     for j in range(ALTERNATIVES):
         a[LEVEL * ALTERNATIVES + j] += a[SLOPE * ALTERNATIVES + j]
         a[AR * ALTERNATIVES + j] *= f.noise.persistence
@@ -52,15 +52,20 @@ cdef inline void propose(
         for j in range(ALTERNATIVES):
             taken[j] += harmonics[k - FIRST_HARMONIC] * a[k * ALTERNATIVES + j]
     for j in range(ALTERNATIVES):
-        sign = 1 if j < SIZES else -1
-        whole[j] = sign * quick_log(1 + sizes.steps[j] * spread) + sizes.log_ratios[j]
-        taken[j] /= whole[j]
-    # A bound has a loop of its own. Among other work it becomes a branch, which AVX2 lacks.
+        whole[j] = 1 + sizes.steps[j] * spread
+        left[j] = 1 / whole[j]
+    # A choice has a loop of its own. Among other work it becomes a branch, which AVX2 lacks.
     for j in range(ALTERNATIVES):
+        whole[j] = sizes.ratios[j] * (whole[j] if sizes.signs[j] > 0 else left[j])
+        left[j] = min(max(-taken[j], -600.0), 600.0)
+    for j in range(ALTERNATIVES):
+        left[j] = whole[j] * exp_and_expm1(left[j], &unused)
+        taken[j] /= quick_log(whole[j])
+    for j in range(ALTERNATIVES):
+        left[j] = min(max(left[j], min(whole[j], 1.0)), max(whole[j], 1.0))
         taken[j] = min(max(taken[j], 0.0), 1.0)
     for j in range(ALTERNATIVES):
-        exp_and_expm1(whole[j] * (1 - taken[j]), &o.growths[j])
-        exp_and_expm1(whole[j], &o.growths[ALTERNATIVES + j])
+        o.growths[j], o.growths[ALTERNATIVES + j] = left[j] - 1, whole[j] - 1
         o.survival[j] = sizes.lasting[j] * (1 - taken[j] * taken[j] * taken[j])
     for j in range(UNCHANGED, FORECASTS):
         o.growths[j] = 0

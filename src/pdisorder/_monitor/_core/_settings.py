@@ -65,15 +65,16 @@ def sizes_for(direction: str, ratio: float | None, tuning: Tuning = TUNED) -> Re
     """The weights of the watched sizes add up to 1. Callers share the result."""
     steps, lasting, weights = np.tile([*np.transpose(c.SIZES), tuning.size_weights], 2)
     watched = np.repeat([direction != "fall", direction != "rise"], ALTERNATIVES // 2).astype(float)
-    log_ratios = np.zeros(ALTERNATIVES)
+    ratios = np.ones(ALTERNATIVES)
     if ratio is not None:
         slot = 0 if ratio > 1 else ALTERNATIVES // 2
         weights[watched > 0] *= c.OTHER_SIZES
-        steps[slot], log_ratios[slot], lasting[slot], weights[slot] = 0, math.log(ratio), 1, 1
+        steps[slot], ratios[slot], lasting[slot], weights[slot] = 0, ratio, 1, 1
     # The kernel copies these far sooner from lists than from arrays.
     return {
+        "signs": np.repeat([1.0, -1.0], ALTERNATIVES // 2).tolist(),
         "steps": steps.tolist(),
-        "log_ratios": log_ratios.tolist(),
+        "ratios": ratios.tolist(),
         "lasting": lasting.tolist(),
         "weights": (weights / (weights @ watched)).tolist(),
         "watched": watched.tolist(),

@@ -16,17 +16,16 @@ import numpy as np
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._arrays import (
-    ALL_SUMS,
+    ALL_WINDOWS,
     ALTERNATIVES,
     AR,
     COUNT,
-    EVERYTHING,
     EXPECTED,
     FALL,
-    FIRST_SCORE,
     HIGHEST_ODDS,
     LEVEL,
     LOOSE,
+    ODDS,
     RISE,
     SCORE,
     WIDTHS,
@@ -111,11 +110,11 @@ def _noise_of(
     fit, patience = history.fit, patience_for(len(history.bins))
     history.leave_out_shifts()
     found = Thresholds(patience, spreads=fit.tuning.least_spread * model_spreads(fit, patience))
-    replayed = history.replay(sizes, found, FIRST_SCORE | ALL_SUMS)
+    replayed = history.replay(sizes, found, ALL_WINDOWS)
     single, rank = window_scores(replayed)[:, 0], tail.rank + c.PEAK_RANK
     if timing := find_timing(single, history.places, history.periods, rank):
         found = replace(found, phases=loose_phases(replayed, history.places, timing))
-        replayed = history.replay(sizes, found, FIRST_SCORE | ALL_SUMS)
+        replayed = history.replay(sizes, found, ALL_WINDOWS)
     scores = history.leave_out_events(replayed[:, SCORE])
     peaks = peaks_of(scores, 1, history.marked)
     widening = [tail.widening(side, fit.tuning.score_allowance) for side in peaks]
@@ -123,7 +122,7 @@ def _noise_of(
     rise, fall = (max(clip / factor, fit.tuning.least_clip) for factor in widening)
     spreads = spreads_of(replayed, Noise(*fit.noise).linear, found.spreads)
     found = replace(found, spreads=spreads, clips=(rise, fall))
-    replayed = history.replay(sizes, found, EVERYTHING)
+    replayed = history.replay(sizes, found, ODDS | ALL_WINDOWS)
     scores = window_scores(replayed)
     if timing:
         phases, scores = with_scales(found.phases, replayed, history.places, timing)

@@ -70,7 +70,7 @@ class RecentBins:
     def keep(self, recent: Array, coming: int = 0) -> None:
         """These are the latest bins. They get room to grow, and more if many are `coming`."""
         spare = max(len(recent) // 4, PREPARED, min(coming // 4, 4 * len(recent)))
-        self._bins = np.zeros((len(recent) + spare, recent.shape[1]))
+        self._bins = np.empty((len(recent) + spare, recent.shape[1]))
         self._bins[: len(recent)] = recent
         self.cursor.at, self.cursor.stop = len(recent), 0
 

@@ -104,7 +104,7 @@ class MonitorState(Alarms):
         given = given.completed(self.result.exposure is not None, self.result.inputs.covariates)
         given = without_wild(given, self.result)
         table = given.table(self.result.calendar, first, self.result.exposure)
-        return self.result.inputs.prepare(table, first)
+        return self.result.inputs.prepare(table, first, is_new=True)
 
     def expected_count(self) -> float:
         """Return the forecast for the next bin, or for a typical one if that is higher."""

@@ -92,9 +92,13 @@ class CalendarInputs:
     def with_accepted(self, spans: Sequence[tuple[int, int]]) -> CalendarInputs:
         return replace(self, accepted=tuple(sorted({*self.accepted, *spans})))
 
-    def prepare(self, bins: Array, first: int) -> Array:
-        """Write the counts that the model is to see into a table that begins with this bin."""
-        bins[:, COUNT] = bins[:, GIVEN] * self.scale
+    def prepare(self, bins: Array, first: int, *, is_new: bool = False) -> Array:
+        """Write the counts that the model is to see into a table that begins with this bin.
+
+        A table that `is_new` has the given counts there already.
+        """
+        if self.scale != 1 or not is_new:
+            bins[:, COUNT] = bins[:, GIVEN] * self.scale
         if self.covariates:
             bins[np.isnan(bins[:, COVARIATES]).any(axis=1), COUNT] = np.nan
         return self.blank(bins, first)

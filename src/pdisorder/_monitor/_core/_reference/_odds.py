@@ -1,6 +1,6 @@
 """The odds that a change has begun, for four sizes of rise and four of fall.
 
-A change of size j multiplies the mean by (1 + steps[j] * spread) ** ±1 and by exp(log_ratios[j]),
+A change of size j multiplies the mean by (1 + steps[j] * spread) ** ±1 and by ratios[j],
 where the spread is the forecast's standard deviation over its mean. With a bin's likelihood ratios
 L for a change that is under way and L' for one that begins now, the odds R of each size become
 
@@ -27,7 +27,6 @@ from ._densities import log_chances
 from ._filter import Filter
 
 _SIDES = slice(ALTERNATIVES // 2), slice(ALTERNATIVES // 2, ALTERNATIVES)
-_SIGNS = np.repeat([1, -1], ALTERNATIVES // 2)
 
 
 class Odds:
@@ -50,7 +49,7 @@ class Odds:
         """Take in the bin that the filter has forecast. The count and the hazard may be NaN."""
         sizes, seen = self._sizes, not math.isnan(count)
         self._absorbed[:] = f.transition() @ self._absorbed
-        whole = _SIGNS * np.log1p(sizes["steps"] * f.spread) + sizes["log_ratios"]
+        whole = sizes["signs"] * np.log1p(sizes["steps"] * f.spread) + np.log(sizes["ratios"])
         taken = np.clip(f.loadings @ self._absorbed / whole, 0, 1)
         # The relative change of the mean, for changes under way and for those that begin now.
         growths = np.expm1([whole * (1 - taken), whole])

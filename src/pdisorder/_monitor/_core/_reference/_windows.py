@@ -18,12 +18,12 @@ of the count to its forecast. The deviance was less sensitive to falls in real s
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._base._types import Array, Record
-from .._arrays import COUNT, FIRST_HARMONIC, FORECAST, FROM_THE_FILTER, LEVEL, SLOPE, WIDTHS
+from .._arrays import COUNT, FIRST_HARMONIC, FORECAST, FROM_THE_FILTER, LEVEL, PAST, SLOPE, WIDTHS
 from ._densities import score
 from ._filter import Filter, tamed
 
@@ -39,17 +39,20 @@ class Sum(NamedTuple):
 
 
 class Windows:
-    """It works in place on `past`, whose fields `_arrays.PAST` explains. The newest is first."""
+    """It works in place on `past`, whose rows `_arrays.PAST` explains."""
 
-    def __init__(self, past: Any, settings: Record) -> None:
-        self._past, self._settings = past, settings
+    def __init__(self, past: Array, settings: Record) -> None:
+        self._past, self._settings = past[:, ::-1], settings  # with the newest bin first
+
+    def _bins(self, which: int | slice) -> Record:
+        return dict(zip(PAST, self._past[:, which], strict=True))
 
     def make_room(self) -> None:
-        self._past[1:] = self._past[:-1].copy()
+        self._past[:, 1:] = self._past[:, :-1].copy()
 
     def remember(self, row: Array, f: Filter, normal: Filter, *, loose: bool) -> None:
         """Note the bin that the filter and the normal have forecast."""
-        new = self._past[0]
+        new: Record = {}
         # The level at which the normal's seasons would give the filter's median.
         equivalent = f.log_median - normal.log_median + normal.states[LEVEL]
         new["normal"], new["level"] = normal.states[LEVEL], f.states[LEVEL]
@@ -59,19 +62,20 @@ class Windows:
         new["variance"], new["ordinary"] = f.variance, max(f.variance - occasion, 0)
         if math.isnan(row[COUNT]):
             new["count"] = new["factor"] = new["surprise"] = 0
-            return
-        new["count"] = row[COUNT]
-        new["factor"] = row[FORECAST] * math.exp(-equivalent)
-        new["surprise"] = 0 if loose else row[COUNT] - row[FORECAST]
+        else:
+            new["count"] = row[COUNT]
+            new["factor"] = row[FORECAST] * math.exp(-equivalent)
+            new["surprise"] = 0 if loose else row[COUNT] - row[FORECAST]
+        self._past[:, 0] = [new[name] for name in PAST]
 
     @property
     def level_variance(self) -> float:
         """That of the filter's level, before it saw the latest bin."""
-        return float(self._past[0]["level_variance"])
+        return float(self._bins(0)["level_variance"])
 
     def normal_level(self, length: int) -> float:
-        """The normal's level at the first of the latest `length` bins, or the oldest one kept."""
-        return float(self._past[:length][-1]["normal"])
+        """The normal's level at the first of the latest `length` bins, or of the widest window."""
+        return float(self._bins(min(length, max(WIDTHS)) - 1)["normal"])
 
     def sums(self, f: Filter, usable: float, *, in_episode: bool) -> list[Sum]:
         """The sums of all windows.
@@ -81,14 +85,15 @@ class Windows:
         """
         sums = []
         for window, width in enumerate(WIDTHS):
-            bins, by_normal = self._past[:width], window >= FROM_THE_FILTER
+            bins, first = self._bins(slice(width)), self._bins(width - 1)
+            by_normal = window >= FROM_THE_FILTER
             shares = bins["factor"] / (bins["factor"].sum() + 1e-300)
             # This is the variance of forecasts that are each made one bin ahead.
             variance = shares @ bins["variance"]
             if by_normal:
-                level, variance = bins[-1]["normal"], max(variance, bins[-1]["variance"])
+                level, variance = first["normal"], max(variance, first["variance"])
             else:
-                level, variance = _ahead(bins[-1], self._settings["decays"][window], variance)
+                level, variance = _ahead(first, self._settings["decays"][window], variance)
             trend = f.states[SLOPE] * (width - 1 - shares @ np.arange(width))
             forecast = bins["factor"].sum() * math.exp(level + trend)
             is_blind = width > usable or 2 * np.count_nonzero(shares) <= width
@@ -105,7 +110,7 @@ class Windows:
         return np.array([_score(x, spread, linear) if x.forecast else 0.0 for x, spread in pairs])
 
 
-def _ahead(first: Any, decay: float, mean_variance: float) -> tuple[float, float]:
+def _ahead(first: Record, decay: float, mean_variance: float) -> tuple[float, float]:
     """The log of a window's level as it was forecast before its first bin, and its variance.
 
     The filter's level lasts. The rest of the first bin's forecast fades as the AR(1) component
