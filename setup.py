@@ -14,7 +14,10 @@ CHECKED = os.environ.get("PDISORDER_BOUNDSCHECK") == "1"
 # Without errno and traps the compiler may vectorise selects; no result changes.
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 # These give the same bits one event or bin at a time and in vectors of any width.
-OWN_FLAGS = {name: ["-ffp-contract=off"] for name in ("_filter", "_exposed", "_live", "_windows")}
+OWN_FLAGS = {
+    name: ["-ffp-contract=off"]
+    for name in ("_filter", "_exposed", "_live", "_windows", "_learning")
+}
 # GCC would unroll the monitor's loops over eight entries first, and then fail to vectorise some.
 for name in ("_kernel", "_windows"):
     OWN_FLAGS.setdefault(name, []).append("--param=max-completely-peel-times=4")

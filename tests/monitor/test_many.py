@@ -19,7 +19,7 @@ from pdisorder import Baseline, DataWarning, Monitor, MultiMonitor, PhaseType, l
 from pdisorder._cli import main
 from pdisorder._monitor._detection._state import MonitorState
 from pdisorder._monitor._engine import _fleet
-from pdisorder._monitor._multistream import _factor, _pooling, _reference
+from pdisorder._monitor._multistream import _factor, _learning, _pooling, _reference
 
 RARE = {"false_alarm_every": 100_000, "periods": []}
 HOURS = pd.date_range("2024-03-04", periods=420, freq="h", name="time")
@@ -449,9 +449,9 @@ def test_the_kernel_agrees_with_its_reference():
 @pytest.mark.parametrize("streams", [1, 31, 32, 33, 100])
 def test_a_rehearsal_pools_the_cusums_of_all_streams(streams):
     rng, chosen = np.random.default_rng(streams), _factor.settings()
-    residuals, order = 3 * rng.normal(size=(60, streams + 1)), rng.permutation(60)
+    residuals, order = 3 * rng.normal(size=(60, streams + 1)).astype("f4"), rng.permutation(60)
     gains, offsets = rng.uniform(0.5, 1.5, (2, streams + 1))
-    found = _pooling.replay(chosen, residuals, order, gains, offsets)
+    found = _learning.replay(chosen, residuals, order, gains, offsets)
     scores = np.clip(residuals[order] * gains + offsets, -chosen["clip"], chosen["clip"])
     for side, sign in enumerate((1, -1)):
         # Page's statistic is the height of a walk above its lowest point so far.
@@ -460,6 +460,41 @@ def test_a_rehearsal_pools_the_cusums_of_all_streams(streams):
         some = np.maximum(page[:, :-1] - chosen["soft"], 0).sum(axis=1)
         expected = np.column_stack([page[:, :-1].max(axis=1), some, page[:, -1]])
         assert found[:, side] == pytest.approx(expected, abs=1e-9)
+
+
+def history_with_gaps(streams):
+    rng = np.random.default_rng(streams)
+    history = (rng.standard_t(3, (50, streams)) + rng.normal(size=(50, 1))).astype("f4")
+    history[rng.random(history.shape) < 0.2] = np.nan
+    return rng, history
+
+
+@pytest.mark.parametrize("streams", [2, 33, 512, 1100])
+def test_the_sums_over_a_history_leave_out_its_gaps(streams):
+    rng, history = history_with_gaps(streams)
+    levels, seen = rng.normal(size=streams), np.isfinite(history)
+    x = np.where(seen, history.clip(-3, 3) - levels, 0)
+    products = [(x[lag:] * x[: 50 - lag]).sum(axis=0) for lag in range(3)]
+    expected = np.array([seen.sum(axis=0), x.sum(axis=0), *products])
+    assert _learning.sums(history, levels, 3, 3) == pytest.approx(expected, abs=1e-10)
+    for axis, (values, ones) in enumerate([(x, seen), (x.T, seen.T)]):
+        weights = rng.random((2, len(values)))
+        expected = np.array([weights[0] @ values, weights[1] @ ones])
+        assert _learning.weighted_sums(history, levels, 3, weights, axis) == pytest.approx(expected)
+    sizes = np.sort(np.nan_to_num(abs(history)), axis=0)
+    assert np.array_equal(_learning.extremes(history, 5), sizes[-5])
+
+
+@pytest.mark.parametrize("streams", [5, 70])
+def test_a_history_has_the_residuals_that_the_reference_finds_bin_by_bin(streams):
+    rng, history = history_with_gaps(streams)
+    model, state = rng.uniform(0.2, 1.2, (4, streams + 1)), np.zeros((8, streams + 1))
+    model[_factor.SCALE], levels = 1, np.zeros(streams + 1)
+    found = _learning.residuals(_factor.settings(), model, levels, history)
+    for row, scores in zip(found, history.astype(float), strict=True):
+        expected, _ = _reference.step(model, state, scores, np.zeros(streams, np.uint8))
+        assert row == pytest.approx(expected, rel=1e-6, abs=1e-7, nan_ok=True)
+    assert levels == pytest.approx(state[_factor.LEVEL], abs=1e-12)
 
 
 def test_a_residual_is_the_gaussian_conditional_score(monkeypatch):

@@ -18,8 +18,8 @@ from .. import _constants as c
 from .._core._settings import score_of
 from .._detection._budget import Budget
 from .._statespace._regression import robust_spread
-from . import _pooling
-from ._panel import COMMON, COMMON_FLAGGED, Cells
+from . import _learning
+from ._panel import COMMON_FLAGGED, Cells
 
 # These name the rows of a model and of a state. EVIDENCE is the CUSUM for a change, AGE counts the
 # bins since a column was flagged, and RETURN is the CUSUM for its return. These three have a row
@@ -29,6 +29,7 @@ LEVEL, EVIDENCE, AGE, RETURN, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
 ANY, SOME, ALL = range(3)  # the tests for a change in any one stream, in some, and in all
 NO_THRESHOLDS = np.full((2, 3), 1e9)  # too high for any statistic to reach
 
+_CACHED_CELLS = 2**14  # so many stay in the cache while two of their fields are read
 _ROUNDS = 12  # of the EM algorithm
 _LEAST_ROWS = 10  # A stream with fewer observed bins is taken as independent.
 # This floor is a share of the Poisson variance. Sparse counts have small scores, but long tails.
@@ -63,96 +64,74 @@ def independent_model(streams: int) -> Array:
 
 def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Array, Array]:
     """Return the fitted model, the streams' levels, and the thresholds by side and test."""
-    scores = np.where(cells["flags"] == 0, cells["score"], np.nan)
-    if not (rows := np.isfinite(scores).any(axis=1)).any():
+    scores, rows = np.empty(cells.shape, np.float32), np.empty(len(cells), bool)
+    step = max(_CACHED_CELLS // cells.shape[1], 1)
+    for at in range(0, len(cells), step):
+        part, own = cells[at : at + step], scores[at : at + step]
+        own[:] = np.where(part["flags"] == 0, part["score"], np.nan)
+        rows[at : at + step] = np.isfinite(own).any(axis=1)
+    if not rows.any():
         streams = cells.shape[1]
         return independent_model(streams), np.zeros(streams + 1), NO_THRESHOLDS
-    scores = scores[rows]
-    model, state = _one_factor(scores, cells)
-    residuals = np.empty((len(scores), len(model[0]) + 1), np.float32)
-    flags, no_alarms = np.zeros(scores.shape, np.uint8), np.full((2, 3), np.inf)
-    arrays = scores, flags, residuals[:, :-2], residuals[:, -2:]
-    _pooling.advance(settings(), model, no_alarms, state, *arrays)
-    residuals[shared[rows, COMMON_FLAGGED] > 0, COMMON - 2] = np.nan
-    standardised, is_seen = _filled(residuals[:, :-1])
-    observed = is_seen.sum(axis=0)
-    model[SCALE] = _scales(standardised, observed)
-    common = residuals[np.isfinite(residuals[:, COMMON - 2]), COMMON - 2].astype(float)
+    scores = scores if rows.all() else scores[rows]
+    model, levels = _one_factor(scores, cells)
+    residuals = _learning.residuals(settings(), model, levels, scores)
+    residuals[shared[rows, COMMON_FLAGGED] > 0, -1] = np.nan
+    observed, model[SCALE] = _scales(residuals)
+    common = residuals[np.isfinite(residuals[:, -1]), -1].astype(float)
     if len(common) >= _LEAST_ROWS:
         model[SCALE, -1] = max(robust_spread(common), _LEAST_VARIANCE)
-    standardised /= model[SCALE]
-    # Where nearly all noise is shared, a small error in a stream's level is a large residual.
-    level_errors = np.clip(c.LEVEL_ERROR / np.sqrt(model[VARIANCE]), 1, c.MOST_LEVEL_ERROR)
-    return (
-        model,
-        state[LEVEL],
-        _thresholds(standardised, observed, level_errors, common / model[SCALE, -1], budget),
-    )
+    return model, levels, _thresholds(residuals, observed, model, common / model[SCALE, -1], budget)
 
 
-def _one_factor(scores: NDArray[Any], cells: Cells) -> tuple[Array, Array]:
-    """Fit one factor to the winsorised scores by EM, and return the model and a state."""
-    streams, (x, is_seen) = scores.shape[1], _filled(np.clip(scores, -c.OUTLIER, c.OUTLIER))
-    observed = np.maximum(is_seen.sum(axis=0), 1)
-    # Few streams have gaps, so sums over what was seen are sums over all, less those of the gaps.
-    gappy = np.flatnonzero(~is_seen.all(axis=0))
-    gaps = (~is_seen[:, gappy]).astype(float)
-    model, state = independent_model(streams), np.zeros((STATE_ROWS, streams + 1))
-    state[LEVEL, :-1] = x.sum(axis=0) / (observed + 1)
-    np.subtract(x, state[LEVEL, :-1], out=x, where=is_seen)
+def _one_factor(scores: NDArray[np.float32], cells: Cells) -> tuple[Array, Array]:
+    """Fit one factor to the winsorised scores by EM, and return the model and the levels."""
+    model, levels = independent_model(scores.shape[1]), np.zeros(scores.shape[1] + 1)
+    observed, totals, _ = _learning.sums(scores, levels, c.OUTLIER, 1)
+    observed = np.maximum(observed, 1)
+    levels[:-1] = totals / (observed + 1)
     spreads, means = (_geometric_means(cells[name]) for name in ("spread", "expected"))
     # No stream can follow the others more closely than Poisson noise allows.
     least_variances = _LEAST_VARIANCE * np.minimum(1 / (spreads**2 * means), 1)
-    squares, enough = np.einsum("ti,ti->i", x, x), observed >= _LEAST_ROWS
+    squares, enough = _learning.sums(scores, levels, c.OUTLIER, 1)[2], observed >= _LEAST_ROWS
     loadings = np.sqrt(squares / observed) / 2 * enough
     variances = np.maximum(3 * loadings**2, least_variances)
+    centred = scores, levels, c.OUTLIER
     for _ in range(_ROUNDS):
-        precisions = loadings**2 / variances
-        factor_variances = 1 / (1 + precisions.sum() - gaps @ precisions[gappy])
-        factors = x @ (loadings / variances) * factor_variances
-        cross_moments, second_moments = factors @ x, factors**2 + factor_variances
-        totals = np.full(streams, second_moments.sum())
-        totals[gappy] -= second_moments @ gaps
-        loadings = np.maximum(cross_moments, 0) / np.maximum(totals, 1e-9) * enough
+        weights = np.array([loadings, loadings**2]) / variances
+        projections, precisions = _learning.weighted_sums(*centred, weights, axis=1)
+        factors = projections / (1 + precisions)
+        moments = np.array([factors, factors**2 + 1 / (1 + precisions)])
+        cross_moments, second_moments = _learning.weighted_sums(*centred, moments, axis=0)
+        loadings = np.maximum(cross_moments, 0) / np.maximum(second_moments, 1e-9) * enough
         variances = np.maximum((squares - loadings * cross_moments) / observed, least_variances)
-        loadings *= math.sqrt(second_moments.mean())
+        loadings *= math.sqrt(moments[1].mean())
     model[LOADING, :-1], model[VARIANCE, :-1] = loadings, np.where(enough, variances, 1)
     # If all streams change by the same ratio, each score moves in proportion to this weight.
     model[WEIGHT, :-1] = enough / spreads
-    return model, state
+    return model, levels
 
 
-def _geometric_means(values: NDArray[Any]) -> Array:
+def _geometric_means(values: NDArray[np.float32]) -> Array:
     """Return the geometric mean of each column's latest values, or 1 if it has none."""
-    logs, is_seen = _filled(np.log(values[-c.POOL_PATIENCE :], dtype=float))
-    return np.asarray(np.exp(logs.sum(axis=0) / np.maximum(is_seen.sum(axis=0), 1)))
+    logs = values[-c.POOL_PATIENCE :].copy()
+    observed, totals, _ = _learning.sums(np.log(logs, out=logs), np.zeros(logs.shape[1]), 1e300, 1)
+    return np.asarray(np.exp(totals / np.maximum(observed, 1)))
 
 
-def _filled(values: NDArray[Any]) -> tuple[Array, NDArray[np.bool_]]:
-    """Return the values as doubles with 0 for those that are missing, and which ones are not."""
-    filled, is_seen = values.astype(float), np.isfinite(values)
-    np.copyto(filled, 0, where=~is_seen)
-    return filled, is_seen
-
-
-def _scales(residuals: Array, observed: NDArray[Any]) -> Array:
-    """Return each column's scale, which is at least 1.
+def _scales(residuals: NDArray[np.float32]) -> tuple[Array, Array]:
+    """Return each column's number of residuals, and its scale, which is at least 1.
 
     The scale is the largest of three estimates: the standard deviation, the long-run standard
     deviation with Bartlett weights, and the scale that a high order statistic implies.
     """
-    clipped, enough = np.clip(residuals, -c.REJECTION, c.REJECTION), observed >= _LEAST_ROWS
-    squares = np.einsum("ti,ti->i", clipped, clipped)
-    lags = range(1, min(c.BLOCK, len(clipped)))
-    products = [np.einsum("ti,ti->i", clipped[k:], clipped[:-k]) * (1 - k / c.BLOCK) for k in lags]
-    observed = np.maximum(observed, _LEAST_ROWS)
-    scales = np.sqrt(np.maximum(squares, squares + 2 * np.sum(products, axis=0)) / observed)
-    if len(residuals) > c.TAIL_RANK:
-        extremes = np.partition(abs(residuals), -c.TAIL_RANK, axis=0)[-c.TAIL_RANK]
-        sizes, which = np.unique(np.maximum(observed, 10 * c.TAIL_RANK), return_inverse=True)
-        normal_extremes = np.array([score_of(2 * size / (c.TAIL_RANK - 1)) for size in sizes])
-        scales = np.maximum(scales, extremes / normal_extremes[which])
-    return np.where(enough, np.maximum(scales, 1), 1)
+    sums = _learning.sums(residuals, np.zeros(residuals.shape[1]), c.REJECTION, c.BLOCK)
+    observed, squares, products = sums[0], sums[2], (1 - np.arange(1, c.BLOCK) / c.BLOCK) @ sums[3:]
+    scales = np.sqrt(np.maximum(squares, squares + 2 * products) / np.maximum(observed, 1))
+    sizes, which = np.unique(np.maximum(observed, 10 * c.TAIL_RANK), return_inverse=True)
+    normal_extremes = np.array([score_of(2 * size / (c.TAIL_RANK - 1)) for size in sizes])
+    scales = np.maximum(scales, _learning.extremes(residuals, c.TAIL_RANK) / normal_extremes[which])
+    return observed, np.where(observed >= _LEAST_ROWS, np.maximum(scales, 1), 1)
 
 
 def _common_evidence(common: Array, steps: int, random: np.random.Generator) -> Array:
@@ -162,13 +141,13 @@ def _common_evidence(common: Array, steps: int, random: np.random.Generator) -> 
     persistence = float(np.clip(x[1:] @ x[:-1] / (x @ x + 1e-9) + 0.5 / math.sqrt(size), 0, 0.95))
     innovations = x[1:] - persistence * x[:-1]
     drawn = random.choice(innovations - innovations.mean(), steps)
-    series = np.convolve(drawn, persistence ** np.arange(_AR_LAGS))[:steps, None]
+    series = np.convolve(drawn, persistence ** np.arange(_AR_LAGS))[:steps, None].astype("f4")
     gains = np.full(1, 1 + c.POOL_ERROR / size)
-    return _pooling.replay(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
+    return _learning.replay(settings(), series, np.arange(steps), gains, np.zeros(1))[..., ALL]
 
 
 def _thresholds(
-    residuals: Array, observed: NDArray[Any], level_errors: Array, common: Array, budget: Budget
+    residuals: NDArray[np.float32], observed: Array, model: Array, common: Array, budget: Budget
 ) -> Array:
     """Return the thresholds by side and test, from block permutations of the residuals.
 
@@ -177,8 +156,11 @@ def _thresholds(
     size, width = residuals.shape
     # A stream with many gaps may have fewer in future, so normal draws fill its gaps.
     random, gaps = np.random.default_rng(0), np.flatnonzero(observed < 0.9 * size)
-    imputed = random.standard_normal((size, len(gaps)))
-    residuals[:, gaps] = np.where(residuals[:, gaps] == 0, imputed, residuals[:, gaps])
+    imputed = random.standard_normal((size, len(gaps))) * model[SCALE, gaps]
+    residuals[:, gaps] = np.where(np.isnan(residuals[:, gaps]), imputed, residuals[:, gaps])
+    np.copyto(residuals, 0, where=np.isnan(residuals))
+    # Where nearly all noise is shared, a small error in a stream's level is a large residual.
+    level_errors = np.clip(c.LEVEL_ERROR / np.sqrt(model[VARIANCE]), 1, c.MOST_LEVEL_ERROR)
     steps = min(max(_CELLS / width, _LEAST_STEPS), _MOST_STEPS)
     errors, peaks = 1 / np.sqrt(np.maximum(observed, _LEAST_ROWS)), []
     for _ in range(min(math.ceil(steps / size), _MOST_PASSES)):
@@ -186,7 +168,7 @@ def _thresholds(
         order = (blocks[blocks < size] + random.integers(size)) % size
         gains = 1 + c.POOL_ERROR * errors**2 + errors * random.standard_normal(width) / 2
         offsets = level_errors * errors * random.standard_normal(width)
-        peaks.append(_pooling.replay(settings(), residuals, order, gains, offsets))
+        peaks.append(_learning.replay(settings(), residuals, order, gains / model[SCALE], offsets))
     statistics = np.concatenate(peaks)
     if len(common) >= _LEAST_ROWS:
         statistics[..., ALL] = _common_evidence(common, len(statistics), random)

@@ -140,13 +140,19 @@ class Panel:
 
     def extended(self, first: int, stop: int, streams: int) -> Panel:
         """Return a panel with at least these bins and streams, which may share its cells."""
-        if streams == self.width and self.stop <= stop <= self.first + len(self._cells):
-            other = self.fork()
-            other.stop = stop
-            _raw(other.cells(self.stop, stop))[:] = _raw(self._blank)
-            return other
-        columns = np.append(np.arange(self.width), np.full(streams - self.width, -1))
-        return self.resized(max(first, self.first), stop, columns, _SPARE_ROWS)
+        first = max(first, self.first)
+        if streams != self.width or stop < self.stop:
+            columns = np.append(np.arange(self.width), np.full(streams - self.width, -1))
+            return self.resized(first, stop, columns, _SPARE_ROWS)
+        other = self.fork()
+        if stop > self.first + len(self._cells):
+            kept, size = self.cells(first, stop), stop - first + _SPARE_ROWS
+            cells, shared = np.empty((size, streams), kept.dtype), np.zeros((size, 3), np.float32)
+            _raw(cells)[: len(kept)], shared[: len(kept)] = _raw(kept), self.shared(first, stop)
+            vars(other).update(first=first, _cells=cells, _shared=shared)
+        other.stop = stop
+        _raw(other.cells(self.stop, stop))[:] = _raw(self._blank)
+        return other
 
     def fork(self) -> Panel:
         """Return a panel that shares the cells, but has its own copy of the shared columns."""

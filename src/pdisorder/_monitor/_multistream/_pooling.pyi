@@ -13,6 +13,3 @@ def advance(
     residuals: NDArray[np.float32],
     shared: NDArray[np.float32],
 ) -> tuple[int, int]: ...
-def replay(
-    settings: Record, residuals: Array, order: NDArray[np.intp], gains: Array, offsets: Array
-) -> Array: ...
