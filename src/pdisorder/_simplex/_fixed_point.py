@@ -13,7 +13,7 @@ from .._base._text import Bar
 from .._base._types import Array
 from .._base._workers import Spread
 from .._prior._phase_type import phases_of
-from ._operator import Operator
+from ._operator import Operator, cached_rows
 
 MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
 _LONG_MEMORY = 24
@@ -98,7 +98,7 @@ def settle(
     the table's residual is returned too, if one is known.
     """
     goal = max(accuracy / amplification(operator), _ROUNDING)
-    table, heads = operator.extended(values), [len(values)]
+    table, heads = operator.extended(values, spread), [len(values)]
     # All paths lead to the first rows and stay there, so those settle slowest and need no others.
     while table[: heads[0] // _SHARE].size > _FEWEST_NODES:
         heads.insert(0, heads[0] // _SHARE)
@@ -127,9 +127,7 @@ def _settle_head(
             whole[:head] = table
         before = whole if head < len(whole) else table
         swept = operator.sweep(before, spread, head)
-        values, residual = swept.clip(-1, 0), table.clip(-1, 0)
-        np.subtract(values, residual, out=residual)
-        changes = np.maximum(residual.max(axis=1), -residual.min(axis=1))
+        changes = mixer.note(table, swept, spread)
         change = float((changes / masses).max())
         sweeps.record(table.size, change, goal)
         # A node that enters or leaves the stopping region moves its row's extension by a jump.
@@ -162,7 +160,7 @@ def _settle_head(
         elif len(sweeps.history) < resume:
             table, best = swept, np.inf
         else:
-            table = operator.extended(mixer.extrapolate(values, residual))
+            table = operator.extended(mixer.extrapolate().reshape(table.shape), spread)
     return table, None
 
 
@@ -173,15 +171,27 @@ class _Anderson:
         self._products = np.empty((self._memory, self._memory))
         self._count = 0
 
-    def extrapolate(self, value: Array, residual: Array) -> Array:
-        """The mixture of past sweeps whose residuals cancel best."""
+    def note(self, table: Array, swept: Array, spread: Spread) -> Array:
+        """Keep a sweep for the next extrapolation. Returns the largest change in each row."""
+        slot, changes = self._count % self._memory, np.empty(len(table))
+        values, residuals = (x[slot].reshape(table.shape) for x in (self._values, self._residuals))
+
+        def within(rows: slice) -> None:
+            value, residual = values[rows], residuals[rows]
+            swept[rows].clip(-1, 0, out=value)
+            np.subtract(value, table[rows].clip(-1, 0, out=residual), out=residual)
+            changes[rows] = abs(residual).max(axis=1)
+
+        spread(within, cached_rows(table))
+        return changes
+
+    def extrapolate(self) -> Array:
+        """The mixture of past sweeps whose residuals cancel best, as a vector."""
         slot, used = self._count % self._memory, min(self._count + 1, self._memory)
         self._count += 1
-        self._values[slot], self._residuals[slot] = value.ravel(), residual.ravel()
         # einsum keeps BLAS's own threads out of the way of the kernels'.
         products = np.einsum("ij,j->i", self._residuals[:used], self._residuals[slot])
         self._products[slot, :used] = self._products[:used, slot] = products
         gram = self._products[:used, :used]
         weights = np.linalg.solve(gram + 1e-7 * np.diag(gram.diagonal()), np.ones(used))
-        mixed = np.einsum("i,ij->j", weights / weights.sum(), self._values[:used])
-        return np.asarray(mixed.reshape(value.shape))
+        return np.asarray(np.einsum("i,ij->j", weights / weights.sum(), self._values[:used]))

@@ -22,6 +22,13 @@ from ._quadrature import Quadrature
 from ._reference import Reference
 
 _PIECE = 1_000_000  # pairs of a node and a quadrature point: a few milliseconds
+_CACHED_NODES = 2**15
+
+
+def cached_rows(table: Array) -> list[slice]:
+    """Pieces of a table that stay in the processor's cache through several of NumPy's passes."""
+    size = _CACHED_NODES // table.shape[1] + 1
+    return [slice(first, first + size) for first in range(0, len(table), size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,20 +82,26 @@ class Operator:
         gain, wait = self.at_points(table, directions, flat[:, -1] / unchanged)
         return gain.reshape(points.shape[:-1]), wait.reshape(points.shape[:-1])
 
-    def extended(self, values: Array) -> Array:
+    def extended(self, values: Array, spread: Spread = in_turn) -> Array:
         """Values of J₀ at this grid's nodes, as a table that can be interpolated."""
-        table = np.clip(values, -self.grid.plain_masses[: len(values)], 0)
-        self._kernel.extend(table)
+        table, kernel = np.empty(values.shape), self._kernel
+        floors = -self.grid.plain_masses[: len(values)]
+
+        def within(rows: slice) -> None:
+            piece = np.maximum(values[rows], floors[rows], out=table[rows])
+            kernel.extend(np.minimum(piece, 0, out=piece))
+
+        spread(within, cached_rows(table))
         return table
 
     def distance(self, first: Array, second: Array) -> float:
         """The largest difference in V between two tables."""
 
-        def within(rows: slice) -> float:  # A piece stays in the cache.
+        def within(rows: slice) -> float:
             gaps = abs(np.minimum(first[rows], 0) - np.minimum(second[rows], 0))
             return float((gaps / (self.grid.plain_masses[rows] + self.grid.odds)).max())
 
-        return max(map(within, self._pieces(*first.shape)))
+        return max(map(within, cached_rows(first)))
 
     def sweep(self, table: Array, spread: Spread = in_turn, head: int | None = None) -> Array:
         """A Gauss-Seidel pass against the flow, which reaches the fixed point sooner than J₀.
