@@ -446,7 +446,7 @@ def test_the_kernel_agrees_with_its_reference():
         assert events % 64 == (statistics > limits).ravel() @ 2 ** np.arange(6)
 
 
-@pytest.mark.parametrize("streams", [1, 31, 32, 33, 100])
+@pytest.mark.parametrize("streams", [1, 31, 32, 33, 100, 1023, 1024, 2500])
 def test_a_rehearsal_pools_the_cusums_of_all_streams(streams):
     rng, chosen = np.random.default_rng(streams), _factor.settings()
     residuals, order = 3 * rng.normal(size=(60, streams + 1)).astype("f4"), rng.permutation(60)
@@ -469,7 +469,7 @@ def history_with_gaps(streams):
     return rng, history
 
 
-@pytest.mark.parametrize("streams", [2, 33, 512, 1100])
+@pytest.mark.parametrize("streams", [2, 33, 1024, 2100])
 def test_the_sums_over_a_history_leave_out_its_gaps(streams):
     rng, history = history_with_gaps(streams)
     levels, seen = rng.normal(size=streams), np.isfinite(history)

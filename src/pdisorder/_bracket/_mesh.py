@@ -87,11 +87,10 @@ class Builder:
         self._spacing = self._spacing_for(width)
         if not self._is_affordable([width]):
             return False
-        return self._add(
-            self._spread(
-                lambda k: searches[k].reach(goal, pilots[k], forecasts[k]), range(self._order)
-            )
+        trials = self._spread(
+            lambda k: searches[k].reach(goal, pilots[k], forecasts[k]), range(self._order)
         )
+        return self._add([_within(goal, trial) for trial in trials])
 
     def errands(self) -> list[Callable[[], object]]:
         """The long passes that will give most rows, if there are two phases."""
@@ -145,7 +144,7 @@ class Builder:
 
     def _add(self, trials: list[Trial | None]) -> bool:
         for trial in trials:
-            if trial is None or trial.error > _MOST_LEG_SHARE * self._tol:
+            if trial is None:
                 return False
             spare = min(_USUAL_SHARE * self._tol / trial.error, 1.3)
             self._rows.append(trial.row)
@@ -174,7 +173,8 @@ class Builder:
             return share, lambda: trial
         guesses = self._guesses[first], self._guesses[second]
         guess = Fineness(min(x.pace for x in guesses), min(x.gap for x in guesses))
-        return 0.5, partial(self._search((start + end) / 2).meet, _MOST_SHARE * self._tol, guess)
+        search, goal = self._search((start + end) / 2), _MOST_SHARE * self._tol
+        return 0.5, lambda: _within(goal, search.meet(goal, guess))
 
     def _on_a_leg(self, start: Array, end: Array) -> tuple[float, Trial] | None:
         if start[1] == end[1]:
@@ -185,6 +185,10 @@ class Builder:
     def _run_leg(self, index: int, start: Array, hold: float, guess: Fineness) -> None:
         goal = _LEG_SHARE * self._tol
         self._legs[index] = Leg.run(self._planes, start, hold, guess, self._spacing, goal)
+
+
+def _within(goal: float, trial: Trial | None) -> Trial | None:
+    return trial if trial and trial.error <= goal else None
 
 
 def _replaced(vertices: list[int], place: int, row: int) -> list[int]:

@@ -136,3 +136,36 @@ def climb(double[:, ::1] logs, const double[::1] steps, rungs):
                 offsets[i] += offset + peak
         worth *= 2
     return result
+
+
+def log_polynomials(
+    const double[:, :, ::1] coefficients, const Py_ssize_t[::1] which, const double[::1] points
+):
+    """log Σ_k exp(coefficients[which[i], j, k]) * points[i]**k, for points from 0 to 1."""
+    cdef Py_ssize_t i, j, k, own, columns = coefficients.shape[1], size = coefficients.shape[2]
+    if which.shape[0] != points.shape[0] or not size or (
+        which.shape[0] and not 0 <= np.min(which) <= np.max(which) < coefficients.shape[0]
+    ):
+        raise ValueError("the points do not match the polynomials")
+    result = np.empty((points.shape[0], columns))
+    cdef double[:, ::1] out = result, peaks = np.empty((coefficients.shape[0], columns))
+    cdef double[:, :, ::1] plain = np.empty((coefficients.shape[0], columns, size))
+    cdef double[::1] terms = np.empty(size)
+    cdef double total, log_point
+    with nogil:
+        for own in range(coefficients.shape[0]):
+            for j in range(columns):
+                peaks[own, j] = scale(&coefficients[own, j, 0], size, &plain[own, j, 0])
+        for i in range(points.shape[0]):
+            for j in range(columns):
+                own, total = which[i], 0
+                for k in range(size - 1, -1, -1):
+                    total = total * points[i] + plain[own, j, k]
+                if total > 1e-130:
+                    out[i, j] = log(total) + peaks[own, j]
+                    continue
+                terms[0], log_point = coefficients[own, j, 0], log(points[i])
+                for k in range(1, size):
+                    terms[k] = coefficients[own, j, k] + k * log_point
+                out[i, j] = summed(&terms[0], size)
+    return result

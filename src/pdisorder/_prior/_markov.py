@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base._types import Array
-from ._logspace import climb, log_matmul, log_sum
+from ._logspace import climb, log_matmul, log_polynomials, log_sum
 
 # After 2**RUNGS steps the decay is exponential to the last digit.
 _RUNGS = 100
@@ -87,7 +87,8 @@ class Chain:
             else:
                 offset, logs = self._climb(np.tile(log(start), (len(anchors), 1)), anchors)
             series = log_matmul(logs, moments).reshape(len(anchors), terms, -1).transpose(0, 2, 1)
-            result[part] = log_sum(series[which] + self._log_poisson(rest)[:, None])
+            series = np.subtract(series, self._log_factorials, order="C")
+            result[part] = log_polynomials(series, which, rest) - rest[:, None]
             offsets[part] = offset[which] * stretch
         return offsets, result
 

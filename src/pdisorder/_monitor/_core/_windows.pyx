@@ -142,7 +142,9 @@ cdef inline void score_sums(const Windows* w, Sums* sums, int windows, int abrea
         sums.scores[j] = scores[j] if sums.forecasts[j] > 0 else 0
 
 
-cdef inline void find_nearest(Windows* w, const Sums* sums, int windows, int abreast) noexcept nogil:
+cdef inline void find_nearest(
+    Windows* w, const Sums* sums, int windows, int abreast
+) noexcept nogil:
     cdef double[ENTRIES] shares
     cdef double[ABREAST] highest, lowest
     cdef double rise, fall

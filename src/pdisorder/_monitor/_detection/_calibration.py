@@ -88,7 +88,7 @@ def calibrate(result: FitResult, budget: Budget, crowd: float = 0.0) -> Threshol
     for side in (RISE, FALL):
         peaks = replayed[:, HIGHEST_ODDS + side]
         allowance = max(tuning.odds_allowance / widening[side] ** 2, tuning.score_allowance)
-        stretch = tail.stretch((-np.sort(-peaks[peaks > 0])).tolist(), usual, allowance)
+        stretch = tail.stretch(-np.sort(-peaks[peaks > 0]), usual, allowance)
         threshold = math.exp(min(height + max(margin, max(height, 1) * (stretch - 1)), _HIGHEST))
         if sizes["watched"][side * ALTERNATIVES // 2]:
             thresholds.append(hazard * threshold)

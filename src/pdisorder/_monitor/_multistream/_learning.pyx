@@ -5,6 +5,7 @@ stays in single precision, and no pass copies it. All sums are in double precisi
 """
 
 from libc.math cimport NAN, fabs, sqrt
+from libc.string cimport memset
 
 from pdisorder._base._dispatch cimport run_vectorised
 from pdisorder._monitor._multistream._rows cimport (
@@ -18,7 +19,7 @@ from pdisorder._base import _simd
 
 cdef enum:
     SUMS, EXTREMES, BY_ROW, BY_COLUMN, RESIDUALS, REPLAY
-    STRIP = 512  # columns, whose sums stay in the fastest cache while all rows go by
+    STRIP = 1024  # columns, whose sums stay in the fastest cache while all rows go by
 
 
 cdef struct Job:
@@ -119,23 +120,29 @@ cdef inline void find_residuals(Job* job) noexcept nogil:
             row[i] = u[i] if seen[i] > 0 else NAN
 
 
-cdef inline void replay_rows(Job* job) noexcept nogil:
-    cdef Py_ssize_t at, i, n = job.n
+cdef inline void replay_strip(Job* job) noexcept nogil:
+    """Add to the statistics. The last strip has the common score, and so sets its CUSUM last."""
+    cdef Py_ssize_t at, i, side, n = job.columns, streams = min(n, job.n - 1 - job.first)
     cdef Settings s = job.settings[0]
-    cdef double* rise = job.room
-    cdef double* fall = rise + n
-    cdef const double* gains = job.factors
-    cdef const double* offsets = job.offsets
+    cdef double evidence[2][STRIP + 1]
+    cdef double[3] found
+    cdef const double* gains = job.factors + job.first
+    cdef const double* offsets = job.offsets + job.first
     cdef const float* row
+    cdef double* statistics
     cdef double u, drift = s.shift * s.shift / 2
+    memset(evidence, 0, sizeof(evidence))
     for at in range(job.size):
-        row = job.history + job.order[at] * n
+        row = job.history + job.order[at] * job.n + job.first
         for i in range(n):
             u = s.shift * bounded(row[i] * gains[i] + offsets[i], s.clip)
-            rise[i] = max(rise[i] + u - drift, 0.0)
-            fall[i] = max(fall[i] - u - drift, 0.0)
-        pooled(&s, rise, n - 1, job.output + 6 * at)
-        pooled(&s, fall, n - 1, job.output + 6 * at + 3)
+            evidence[0][i] = max(evidence[0][i] + u - drift, 0.0)
+            evidence[1][i] = max(evidence[1][i] - u - drift, 0.0)
+        for side in range(2):
+            pooled(&s, evidence[side], streams, found)
+            statistics = job.output + 3 * (2 * at + side)
+            statistics[0], statistics[2] = max(statistics[0], found[0]), found[2]
+            statistics[1] += found[1]
 
 
 cdef inline void any_task "vector_body"(void* work) noexcept nogil:
@@ -143,14 +150,15 @@ cdef inline void any_task "vector_body"(void* work) noexcept nogil:
     job.first, job.columns = 0, job.n
     if job.task == RESIDUALS:
         find_residuals(job)
-    elif job.task == REPLAY:
-        replay_rows(job)
-    while job.task < RESIDUALS and job.first < job.n:
+        return
+    while job.first < job.n:
         job.columns = min(job.n - job.first, STRIP)
         if job.task == SUMS:
             add_sums(job)
         elif job.task == EXTREMES:
             find_extremes(job)
+        elif job.task == REPLAY:
+            replay_strip(job)
         else:
             weigh_strip(job, job.task == BY_ROW)
         job.first += STRIP
@@ -232,7 +240,7 @@ def replay(
     cdef Job job
     if gains.shape[0] != history.shape[1] or not 0 <= np.min(order) <= np.max(order) < len(history):
         raise ValueError("the residuals, their order and their errors do not match")
-    found = np.empty((order.shape[0], 2, 3))
+    found = np.zeros((order.shape[0], 2, 3))
     job.size, job.depth, job.factors = order.shape[0], 0, &gains[0]
     job.settings, job.order = &settings, &order[0]
     perform(&job, REPLAY, history, offsets, found.ravel())

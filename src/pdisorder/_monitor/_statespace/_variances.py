@@ -131,10 +131,14 @@ class Search:
 
     def _expand(self, logs: Array) -> tuple[float, Array, Array]:
         """The penalised loss, its gradient, and a positive approximation to its Hessian."""
-        moved = logs + _MOVES
-        model = self.model(moved, self._first)
+        # With no season or covariate the last parameter does nothing. Eight models go abreast.
+        moves = _MOVES if len(self._regression.powers) else _MOVES[:-1]
+        model, scores = (
+            self.model(logs + moves, self._first),
+            np.zeros((len(logs), len(self._bins))),
+        )
         terms = log_likelihoods(*model, self._bins, self._harmonics, self._width)
-        scores = (terms[1:] - terms[0]) / _DIFFERENCE
+        scores[: len(terms) - 1] = (terms[1:] - terms[0]) / _DIFFERENCE
         penalty, gradient, curvature = self._priors.penalty(logs)
         gradient -= scores.sum(axis=1)
         # A variance is the exponential of its parameter, which bends the loss by its own slope.
