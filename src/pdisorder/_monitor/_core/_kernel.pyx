@@ -421,7 +421,9 @@ cdef class Kernel:
         self.prepare(&job, WATCH, state, bins, harmonics, first)
         if hazards.shape[0] != job.stop - first:
             raise ValueError("hazards must have one entry for each bin")
-        job.hazards, job.spare = &hazards[0], <double*>malloc(job.state_size * sizeof(double))
+        job.hazards = &hazards[0]
+        # If there is no memory for this, the bins are taken one by one.
+        job.spare = <double*>malloc(job.state_size * sizeof(double))
         with nogil:
             run_vectorised(self.width, &job)
         free(job.spare)

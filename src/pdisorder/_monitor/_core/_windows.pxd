@@ -31,7 +31,7 @@ cdef struct Sums:
 
 cdef struct Windows:
     Past* past
-    int number  # 1 for the first alone, or WINDOWS for all
+    int number  # 1 for the first alone, WINDOWS for all, or 0 in a pass that weighs none
     int width  # of the processor's vectors
     const double* decays
     const double* spreads

@@ -1,6 +1,6 @@
 """The scores of the windows that end at the latest bin, or at each of the latest eight.
 
-Each bin gets the same bits either way, since this module is compiled without fused multiplications.
+Each bin gets the same bits either way, since this module is compiled without fused multiply-adds.
 `abreast` is the number of bins, and `windows` that of windows.
 """
 
@@ -23,21 +23,27 @@ cdef struct Job:
     Sums* sums
 
 
-cdef inline void add_up(const Windows* w, Sums* sums, int windows, int abreast) noexcept nogil:
-    """A window has no forecast if half of it is missing, nor one of the normal in an episode."""
+# Means over the bins of each window, which are weighted by their factors.
+cdef struct Means:
+    double[ENTRIES] shares  # of a bin in the window's sum
+    double[ENTRIES] variances, ages
+
+
+cdef inline void add_up(
+    const Windows* w, Sums* sums, Means* means, int windows, int abreast
+) noexcept nogil:
+    """Add up the filter's windows. The forecasts lack their levels, and are 0 if not judged."""
     cdef const Past* past = w.past
-    cdef const double* slopes = &w.slopes[0] + ABREAST - abreast
     cdef const double* usable = &w.usable[0] + ABREAST - abreast
     cdef double[ABREAST] count, factor, squares, variance, ages, seen
     cdef double[ABREAST] highest, next_highest, lowest, next_lowest
-    cdef double[ENTRIES] logs, overs, noises, mean_variances, trends
-    cdef double decay, width, several, own_factor, surprise, unused, judged = not w.in_episode
-    cdef int window, twin, age = 0, by_filter = min(windows, FROM_THE_FILTER)
-    cdef Py_ssize_t j, at, first, own
+    cdef double width, several, own_factor, surprise, over
+    cdef int window, age = 0
+    cdef Py_ssize_t j, at
     for j in range(abreast):
         count[j] = factor[j] = squares[j] = variance[j] = ages[j] = seen[j] = 0
         highest[j] = next_highest[j] = lowest[j] = next_lowest[j] = 0
-    for window in range(by_filter):
+    for window in range(min(windows, FROM_THE_FILTER)):
         while age < 1 << window:
             for j in range(abreast):
                 at = KEPT - abreast + j - age
@@ -54,35 +60,49 @@ cdef inline void add_up(const Windows* w, Sums* sums, int windows, int abreast) 
             age += 1
         width, several = age, window > 0
         for j in range(abreast):
-            at = window * abreast + j
-            overs[at], noises[at] = 1 / (factor[j] + 1e-150), w.quadratic * squares[j]
-            mean_variances[at], trends[at], sums.counts[at] = variance[j], ages[j], count[j]
+            at, over = window * abreast + j, 1 / (factor[j] + 1e-150)
+            means.shares[at], means.ages[at] = squares[j] * over * over, ages[j] * over
+            means.variances[at], sums.counts[at] = variance[j] * over, count[j]
             sums.spikes[at] = several * (highest[j] - next_highest[j])
             sums.dips[at] = several * (next_lowest[j] - lowest[j])
             sums.forecasts[at] = factor[j] * (
                 1.0 if (width <= usable[j]) & (2 * seen[j] > width) else 0.0
             )
-    for window in range(by_filter):
+
+
+cdef inline void forecast_sums(
+    const Windows* w, Sums* sums, const Means* means, int windows, int abreast
+) noexcept nogil:
+    """Give each window the level from before its first bin. The normal judges no episode."""
+    cdef const Past* past = w.past
+    cdef const double* slopes = &w.slopes[0] + ABREAST - abreast
+    cdef double[ENTRIES] logs, trends
+    cdef double decay, width, unused, judged = not w.in_episode
+    cdef int window, twin
+    cdef Py_ssize_t j, at, first, own
+    for window in range(min(windows, FROM_THE_FILTER)):
         width, decay = 1 << window, w.decays[window]
         for j in range(abreast):
             at, first = window * abreast + j, KEPT - abreast + j + 1 - (1 << window)
-            noises[at] = noises[at] * overs[at] * overs[at]
-            mean_variances[at] *= overs[at]
-            trends[at] = slopes[j] * (width - 1 - trends[at] * overs[at])
+            trends[at] = slopes[j] * (width - 1 - means.ages[at])
             logs[at] = past.level[first] + decay * past.rest[first] + trends[at]
             sums.variances[at] = (
-                noises[at] + max(mean_variances[at] - past.ordinary[first], 0.0)
+                w.quadratic * means.shares[at]
+                + max(means.variances[at] - past.ordinary[first], 0.0)
                 + decay * decay * past.ordinary[first]
                 + (1 - decay)
                 * ((1 - decay) * past.level_variance[first] + 2 * decay * past.covariance[first])
             )
-    for twin in range(by_filter, windows):
-        window = 0 if twin == 6 else 3 if twin == 7 else 5  # the filter's of the same width
+    for twin in range(FROM_THE_FILTER, windows):
+        # The normal's windows have the sums of the filter's windows of 1, 8 and 32 bins.
+        window = 0 if twin == FROM_THE_FILTER else 3 if twin == FROM_THE_FILTER + 1 else 5
         for j in range(abreast):
             at, own = twin * abreast + j, window * abreast + j
             first = KEPT - abreast + j + 1 - (1 << window)
             logs[at] = past.normal[first] + trends[own]
-            sums.variances[at] = noises[own] + max(mean_variances[own], past.variance[first])
+            sums.variances[at] = (
+                w.quadratic * means.shares[own] + max(means.variances[own], past.variance[first])
+            )
             sums.spikes[at], sums.dips[at] = sums.spikes[own], sums.dips[own]
             sums.counts[at], sums.forecasts[at] = sums.counts[own], sums.forecasts[own] * judged
     for at in range(windows * abreast):
@@ -188,10 +208,12 @@ cdef inline void find_evidence(Windows* w, int abreast) noexcept nogil:
 
 
 cdef inline void perform(Job* job, int windows, int abreast) noexcept nogil:
+    cdef Means means
     if job.task == EVIDENCE:
         find_evidence(job.windows, abreast)
         return
-    add_up(job.windows, job.sums, windows, abreast)
+    add_up(job.windows, job.sums, &means, windows, abreast)
+    forecast_sums(job.windows, job.sums, &means, windows, abreast)
     score_sums(job.windows, job.sums, windows, abreast)
     if job.task == WEIGH:
         find_nearest(job.windows, job.sums, windows, abreast)

@@ -29,7 +29,7 @@ LEVEL, EVIDENCE, AGE, RETURN, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
 ANY, SOME, ALL = range(3)  # the tests for a change in any one stream, in some, and in all
 NO_THRESHOLDS = np.full((2, 3), 1e9)  # too high for any statistic to reach
 
-_CACHED_CELLS = 2**14  # so many stay in the cache while two of their fields are read
+_CACHED_CELLS = 2**14  # The panel is read in pieces of this size, which fit in the cache.
 _ROUNDS = 12  # of the EM algorithm
 _LEAST_ROWS = 10  # A stream with fewer observed bins is taken as independent.
 # This floor is a share of the Poisson variance. Sparse counts have small scores, but long tails.

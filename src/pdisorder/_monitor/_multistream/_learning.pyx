@@ -226,6 +226,7 @@ def residuals(Settings settings, const double[:, ::1] model, double[::1] levels,
     cdef float[:, ::1] found = np.empty((len(history), n + 1), np.float32)
     job.size, job.depth, job.clip, job.factors = 0, 0, 1e300, &model[0, 0]
     job.settings, job.residuals = &settings, &found[0, 0]
+    # The levels are the offsets too, so each row loses them as the last row has left them.
     perform(&job, RESIDUALS, history, levels, levels)
     return np.asarray(found)
 

@@ -18,6 +18,7 @@ cdef struct Settings:
 
 
 cdef inline double bounded(double x, double limit) noexcept nogil:
+    """NaN stays NaN, as long as it is the first argument of each comparison."""
     return min(max(x, -limit), limit)
 
 

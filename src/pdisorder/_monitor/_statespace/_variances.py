@@ -131,12 +131,11 @@ class Search:
 
     def _expand(self, logs: Array) -> tuple[float, Array, Array]:
         """The penalised loss, its gradient, and a positive approximation to its Hessian."""
-        # With no season or covariate the last parameter does nothing. Eight models go abreast.
+        # With no season or covariate, the last parameter does nothing. The kernel takes eight
+        # models in a pass, so leaving out the ninth saves a pass.
         moves = _MOVES if len(self._regression.powers) else _MOVES[:-1]
-        model, scores = (
-            self.model(logs + moves, self._first),
-            np.zeros((len(logs), len(self._bins))),
-        )
+        model = self.model(logs + moves, self._first)
+        scores = np.zeros((len(logs), len(self._bins)))
         terms = log_likelihoods(*model, self._bins, self._harmonics, self._width)
         scores[: len(terms) - 1] = (terms[1:] - terms[0]) / _DIFFERENCE
         penalty, gradient, curvature = self._priors.penalty(logs)
