@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 def printable(text: str) -> str:
     """With control characters spelt out, so that a name from a file cannot steer a terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
