@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base._pickles import Pickled
+from .._base._pieces import cached_rows
 from .._base._text import Bar
 from .._base._types import Array
 from .._base._workers import Spread
 from .._prior._phase_type import phases_of
-from ._operator import Operator, cached_rows
+from ._operator import Operator
 
 MEMORY = 6  # past sweeps that an extrapolation draws on, on the largest grids
 _LONG_MEMORY = 24

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base import _simd
+from .._base._pieces import cached_rows
 from .._base._types import Array, Indices, Record
 from .._base._workers import Spread, in_turn
 from .._kernels import Kernel
@@ -22,13 +23,6 @@ from ._quadrature import Quadrature
 from ._reference import Reference
 
 _PIECE = 1_000_000  # pairs of a node and a quadrature point: a few milliseconds
-_CACHED_NODES = 2**15
-
-
-def cached_rows(table: Array) -> list[slice]:
-    """Pieces of a table that stay in the processor's cache through several of NumPy's passes."""
-    size = _CACHED_NODES // table.shape[1] + 1
-    return [slice(first, first + size) for first in range(0, len(table), size)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base import _records
+from ..._base._pieces import cached_rows
 from ..._base._types import Array, Record
 
 # A baseline or a monitor that was saved with another method is rebuilt from its history.
@@ -67,7 +68,6 @@ NO_PHASES = np.array([[1.0, 0.0, *[1.0] * len(WIDTHS)]])
 RANG, RETURNED, SETTLED, MISFIT, LARGE, LIMIT = 1, 2, 4, 8, 32, 64
 # A cursor may also have used up its prepared rows, or leave a count to the general path.
 SPENT, REFUSED = 16, -1
-_CACHED_ROWS = 4096
 
 
 class Noise(NamedTuple):
@@ -158,9 +158,7 @@ def parts_of(state: Array, size: int) -> Parts:
 def table_of(counts: Array, log_exposure: Array | float, covariates: int = 0) -> Array:
     bins = np.zeros((len(counts), len(NAMES) + covariates))
     is_varying = np.ndim(log_exposure) > 0
-    # Each column is written while the rows are still in the processor's cache.
-    for first in range(0, len(bins), _CACHED_ROWS):
-        rows = slice(first, first + _CACHED_ROWS)
+    for rows in cached_rows(bins):
         bins[rows, COUNT] = bins[rows, GIVEN] = counts[rows]
         bins[rows, EXPOSURE] = np.asarray(log_exposure)[rows] if is_varying else log_exposure
     return bins

@@ -17,7 +17,6 @@ cdef enum:
 
 
 cdef struct Sizes:
-    double signs[ALTERNATIVES]
     double steps[ALTERNATIVES]  # in standard deviations of a bin
     double ratios[ALTERNATIVES]  # a fixed size, on top of that
     double lasting[ALTERNATIVES]  # the probability that the change goes on into the next bin
@@ -56,7 +55,7 @@ cdef inline void propose(
         left[j] = 1 / whole[j]
     # A choice has a loop of its own. Among other work it becomes a branch, which AVX2 lacks.
     for j in range(ALTERNATIVES):
-        whole[j] = sizes.ratios[j] * (whole[j] if sizes.signs[j] > 0 else left[j])
+        whole[j] = sizes.ratios[j] * (whole[j] if j < SIZES else left[j])
         left[j] = min(max(-taken[j], -600.0), 600.0)
     for j in range(ALTERNATIVES):
         left[j] = whole[j] * exp_and_expm1(left[j], &unused)

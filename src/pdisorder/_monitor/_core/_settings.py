@@ -72,7 +72,6 @@ def sizes_for(direction: str, ratio: float | None, tuning: Tuning = TUNED) -> Re
         steps[slot], ratios[slot], lasting[slot], weights[slot] = 0, ratio, 1, 1
     # The kernel copies these far sooner from lists than from arrays.
     return {
-        "signs": np.repeat([1.0, -1.0], ALTERNATIVES // 2).tolist(),
         "steps": steps.tolist(),
         "ratios": ratios.tolist(),
         "lasting": lasting.tolist(),

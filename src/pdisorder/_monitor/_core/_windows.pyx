@@ -7,8 +7,7 @@ Each bin gets the same bits either way, since this module is compiled without fu
 from libc.math cimport copysign, sqrt
 
 from pdisorder._base._dispatch cimport run_vectorised
-from pdisorder._base._exponential cimport exp_and_expm1
-from pdisorder._monitor._core._densities cimport log_quotient, quick_log
+from pdisorder._monitor._core._densities cimport log_quotient, quick_exp, quick_log
 from pdisorder._monitor._core._kalman cimport tamed
 
 
@@ -77,7 +76,7 @@ cdef inline void forecast_sums(
     cdef const Past* past = w.past
     cdef const double* slopes = &w.slopes[0] + ABREAST - abreast
     cdef double[ENTRIES] logs, trends
-    cdef double decay, width, unused, judged = not w.in_episode
+    cdef double decay, width, judged = not w.in_episode
     cdef int window, twin
     cdef Py_ssize_t j, at, first, own
     for window in range(min(windows, FROM_THE_FILTER)):
@@ -106,9 +105,7 @@ cdef inline void forecast_sums(
             sums.spikes[at], sums.dips[at] = sums.spikes[own], sums.dips[own]
             sums.counts[at], sums.forecasts[at] = sums.counts[own], sums.forecasts[own] * judged
     for at in range(windows * abreast):
-        logs[at] = min(max(logs[at], -600.0), 600.0)
-    for at in range(windows * abreast):
-        sums.forecasts[at] *= exp_and_expm1(logs[at], &unused)
+        sums.forecasts[at] *= quick_exp(logs[at])
 
 
 cdef inline double stabilised(double events, double variance) noexcept nogil:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base._pieces import cached_rows
 from ..._base._types import Array, Record
 from .. import _constants as c
 from .._core._settings import score_of
@@ -29,7 +30,6 @@ LEVEL, EVIDENCE, AGE, RETURN, REST, STATE_ROWS = 0, 1, 3, 5, 7, 8
 ANY, SOME, ALL = range(3)  # the tests for a change in any one stream, in some, and in all
 NO_THRESHOLDS = np.full((2, 3), 1e9)  # too high for any statistic to reach
 
-_CACHED_CELLS = 2**14  # The panel is read in pieces of this size, which fit in the cache.
 _ROUNDS = 12  # of the EM algorithm
 _LEAST_ROWS = 10  # A stream with fewer observed bins is taken as independent.
 # This floor is a share of the Poisson variance. Sparse counts have small scores, but long tails.
@@ -65,11 +65,9 @@ def independent_model(streams: int) -> Array:
 def learn(cells: Cells, shared: NDArray[Any], budget: Budget) -> tuple[Array, Array, Array]:
     """Return the fitted model, the streams' levels, and the thresholds by side and test."""
     scores, rows = np.empty(cells.shape, np.float32), np.empty(len(cells), bool)
-    step = max(_CACHED_CELLS // cells.shape[1], 1)
-    for at in range(0, len(cells), step):
-        part, own = cells[at : at + step], scores[at : at + step]
-        own[:] = np.where(part["flags"] == 0, part["score"], np.nan)
-        rows[at : at + step] = np.isfinite(own).any(axis=1)
+    for part in cached_rows(cells):
+        scores[part] = np.where(cells["flags"][part] == 0, cells["score"][part], np.nan)
+        rows[part] = np.isfinite(scores[part]).any(axis=1)
     if not rows.any():
         streams = cells.shape[1]
         return independent_model(streams), np.zeros(streams + 1), NO_THRESHOLDS

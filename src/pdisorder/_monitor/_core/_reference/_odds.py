@@ -27,6 +27,7 @@ from ._densities import log_chances
 from ._filter import Filter
 
 _SIDES = slice(ALTERNATIVES // 2), slice(ALTERNATIVES // 2, ALTERNATIVES)
+_SIGNS = np.repeat([1, -1], ALTERNATIVES // 2)
 
 
 class Odds:
@@ -49,7 +50,7 @@ class Odds:
         """Take in the bin that the filter has forecast. The count and the hazard may be NaN."""
         sizes, seen = self._sizes, not math.isnan(count)
         self._absorbed[:] = f.transition() @ self._absorbed
-        whole = sizes["signs"] * np.log1p(sizes["steps"] * f.spread) + np.log(sizes["ratios"])
+        whole = _SIGNS * np.log1p(sizes["steps"] * f.spread) + np.log(sizes["ratios"])
         taken = np.clip(f.loadings @ self._absorbed / whole, 0, 1)
         # The relative change of the mean, for changes under way and for those that begin now.
         growths = np.expm1([whole * (1 - taken), whole])
